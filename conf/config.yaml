@@ -1,0 +1,54 @@
+# The default recipe. docs/configuration.md explains every key.
+defaults:
+  - problem: poisson_peak
+  - sampler: subset
+  - network: mlp
+  - optimizer: gauss_newton
+  - recipe: default
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+  - _self_
+
+problem_file: null
+resume: null
+
+epsilon_r: null # null: relative_tolerance times the scale of each term
+epsilon_p: 0.05
+relative_tolerance: 1e-6
+stop: guarded
+max_rounds: 40
+time_limit: 165
+seed: 0
+precision: float64
+causal: false
+causal_strength: 100
+causal_slabs: 32
+limit_state: residual
+auto_scale: true
+devices: 1
+checkpoint_seconds: 15
+report: true
+
+weights: {}
+points:
+  interior: 1536
+  condition: null
+  add: 256
+  add_condition: null
+  max: 5120
+  presample: true
+  fallback: true
+  balance: 0.75
+  exact_quota: false
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}_sweep
+    subdir: ${hydra.job.num}
+  job:
+    name: fipinn
+    chdir: false
+  # The run writes .hydra/ itself, once it knows that the folder is not another run's.
+  output_subdir: null

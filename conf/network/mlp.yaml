@@ -1,0 +1,10 @@
+# A deep, narrow network.
+name: mlp
+_target_: fipinn_jax.networks.mlp.Mlp
+width: 11
+depth: 7
+activation: mixed
+bias_scale: 0.3
+input_gain: 1.5
+output_gain: 0.05
+max_weights: 2400

@@ -1,0 +1,5 @@
+# Adam on the full batch; suits networks of any size.
+name: adam
+_target_: fipinn_jax.training.adam.Adam
+steps: 2000
+learning_rate: 1e-3

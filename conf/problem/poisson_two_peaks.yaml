@@ -1,0 +1,14 @@
+name: poisson_two_peaks
+description: Poisson's equation with two sharp peaks
+coordinates:
+  x: [-1, 1]
+  y: [-1, 1]
+unknowns: [u]
+equations:
+  poisson: -laplacian(u) = from_exact
+conditions:
+  boundary:
+    where: boundary
+    equation: u = from_exact
+exact:
+  u: exp(-1000 * ((x - 0.5)^2 + (y - 0.5)^2)) + exp(-1000 * ((x + 0.5)^2 + (y + 0.5)^2))

@@ -1,0 +1,68 @@
+# The settings of Gao, Yan and Zhou (2023). docs/paper.md lists where we had to choose.
+name: paper
+sampler: sais
+optimizer: adam
+stop: paper
+epsilon_r: 0.1
+epsilon_p: 0.1
+max_rounds: 10
+time_limit: null
+precision: float32
+auto_scale: false
+points:
+  interior: 2000
+  condition: 200
+  add: 1000
+  add_condition: 0
+  max: 12000
+  presample: false
+  fallback: false
+  balance: 0
+
+# These apply whenever the named option is in use, whoever chose it.
+options:
+  mlp:
+    {width: 20, depth: 7, activation: tanh, bias_scale: 0, input_gain: 1, output_gain: 1, max_weights: 0}
+  adam: {steps: 10000, learning_rate: 1e-4}
+  lbfgs: {steps: 50000, tolerance: 1e-12}
+  adam_lbfgs:
+    {steps: 10000, learning_rate: 1e-4, lbfgs_steps: 50000, tolerance: 1e-12, adam_in_first_round: false}
+  sais: {level_samples: 300, elite_fraction: 0.1, final_samples: 1000}
+  sais-gmm: {level_samples: 300, elite_fraction: 0.1, final_samples: 1000}
+
+problems:
+  poisson_two_peaks:
+    sampler: sais-gmm
+  burgers:
+    epsilon_r: 0.01
+    epsilon_p: 0.01
+    optimizer: adam_lbfgs
+    points: {condition: 100}
+    weights: {ends: 0.5, initial: 0.5} # together, one mean over 200 points
+  poisson_highdim:
+    epsilon_r: 0.01
+    epsilon_p: 0.005
+    points: {interior: 20000, condition: 900, add: 5000, max: 70000}
+    options:
+      sais: {final_samples: 5000}
+  poisson_unbounded:
+    epsilon_r: 0.01
+    epsilon_p: 1e-4
+    prior: {mean: [0, 0], covariance: 3}
+    points: {interior: 5000, max: 15000}
+  heat_unbounded:
+    epsilon_r: 0.01
+    epsilon_p: 1e-10
+    prior: {mean: [0, 0], covariance: 3}
+    # Only the initial condition knows of the bump, so it must get new points too.
+    points: {interior: 3000, add: 2000, add_condition: 200, max: 23000}
+    options:
+      sais: {level_samples: 600, elite_fraction: 0.05, final_samples: 2000}
+  allen_cahn:
+    epsilon_r: 0.01
+    epsilon_p: 0.001
+    causal: true
+    points: {interior: 1000}
+    options:
+      mlp: {width: 128, depth: 6}
+      adam: {steps: 20000}

@@ -1,0 +1,8 @@
+# SAIS with a Gaussian mixture, for several failing regions.
+name: sais-gmm
+_target_: fipinn_jax.sampling.sais_gmm.SaisGmm
+level_samples: 10000
+elite_fraction: 0.02
+final_samples: 2000
+max_levels: 20
+components: null

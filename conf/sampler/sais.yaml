@@ -1,0 +1,7 @@
+# The paper's self-adaptive importance sampling, with one truncated Gaussian.
+name: sais
+_target_: fipinn_jax.sampling.sais.Sais
+level_samples: 10000
+elite_fraction: 0.01
+final_samples: 2000
+max_levels: 20

@@ -1,0 +1,16 @@
+# @package _global_
+# Error against epsilon_r. Rounds are short, so that the tolerance decides where a run ends.
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      problem: poisson_peak
+      epsilon_r: 1,0.1,0.01,0.001
+      epsilon_p: 0.01
+      seed: 0,1,2
+      stop: paper
+      optimizer.steps: 3
+      points.add: 128
+      max_rounds: 80
+      network.max_weights: 0
+      report: false

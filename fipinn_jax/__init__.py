@@ -1,0 +1,51 @@
+"""Failure-informed physics-informed neural networks in JAX.
+
+The names below are the whole public interface. They load on first use, so that the command line
+can answer `--help` without waiting for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fipinn_jax.api import load, solve
+    from fipinn_jax.errors import InputError, ProblemWarning
+    from fipinn_jax.geometry.prior import Prior
+    from fipinn_jax.problem.model import Problem
+    from fipinn_jax.runs.solution import Solution
+    from fipinn_jax.sampling.estimator import failure_probability
+    from fipinn_jax.sampling.sais_gmm import sais
+
+__version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "Prior",
+    "Problem",
+    "ProblemWarning",
+    "Solution",
+    "failure_probability",
+    "load",
+    "sais",
+    "solve",
+]
+_MODULES = {
+    "InputError": "errors",
+    "Prior": "geometry.prior",
+    "Problem": "problem.model",
+    "ProblemWarning": "errors",
+    "Solution": "runs.solution",
+    "failure_probability": "sampling.estimator",
+    "load": "api",
+    "sais": "sampling.sais_gmm",
+    "solve": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'fipinn_jax' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"fipinn_jax.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

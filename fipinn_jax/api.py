@@ -1,0 +1,94 @@
+"""`solve` and `load`."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from fipinn_jax import config
+from fipinn_jax.errors import InputError, ProblemWarning
+from fipinn_jax.files import read_yaml
+from fipinn_jax.problem.model import Problem, Statement
+from fipinn_jax.runs import folder as files
+from fipinn_jax.runs.checkpoint import read_weights
+from fipinn_jax.runs.runner import Observer, Run
+from fipinn_jax.runs.setup import Setup
+from fipinn_jax.runs.solution import Evaluator, Solution
+
+PathLike = str | os.PathLike[str]
+
+
+class _Warner(Observer):
+    def warned(self, message: str) -> None:
+        warnings.warn(message, ProblemWarning, stacklevel=4)
+
+
+def solve(
+    problem: PathLike | Problem | None = None,
+    *,
+    output: PathLike | None = None,
+    resume: PathLike | None = None,
+    verbose: bool = False,
+    **settings: Any,
+) -> Solution:
+    """Solve a problem file, a built-in problem given by name, or a `Problem`.
+
+    `settings` are the keys of the command line. A group takes a name or a mapping, as in
+    `optimizer="adam"` or `optimizer={"name": "adam", "steps": 500}`. A run folder is written only
+    if `output` names one; `resume` continues the run in a folder. `verbose` shows progress.
+
+    Always look at the `status` or the `verdict` of the solution: running out of budget is no
+    error. Bad input raises `InputError`.
+    """
+    if (problem is None and resume is None) or (output is not None and resume is not None):
+        raise InputError("solve: give a problem, with 'output' or 'resume' but not both.")
+    observer: Observer = _Warner()
+    if verbose:
+        from fipinn_jax.report.terminal import Terminal
+
+        observer = Terminal()
+    choices = config.nested(settings)
+    with jax.enable_x64(True):
+        statement = None if problem is None else _statement(problem)
+        if resume is not None:
+            run = Run(
+                Setup.read(Path(resume)).adjusted(choices, statement),
+                Path(resume),
+                observer,
+                resume=True,
+            )
+        else:
+            assert statement is not None
+            run = Run(
+                Setup.of(statement, choices), None if output is None else Path(output), observer
+            )
+        solution = run.execute()
+    if solution.status == "interrupted":
+        raise KeyboardInterrupt
+    return solution
+
+
+def load(folder: PathLike) -> Solution:
+    """Open a run folder, finished or not. It needs no other file."""
+    folder = Path(folder)
+    with jax.enable_x64(True):
+        setup = Setup.read(folder)
+        result = files.read_json(folder / files.RESULT, ["status", "rounds", "parameters"])
+        if not result["rounds"] and not (folder / files.WEIGHTS).exists():
+            raise InputError(f"{folder}: the run stopped before its first step. Resume it.")
+        ansatz, weights = read_weights(folder, setup)
+    return Solution(Evaluator(ansatz), weights, result, folder)
+
+
+def _statement(problem: PathLike | Problem) -> Statement:
+    if isinstance(problem, Problem):
+        return problem._statement
+    if not isinstance(problem, str | os.PathLike):
+        raise InputError("problem: give a file, a built-in name or a Problem(**keys).")
+    path = Path(problem)
+    is_name = isinstance(problem, str) and problem == path.stem
+    if is_name and (problem in config.options("problem") or not path.is_file()):
+        path = config.option_path("problem", problem)
+    return Statement({"name": path.stem, **read_yaml("problem", path)}, path.parent)

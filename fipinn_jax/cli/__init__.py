@@ -1,0 +1,1 @@
+"""The commands. Hydra, and its DictConfig, go no further than this package."""

@@ -1,0 +1,144 @@
+"""`fipinn-compare`: the paper's fair protocol for comparing samplers."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from fipinn_jax.cli.shell import exit_code, prepare_jax
+from fipinn_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from fipinn_jax.cli.launch import Request
+
+_HELP = """\
+Compare samplers fairly. For each seed, one network is trained for a round and copied for every
+sampler; each copy then gets the same number of new points per round.
+
+Usage: fipinn-compare [key=value ...]
+
+Examples:
+  fipinn-compare problem=poisson_peak
+  fipinn-compare problem=poisson_two_peaks samplers=[uniform,rar,sais-gmm] seeds=5
+  fipinn-compare problem=burgers recipe=paper seeds=[0]
+
+Keys:
+  samplers    a list; by default [uniform,rar,sais,subset], or the paper's three with recipe=paper
+  seeds       how many, counting up from `seed` (by default 3), or a list
+  max_rounds  by default 5, or the paper's 10 with recipe=paper
+
+Every other key of `fipinn --help` applies to all runs alike. Repeating a command with the same
+hydra.run.dir=DIR continues it."""
+_DEFAULT_ROUNDS = 5
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if {"-h", "--help"} & set(arguments):
+        print(_HELP)
+        return 0
+    from fipinn_jax.cli.launch import launch
+
+    # Without -m a list needs brackets, which are easy to forget and which some shells eat.
+    listed = [
+        f"{key}=[{value}]"
+        if key in ("samplers", "seeds") and "," in value and "[" not in value
+        else text
+        for text in arguments
+        for key, _, value in [text.partition("=")]
+    ]
+    return exit_code(lambda: launch(_job, listed, extras=("samplers", "seeds")))
+
+
+def _job(request: "Request") -> None:
+    prepare_jax()
+    import jax
+
+    with jax.enable_x64(True):
+        _compare(request)
+
+
+def _compare(request: "Request") -> None:
+    from fipinn_jax.cli import jobs
+    from fipinn_jax.problem.model import Statement
+    from fipinn_jax.report.comparison import write_comparison
+    from fipinn_jax.runs import folder as files
+    from fipinn_jax.runs.checkpoint import read_checkpoint
+    from fipinn_jax.runs.setup import Setup
+    from fipinn_jax.solver.context import Context
+
+    if request.resume:
+        raise InputError(
+            "resume: a comparison continues when repeated with hydra.run.dir=DIR. Do that."
+        )
+    if "sampler" in request.choices:
+        raise InputError("sampler: a comparison takes several. Write samplers=[uniform,rar,sais].")
+    if (request.folder / files.SETUP).exists():
+        raise InputError(f"{request.folder}: already holds a run. Choose another folder.")
+    problem = Statement(request.problem, request.problem_folder)
+    given = Setup.of(problem, request.choices, keep_prior=request.mentions("problem.prior"))
+    problem, usual = given.problem, given.config
+    is_paper = usual["recipe"] == "paper"
+    names = (
+        ["uniform", "rar", usual["sampler"]["name"]]
+        if is_paper
+        else ["uniform", "rar", "sais", "subset"]
+    )
+    samplers = _distinct("samplers", request.extras.get("samplers", names))
+    seeds = request.extras.get("seeds", 3)
+    seeds = _distinct(
+        "seeds",
+        list(range(usual["seed"], usual["seed"] + seeds)) if isinstance(seeds, int) else seeds,
+    )
+    network = request.choices.get("network", {})
+    fair = {
+        "time_limit": None,
+        "max_rounds": usual["max_rounds"] if is_paper else _DEFAULT_ROUNDS,
+        **request.choices,
+        "network": {
+            **(network if isinstance(network, dict) else {"name": network}),
+            "max_weights": 0,
+        },
+        "points": {**request.choices.get("points", {}), "presample": False, "exact_quota": True},
+    }
+    setups = {
+        (s, n): Setup.of(problem, {**fair, "seed": s, "sampler": n}, keep_prior=True)
+        for s in seeds
+        for n in samplers
+    }
+
+    runs: dict[str, list[Path]] = {name: [] for name in samplers}
+    for seed in seeds:
+        trunk_folder = request.folder / f"seed_{seed}" / "first_round"
+        trunk = Setup.of(
+            problem,
+            {**fair, "seed": seed, "sampler": "uniform", "max_rounds": 1, "report": False},
+            keep_prior=True,
+        )
+        jobs.raise_for(jobs.ensure_run(trunk, trunk_folder, request, f"[seed {seed}] "))
+        start = read_checkpoint(trunk_folder, Context(problem, trunk.settings))
+        for name in samplers:
+            runs[name].append(trunk_folder.with_name(name))
+            status = jobs.ensure_run(
+                setups[seed, name], runs[name][-1], request, f"[seed {seed}, {name}] ", start
+            )
+            if status == "interrupted":
+                jobs.raise_for(status)
+        jobs.release_memory()
+    table = write_comparison(request.folder, runs)
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    print("\nMedians, with ranges over seeds:")
+    for row in table:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    print(f"Report: {request.folder / files.REPORT}")
+
+
+def _distinct(key: str, value: Any) -> list[Any]:
+    values = value if isinstance(value, list) else [value]
+    if (
+        not values
+        or not all(isinstance(v, str | int) for v in values)
+        or len(set(values)) < len(values)
+    ):
+        raise InputError(f"{key}: give at least one, and each only once.")
+    return values

@@ -1,0 +1,108 @@
+"""Carrying out one request: a new run, a resumed one, or a job of a sweep."""
+
+import gc
+from collections.abc import Mapping
+from pathlib import Path
+
+import jax
+import yaml
+
+from fipinn_jax import config
+from fipinn_jax.cli.launch import Request
+from fipinn_jax.cli.shell import DIVERGED, INTERRUPTED, JobFailed, prepare_jax
+from fipinn_jax.errors import InputError
+from fipinn_jax.files import write_text
+from fipinn_jax.problem.model import Statement
+from fipinn_jax.report.terminal import Terminal
+from fipinn_jax.runs import folder as files
+from fipinn_jax.runs.checkpoint import Checkpoint
+from fipinn_jax.runs.runner import Run
+from fipinn_jax.runs.setup import Setup
+
+
+class _Recorder(Terminal):
+    """Also leaves Hydra's files in the folder, once the run has claimed it."""
+
+    def __init__(self, label: str, hydra_files: Mapping[str, str]) -> None:
+        super().__init__(label)
+        self._hydra_files = hydra_files
+
+    def opened(self, setup: Setup, folder: Path | None) -> None:
+        super().opened(setup, folder)
+        if folder is not None and not (folder / ".hydra" / "config.yaml").exists():
+            settings = yaml.safe_dump(
+                {"problem": setup.stored_problem(), **setup.config}, sort_keys=False
+            )
+            for name, text in {**self._hydra_files, "config.yaml": settings}.items():
+                write_text(folder / ".hydra" / name, text)
+
+
+def solve_job(request: Request) -> None:
+    stored = (
+        files.read_json(request.folder / files.SETUP, ["settings"])["settings"]
+        if request.resume
+        else {}
+    )
+    devices = request.choices.get("devices", stored.get("devices", config.defaults()["devices"]))
+    prepare_jax(devices if isinstance(devices, int) else 1)
+    try:
+        with jax.enable_x64(True):
+            status = _solve(request)
+    finally:
+        if request.label:
+            release_memory()
+    raise_for(status)
+
+
+def _solve(request: Request) -> str:
+    observer = _Recorder(request.label, request.hydra_files)
+    problem = None
+    if request.mentions("problem") or not request.resume:
+        problem = Statement(request.problem, request.problem_folder)
+    if request.resume:
+        setup = Setup.read(request.folder).adjusted(request.choices, problem)
+        return Run(setup, request.folder, observer, resume=True).execute().status
+    assert problem is not None
+    setup = Setup.of(problem, request.choices, keep_prior=request.mentions("problem.prior"))
+    if request.label:
+        return ensure_run(setup, request.folder, request)
+    return Run(setup, request.folder, observer).execute().status
+
+
+def ensure_run(
+    setup: Setup,
+    folder: Path,
+    request: Request,
+    label: str = "",
+    branch_from: Checkpoint | None = None,
+) -> str:
+    """Start the run, resume it if it was cut off, or skip it if it is finished."""
+    observer = _Recorder(request.label + label, request.hydra_files)
+    exists = (folder / files.SETUP).exists()
+    if exists:
+        earlier = Setup.read(folder)
+        differing = [key for key, value in earlier.config.items() if setup.config[key] != value]
+        if differing or not earlier.has_problem(setup.problem):
+            raise InputError(
+                f"{(differing or ['problem'])[0]}: {folder} holds a run with another value. "
+                "Repeat the same command, or choose another folder."
+            )
+        if (folder / files.RESULT).exists():
+            status = files.read_json(folder / files.RESULT, ["status"])["status"]
+            if status != "interrupted" and (
+                not setup.config["report"] or (folder / files.REPORT).exists()
+            ):
+                observer.say(f"already finished ({status}): {folder}")
+                return str(status)
+    return Run(setup, folder, observer, exists, branch_from).execute().status
+
+
+def raise_for(status: str) -> None:
+    if code := {"diverged": DIVERGED, "interrupted": INTERRUPTED}.get(status):
+        raise JobFailed(code)
+
+
+def release_memory() -> None:
+    """Drop the compiled code of a finished run, which JAX would otherwise keep."""
+    jax.clear_caches()
+    gc.collect()

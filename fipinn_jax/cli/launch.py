@@ -1,0 +1,301 @@
+"""From a command line, through Hydra, to one plain `Request` per job."""
+
+import dataclasses
+import functools
+import itertools
+import os
+import re
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from fipinn_jax import config
+from fipinn_jax.cli.shell import INTERRUPTED, JobFailed, exit_code
+from fipinn_jax.errors import InputError, check_choice, check_keys, suggest
+from fipinn_jax.files import conf_folder, read_yaml
+
+_PLACES = ("problem", "problem_file", "resume")
+_CHOICES = ("problem", "recipe", *config.GROUPS)
+_FLAGS_WITH_VALUES = ("--config-dir", "-cd", "--cfg", "-c", "--package", "-p", "--info", "-i")
+_FLAGS = (*_FLAGS_WITH_VALUES, "-m", "--multirun", "--run", "-r", "--hydra-help", "--resolve")
+_MOST_CHECKED_JOBS = 50
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the user asked of one job."""
+
+    problem: dict[str, Any]
+    problem_folder: Path
+    typed: tuple[str, ...]
+    """The keys that stood on the command line."""
+    choices: dict[str, Any]
+    extras: dict[str, Any]
+    """Keys that belong to the command, not to the run."""
+    folder: Path
+    resume: bool
+    label: str
+    """Empty unless the job is part of a sweep."""
+    hydra_files: dict[str, str]
+
+    def mentions(self, prefix: str) -> bool:
+        return any(key.startswith(prefix) for key in self.typed)
+
+
+def launch(
+    job: Callable[[Request], None], arguments: Sequence[str], extras: Sequence[str] = ()
+) -> None:
+    """Check the command line, then let Hydra run `job` once or over a sweep."""
+    flags, overrides = _split(arguments)
+    rewritten = _checked(flags, overrides, extras)
+    if {"--cfg", "-c"} & set(flags) and "job" in flags:
+        return _show_settings(flags, rewritten, extras)
+    kept = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    sys.argv, os.environ["HYDRA_FULL_ERROR"] = [sys.argv[0], *flags, *rewritten], "1"
+    task = functools.partial(_task, job, tuple(extras))
+    try:
+        hydra.main(str(conf_folder()), "config", version_base="1.3")(functools.wraps(_task)(task))()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise _reworded(error) from None
+    finally:
+        sys.argv = kept[0]
+        if kept[1] is None:
+            del os.environ["HYDRA_FULL_ERROR"]
+
+
+def _reworded(error: Exception) -> InputError:
+    first = str(error).strip().partition("\n")[0].rstrip(".")
+    if missing := re.search(r"Could not find '([\w/]+)/([^']*)'", first):
+        group, name = missing.groups()
+        if group == "hydra/launcher":
+            return InputError(
+                f"hydra/launcher: '{name}' is not installed. See docs/sweeps.md for the extras."
+            )
+        return InputError(
+            f"{group}: unknown option '{name}'. {suggest(name, config.options(group))}"
+        )
+    return InputError(f"{first}. See --help.")
+
+
+def _split(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Flags with their values, and overrides; the two may be typed in any order."""
+    flags: list[str] = []
+    overrides: list[str] = []
+    for before, argument in zip(["", *arguments], arguments, strict=False):
+        if argument.startswith("-"):
+            check_choice("option", argument.partition("=")[0], _FLAGS)
+        is_flag = argument.startswith("-") or (before in _FLAGS_WITH_VALUES and "=" not in argument)
+        (flags if is_flag else overrides).append(argument)
+    return flags, overrides
+
+
+def _parsed(text: str) -> Override:
+    key, _, value = text.partition("=")
+    if key in ("problem_file", "resume", "hydra.run.dir", "hydra.sweep.dir") and not re.search(
+        r"['\"]|\$\{", value
+    ):
+        # Hydra's grammar refuses many characters that paths hold.
+        parts = [value] if Path(value).exists() or "." in key else value.split(",")
+        text = f"{key}=" + ",".join(
+            "'" + os.path.expanduser(part).rstrip("\\") + "'" for part in parts
+        )
+    try:
+        return OverridesParser.create().parse_overrides([text])[0]
+    except HydraException:
+        hint = (
+            f"Write problem_file={text}."
+            if text.endswith((".yaml", ".yml"))
+            else "Write key=value; quote odd values."
+        )
+        raise InputError(f"{text}: not understood. {hint}") from None
+
+
+def _checked(flags: Sequence[str], texts: Sequence[str], extras: Sequence[str]) -> list[str]:
+    """Refuse what is wrong before any job starts; return the overrides as Hydra should get them."""
+    overrides = [_parsed(text) for text in texts]
+    own_groups = any(flag.startswith(("--config-dir", "-cd")) for flag in flags)
+    from_file = any(override.key_or_group in ("problem_file", "resume") for override in overrides)
+    is_sweep = bool({"-m", "--multirun"} & set(flags)) or any(
+        o.key_or_group == "sweep" for o in overrides
+    )
+    rewritten, values = [], {}
+    for override in overrides:
+        key, text = override.key_or_group, override.input_line or ""
+        if key == "sweep":
+            check_choice("sweep", override.value(), config.options("sweep"))
+            text = "+" + text.lstrip("+")
+        elif not key.startswith("hydra") and not (own_groups and override.is_add()):
+            check_keys("", {key.partition(".")[0]: None}, [*config.KEYS, *_PLACES, *extras])
+            if override.is_delete():
+                raise InputError(
+                    f"{key}: '~' cannot remove a setting. Give it a value, such as null."
+                )
+            if override.is_sweep_override() and not is_sweep:
+                raise InputError(
+                    f"{key}: several values make a sweep. Add -m, or write a list in [brackets]."
+                )
+            # The recipe may pick another option than Hydra has composed, with other keys; all are
+            # checked against the structured configs later. Hydra itself guards a problem's entries.
+            is_entry = key.startswith("problem.") and key.count(".") > 1
+            if ("." in key or key in extras) and (
+                not is_entry or (from_file and not override.is_add())
+            ):
+                text = "++" + text.lstrip("+")
+            values[key] = (
+                list(override.sweep_iterator())
+                if override.is_discrete_sweep()
+                else [override.value()]
+            )
+        rewritten.append(text)
+    if not own_groups and not any(
+        o.key_or_group in ("resume", "sweep") or "${" in str(o.input_line) for o in overrides
+    ):
+        for combination in itertools.islice(
+            itertools.product(*values.values()), _MOST_CHECKED_JOBS
+        ):
+            _check_job(dict(zip(values, combination, strict=True)), extras)
+    return rewritten
+
+
+def _check_job(typed: Mapping[str, Any], extras: Sequence[str]) -> None:
+    typed = {key: getattr(value, "text", value) for key, value in typed.items()}
+    if "problem" in typed:
+        config.option_path("problem", typed["problem"])
+    choices = config.nested(
+        {k: v for k, v in typed.items() if k.split(".")[0] not in (*_PLACES, *extras)}
+    )
+    config.build(config.resolve(choices, {"name": typed.get("problem")}))
+
+
+def _request(cfg: DictConfig, hydra_cfg: Any, extras: Sequence[str]) -> Request:
+    composed: Any = OmegaConf.to_container(cfg, resolve=True)
+    overrides = OverridesParser.create().parse_overrides(list(hydra_cfg.overrides.task))
+    keys = [o.key_or_group for o in overrides if o.key_or_group.split(".")[0] in composed]
+    typed = {
+        key: functools.reduce(
+            lambda node, part: node[int(part) if isinstance(node, list) else part],
+            key.split("."),
+            composed,
+        )
+        for key in keys
+    }
+
+    # What Hydra composed on its own counts only where it departs from the shipped files.
+    flat, shipped = {}, config.defaults()
+    for key in config.KEYS:
+        value, usual = composed[key], shipped[key]
+        if key in _CHOICES:
+            name = hydra_cfg.runtime.choices[key]
+            if name not in config.options(key) or (key == "recipe" and value.get("name") != name):
+                flat[key] = {"name": name, **value}
+                continue
+            if key in typed or name != usual:
+                flat[key] = name
+            usual = read_yaml(key, config.option_path(key, name))
+        if isinstance(value, dict) and isinstance(usual, dict):
+            flat |= {f"{key}.{k}": v for k, v in value.items() if k not in usual or v != usual[k]}
+        elif value != usual:
+            flat[key] = value
+    flat |= {k: v for k, v in typed.items() if k.split(".")[0] in config.KEYS and k not in _CHOICES}
+    if any(key.startswith("recipe.") for key in flat):
+        raise InputError(
+            "recipe: its entries cannot be set. Set the key itself, as in max_rounds=5."
+        )
+
+    if composed["problem_file"] is not None:
+        if "problem" in typed:
+            raise InputError("problem_file: 'problem' is given too. Keep one of them.")
+        path = Path(str(composed["problem_file"]))
+        problem, problem_folder = (
+            {"name": path.stem, **read_yaml("problem_file", path)},
+            path.parent,
+        )
+        for override in overrides:
+            if override.key_or_group.startswith("problem."):
+                _set_entry(
+                    problem, override.key_or_group, typed[override.key_or_group], override.is_add()
+                )
+    else:
+        name = hydra_cfg.runtime.choices["problem"]
+        problem = {"name": name, **composed["problem"]}
+        sources = [
+            Path(s.path, "problem") for s in hydra_cfg.runtime.config_sources if s.schema == "file"
+        ]
+        problem_folder = next((s for s in sources if (s / f"{name}.yaml").exists()), Path())
+
+    resume = composed["resume"]
+    in_sweep = hydra_cfg.mode == RunMode.MULTIRUN
+    return Request(
+        problem,
+        problem_folder,
+        tuple(typed),
+        config.nested(flat),
+        {key: typed[key] for key in extras if key in typed},
+        Path(
+            str(resume)
+            if resume is not None
+            else OmegaConf.select(hydra_cfg, "runtime.output_dir") or ""
+        ),
+        resume is not None,
+        f"[job {hydra_cfg.job.num}] "
+        if in_sweep and not OmegaConf.is_missing(hydra_cfg.job, "num")
+        else "",
+        {
+            "overrides.yaml": OmegaConf.to_yaml(hydra_cfg.overrides.task),
+            "hydra.yaml": OmegaConf.to_yaml({"hydra": OmegaConf.to_container(hydra_cfg)}),
+        },
+    )
+
+
+def _set_entry(problem: dict[str, Any], key: str, value: Any, may_add: bool) -> None:
+    _, *parents, last = key.split(".")
+    node = problem
+    for parent in parents:
+        node = node.setdefault(parent, {}) if isinstance(node, dict) else node
+    if not isinstance(node, dict) or (parents and last not in node and not may_add):
+        hint = suggest(last, node) if isinstance(node, dict) and node else ""
+        raise InputError(
+            f"{key}: the problem file has no such entry. {hint} To add one, write +{key}=..."
+        )
+    node[last] = value
+
+
+def _task(job: Callable[[Request], None], extras: Sequence[str], cfg: DictConfig) -> None:
+    hydra_cfg = HydraConfig.get()
+    label = f"[job {hydra_cfg.job.num}] " if hydra_cfg.mode == RunMode.MULTIRUN else ""
+    code = exit_code(lambda: job(_request(cfg, hydra_cfg, extras)), label)
+    made = Path(hydra_cfg.runtime.output_dir)
+    if made.is_dir() and not any(made.iterdir()) and made != Path.cwd():
+        made.rmdir()  # Hydra made it for a job that never began, or that resumed another folder
+    if code == INTERRUPTED:
+        raise SystemExit(code)  # unlike an exception, this also ends a sweep
+    if code:
+        raise JobFailed(code)
+
+
+def _show_settings(flags: Sequence[str], overrides: Sequence[str], extras: Sequence[str]) -> None:
+    """`--cfg job`, with the recipe applied."""
+    own = [b for a, b in itertools.pairwise(flags) if a in ("--config-dir", "-cd")]
+    paths = [f"hydra.searchpath=['file://{Path(folder).resolve()}']" for folder in own]
+    try:
+        with hydra.initialize_config_dir(str(conf_folder().resolve()), version_base="1.3"):
+            cfg = hydra.compose("config", [*overrides, *paths], return_hydra_config=True)
+    except (HydraException, OmegaConfBaseException) as error:
+        raise _reworded(error) from None
+    job = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
+    request = _request(job, cfg.hydra, extras)
+    print(
+        OmegaConf.to_yaml(
+            {"problem": request.problem, **config.resolve(request.choices, request.problem)}
+        )
+    )

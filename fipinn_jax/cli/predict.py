@@ -1,0 +1,149 @@
+"""`fipinn-predict`: a run's solution at points from a table, or on a grid."""
+
+import argparse
+import math
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fipinn_jax.cli.shell import exit_code, prepare_jax
+from fipinn_jax.errors import InputError, check_choice
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from fipinn_jax.problem.model import Statement
+
+_MOST_GRID_POINTS = 5_000_000
+_EXAMPLES = """\
+examples:
+  fipinn-predict outputs/<run> points.csv
+  fipinn-predict outputs/<run> points.csv --derivatives u_x,u_xx --residuals -o out.npz
+  fipinn-predict outputs/<run> --grid 101 -o solution.vtk
+  fipinn-predict outputs/<run> --grid x=0:1:201,t=0.5"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="fipinn-predict",
+        description="Evaluate a run's solution. Writes CSV to standard output unless -o is given.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("run", type=Path, help="a run folder")
+    parser.add_argument("points", nargs="?", type=Path, help="a table with a column per coordinate")
+    parser.add_argument(
+        "--grid", help="N per axis, and/or NAME=FROM:TO:N or NAME=VALUE, joined by commas"
+    )
+    parser.add_argument("--derivatives", default="", help="further columns, such as u_x,u_xx")
+    parser.add_argument("--residuals", action="store_true", help="add each equation's residual")
+    parser.add_argument("-o", "--output", type=Path, help="a .csv, .npz or .vtk file")
+    options = parser.parse_intermixed_args(arguments)
+    return exit_code(lambda: _predict(options))
+
+
+def _predict(options: argparse.Namespace) -> None:
+    if (options.points is None) == (options.grid is None):
+        raise InputError("points: give either a table of points or --grid.")
+    if options.output is not None:
+        check_choice("--output", options.output.suffix.lower(), [".csv", ".npz", ".vtk"])
+        if options.points is not None and options.output.resolve() == options.points.resolve():
+            raise InputError("--output: it would overwrite the points. Choose another file.")
+    prepare_jax()
+    import jax
+    import numpy as np
+
+    from fipinn_jax.api import load
+    from fipinn_jax.problem.checks import describe_point
+    from fipinn_jax.problem.tables import read_table
+    from fipinn_jax.report.export import export
+    from fipinn_jax.runs.folder import OWN_FILES
+
+    if options.output is not None and options.output.resolve() in [
+        (options.run / n).resolve() for n in OWN_FILES
+    ]:
+        raise InputError("--output: that file belongs to the run. Choose another name.")
+    solution = load(options.run)
+    problem, shape = solution._problem, None
+    if options.grid is None:
+        table = read_table("points", options.points, solution.coordinates)
+        points = np.column_stack([table[name] for name in solution.coordinates])
+    else:
+        ticks = _grid_ticks(options.grid, problem)
+        shape = tuple(map(len, ticks))
+        points = np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, len(ticks))
+    columns = dict(zip(solution.unknowns, solution(points).T, strict=True))
+    columns |= {
+        formula: solution.evaluate(formula, points) for formula in _split(options.derivatives)
+    }
+    if options.residuals:
+        columns |= {
+            f"residual_{name}": values for name, values in solution.residuals(points).items()
+        }
+
+    with jax.enable_x64(True):
+        outside = ~problem.domain.holds(points)
+    if outside.any():
+        fate = "extrapolated" if shape is None else "NaN"
+        place = describe_point(problem, points[outside.argmax()])
+        _warn(
+            f"{outside.sum()} of {len(points)} points lie outside the domain, the first at "
+            f"{place}. Their values are {fate}."
+        )
+        if shape is not None:
+            columns = {name: np.where(outside, np.nan, values) for name, values in columns.items()}
+    if solution.status != "converged":
+        _warn(f"the run did not converge ({solution.status}).")
+    export(options.output, dict(zip(solution.coordinates, points.T, strict=True)), columns, shape)
+
+
+def _warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _split(text: str) -> list[str]:
+    """Split at the commas that are outside brackets."""
+    parts, depth = [""], 0
+    for character in text:
+        depth += (character == "(") - (character == ")")
+        if character == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts if part.strip()]
+
+
+def _grid_ticks(text: str, problem: "Statement") -> list["np.ndarray"]:
+    import numpy as np
+
+    from fipinn_jax.problem.expressions import parse_number
+
+    ranges = {
+        name: [*ends, 101.0]
+        for name, *ends in zip(problem.domain.names, *problem.reference.window, strict=True)
+    }
+    # A bare count comes first, so that it does not undo a named range.
+    for part in sorted(_split(text), key=lambda part: "=" in part):
+        name, _, body = (piece.strip() for piece in part.rpartition("="))
+        numbers = [parse_number("--grid", piece, problem.scope) for piece in body.split(":")]
+        if name:
+            check_choice("--grid", name, ranges)
+        if name and len(numbers) in (1, 3):
+            ranges[name] = numbers if len(numbers) == 3 else [*numbers, *numbers, 1]
+        elif not name and len(numbers) == 1:
+            ranges = {key: [*entry[:2], *numbers] for key, entry in ranges.items()}
+        else:
+            raise InputError(
+                f"--grid: '{part}' is not understood. Write N, NAME=VALUE or NAME=FROM:TO:N."
+            )
+    counts = [entry[2] for entry in ranges.values()]
+    if (
+        any(count < 1 or count != int(count) for count in counts)
+        or math.prod(counts) > _MOST_GRID_POINTS
+    ):
+        raise InputError(
+            f"--grid: give whole counts that make 1 to {_MOST_GRID_POINTS} points. "
+            "NAME=VALUE holds a coordinate fixed."
+        )
+    return [np.linspace(start, end, int(count)) for start, end, count in ranges.values()]

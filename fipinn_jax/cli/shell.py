@@ -1,0 +1,83 @@
+"""What all commands share: exit codes, short errors, and the set-up of their own process."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable
+
+from fipinn_jax.errors import InputError
+from fipinn_jax.files import cache_folder
+
+DIVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_CACHE_BYTES = 500 * 2**20
+
+
+class JobFailed(Exception):
+    """A job has already said what went wrong; the argument is its exit code."""
+
+
+def exit_code(command: Callable[[], None], label: str = "") -> int:
+    """Run a command, turning expected failures into a message and an exit code."""
+    try:
+        command()
+    except JobFailed as failure:
+        return int(failure.args[0])
+    except InputError as error:
+        print(f"{label}error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        print(
+            f"{label}error: {error.filename or 'writing'}: {error.strerror or error}. What was "
+            "saved "
+            "before is intact. Free some space or choose another place; a run can then be resumed.",
+            file=sys.stderr,
+        )
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print(f"{label}interrupted", file=sys.stderr)
+        return INTERRUPTED
+    return 0
+
+
+def prepare_jax(devices: int = 1) -> None:
+    """Process-wide settings, which a command may make and the library may not."""
+    # XLA has its own threads, and those of OpenBLAS would spin beside them after each call.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    import jax
+
+    processes = int(os.environ.get("FIPINN_PROCESSES", "1"))
+    if devices > processes and "JAX_NUM_CPU_DEVICES" not in os.environ:
+        with contextlib.suppress(RuntimeError):  # too late in this process: the run will say so
+            jax.config.update("jax_num_cpu_devices", devices // processes)
+    if processes > 1 and not jax.distributed.is_initialized():
+        if not {"FIPINN_COORDINATOR", "FIPINN_PROCESS_ID"} <= set(os.environ):
+            raise InputError("FIPINN_PROCESSES: set FIPINN_COORDINATOR and FIPINN_PROCESS_ID too.")
+        address = os.environ["FIPINN_COORDINATOR"]
+        jax.distributed.initialize(
+            address,
+            processes,
+            int(os.environ["FIPINN_PROCESS_ID"]),
+            coordinator_bind_address=address,
+        )
+    if processes == 1 and not jax.config.values["jax_compilation_cache_dir"]:
+        with contextlib.suppress(OSError):
+            _use_compilation_cache()
+
+
+def _use_compilation_cache() -> None:
+    import jax
+
+    folder = cache_folder() / "compiled"
+    folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        return
+    total = 0
+    for _, size, path in sorted(
+        ((s.st_mtime, s.st_size, p) for p in folder.iterdir() for s in [p.stat()]), reverse=True
+    ):
+        if (total := total + size) > _CACHE_BYTES:
+            path.unlink(missing_ok=True)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

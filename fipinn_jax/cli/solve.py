@@ -1,0 +1,82 @@
+"""`fipinn`, also known as `python -m fipinn_jax`."""
+
+import sys
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from fipinn_jax import __version__
+from fipinn_jax.cli.shell import exit_code
+from fipinn_jax.files import conf_folder
+
+if TYPE_CHECKING:
+    from fipinn_jax.cli.launch import Request
+
+_HELP = """\
+Solve a PDE with a failure-informed physics-informed neural network.
+
+Usage: fipinn [-m] [key=value ...]          (or: python -m fipinn_jax ...)
+
+Examples:
+  fipinn problem=poisson_peak sampler=sais
+  fipinn problem_file=wave.yaml                         your own PDE
+  fipinn problem=burgers sampler=rar recipe=paper seed=3
+  fipinn problem=poisson_highdim problem.dim=20 optimizer.steps=80
+  fipinn resume=outputs/<run> max_rounds=60             continue or extend a run
+  fipinn -m problem=burgers seed=0,1,2                  a sweep
+
+Groups:
+{groups}
+
+Keys (what you type wins over the recipe and the problem file):
+  epsilon_r     residual tolerance; by default it follows the scale of each term
+  epsilon_p     largest failure probability that counts as converged
+  stop          guarded, or the paper's rule (paper)
+  max_rounds    training rounds, the first included
+  time_limit    seconds
+  seed, precision (float64, float32), causal (true, false), devices
+  optimizer.steps, network.width, network.depth, points.interior, weights.<term>
+  hydra.run.dir=DIR   the run folder; by default a new one under outputs/
+
+--cfg job shows every setting; --config-dir DIR adds your own options to the groups.
+Exit codes: 0 a solution was written, 1 diverged, 2 bad input, 130 interrupted.
+See also: fipinn-predict, fipinn-compare, fipinn-convergence."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if {"-h", "--help"} & set(arguments):
+        print(
+            _HELP.format(
+                groups="\n".join(
+                    map(
+                        _group_line,
+                        ("problem", "sampler", "network", "optimizer", "recipe", "sweep"),
+                    )
+                )
+            )
+        )
+        return 0
+    if "--version" in arguments:
+        print(f"fipinn_jax {__version__}")
+        return 0
+    from fipinn_jax.cli.launch import launch
+
+    return exit_code(lambda: launch(_job, arguments))
+
+
+def _group_line(group: str) -> str:
+    names = ", ".join(sorted(path.stem for path in (conf_folder() / group).glob("*.yaml")))
+    return textwrap.fill(
+        names,
+        90,
+        initial_indent=f"  {group:<14}",
+        subsequent_indent=" " * 16,
+        break_on_hyphens=False,
+    )
+
+
+def _job(request: "Request") -> None:
+    from fipinn_jax.cli.jobs import solve_job  # imports JAX, so it waits until a job starts
+
+    solve_job(request)

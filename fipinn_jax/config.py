@@ -1,0 +1,170 @@
+"""From a recipe, a problem and the user's choices to checked settings.
+
+Later layers win: conf/config.yaml, the recipe, the problem's own tolerances, the recipe's entry
+for that problem, the user. Nothing heavy is imported until the cheap checks have passed.
+"""
+
+import dataclasses
+import importlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from fipinn_jax.errors import InputError, check_choice, check_keys, check_range
+from fipinn_jax.files import conf_folder, read_yaml
+from fipinn_jax.solver.settings import General, PointBudget, Settings
+
+Config = dict[str, Any]
+"""Plain data, complete: what a run folder stores."""
+Options = TypeVar("Options")
+
+GROUPS = ("sampler", "network", "optimizer")
+GENERAL_KEYS = tuple(field.name for field in dataclasses.fields(General))
+KEYS = (*GENERAL_KEYS, *GROUPS, "recipe", "points", "weights")
+_BASES = {
+    "sampler": "fipinn_jax.sampling.base.Sampler",
+    "network": "fipinn_jax.networks.base.Network",
+    "optimizer": "fipinn_jax.training.base.Optimizer",
+}
+
+
+def options(group: str) -> list[str]:
+    """The built-in options of a group."""
+    return sorted(path.stem for path in (conf_folder() / group).glob("*.yaml"))
+
+
+def option_path(group: str, name: object) -> Path:
+    check_choice(group, name, options(group))
+    return conf_folder() / group / f"{name}.yaml"
+
+
+def defaults() -> Config:
+    """conf/config.yaml, with the name of the default option under each group."""
+    content = read_yaml("conf", conf_folder() / "config.yaml")
+    chosen = {
+        k: v for entry in content["defaults"] if isinstance(entry, dict) for k, v in entry.items()
+    }
+    return {key: chosen.get(key, content.get(key)) for key in KEYS}
+
+
+def resolve(choices: Mapping[str, Any], problem: Mapping[str, Any]) -> Config:
+    """Layer `choices`, in which a group is a name or a mapping, over the recipe.
+
+    `problem` gives its name and its own `epsilon_r` and `epsilon_p`, if it has them.
+    """
+    check_keys("", choices, KEYS)
+    config, recipe = defaults(), _recipe(choices)
+    tolerances = {k: problem[k] for k in ("epsilon_r", "epsilon_p") if problem.get(k) is not None}
+    layers = [recipe, tolerances, recipe.get("problems", {}).get(problem.get("name"), {}), choices]
+    for layer in layers:
+        for key in GENERAL_KEYS:
+            config[key] = layer.get(key, config[key])
+        for key in ("points", "weights"):
+            if not isinstance(layer.get(key) or {}, Mapping):
+                raise InputError(f"{key}: expected entries, as in {key}.NAME=VALUE.")
+            config[key] = {**config[key], **(layer.get(key) or {})}
+    for group in GROUPS:
+        config[group] = _resolve_group(group, config[group], layers)
+    config["recipe"] = recipe.get("name", "custom")
+    return config
+
+
+def recipe_prior(choices: Mapping[str, Any], name: str) -> Any:
+    """The prior that the recipe prescribes for this problem, if it does."""
+    return _recipe(choices).get("problems", {}).get(name, {}).get("prior")
+
+
+def _recipe(choices: Mapping[str, Any]) -> Mapping[str, Any]:
+    recipe = choices.get("recipe") or defaults()["recipe"]
+    if not isinstance(recipe, Mapping):
+        recipe = read_yaml("recipe", option_path("recipe", recipe))
+    return check_keys("recipe", recipe, [*KEYS, "name", "problems", "options"])
+
+
+def _resolve_group(group: str, name: str, layers: list[Mapping[str, Any]]) -> Config:
+    """A recipe's `options` for, say, Adam apply whenever Adam is used, and only then."""
+    entries = [layer.get(group) or {} for layer in layers]
+    entries = [dict(entry) if isinstance(entry, Mapping) else {"name": entry} for entry in entries]
+    for entry in entries:
+        name = entry.get("name", name)
+    if "_target_" in entries[-1]:
+        return {"name": "custom", **entries[-1]}
+    values = read_yaml(group, option_path(group, name))
+    del values["_target_"]
+    for layer in layers:
+        values |= layer.get("options", {}).get(name, {})
+    # Caught here, a misspelt key is reported without waiting for JAX to load.
+    return values | dict(check_keys(group, entries[-1], values))
+
+
+def build(config: Mapping[str, Any]) -> Settings:
+    """Check every value, and make the objects that the solver takes."""
+    config = {**defaults(), **config}  # a run from an earlier release lacks the newer keys
+    general = structured("", General, {key: config[key] for key in GENERAL_KEYS})
+    points = structured("points", PointBudget, {**defaults()["points"], **config["points"]})
+    for name, weight in config["weights"].items():
+        if isinstance(weight, bool) or not isinstance(weight, int | float):
+            raise InputError(f"weights.{name}: '{weight}' is not a number. Give one above 0.")
+        check_range(f"weights.{name}", weight, 0, strict=True)
+    parts = {group: component(group, config[group]) for group in GROUPS}
+    return Settings(general, points, config["weights"], **parts)
+
+
+def component(group: str, values: Mapping[str, Any]) -> Any:
+    """A sampler, network or optimizer. Built-in ones are stored by name, not by module."""
+    target = (
+        values.get("_target_") or read_yaml(group, option_path(group, values["name"]))["_target_"]
+    )
+    try:
+        kind = _locate(target)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"{group}._target_: cannot import {target} ({error}). Put its module on PYTHONPATH."
+        ) from None
+    if not (isinstance(kind, type) and issubclass(kind, _locate(_BASES[group]))):
+        raise InputError(f"{group}._target_: {target} is no {group}. Subclass {_BASES[group]}.")
+    return structured(
+        group, kind, {k: v for k, v in values.items() if k not in ("name", "_target_")}
+    )
+
+
+def structured(key: str, kind: type[Options], values: Mapping[str, Any]) -> Options:
+    """Check `values` against a dataclass, as a structured config, and build it."""
+    schema = OmegaConf.structured(kind)
+    check_keys(key, values, list(schema))
+    OmegaConf.set_readonly(schema, False)
+    checked = {}
+    for name, value in values.items():
+        if hasattr(value, "item") and not getattr(value, "ndim", 0):
+            value = value.item()  # a NumPy scalar
+        try:
+            schema[name] = int(value) if isinstance(value, float) and value.is_integer() else value
+            checked[name] = schema[name]
+        except OmegaConfBaseException:
+            hint = str({f.name: f.type for f in dataclasses.fields(kind)}[name])  # type: ignore[arg-type]
+            words = {"float": "a number", "int": "a whole number", "bool": "true or false"}
+            wanted = next((words[word] for word in words if word in hint), "a name")
+            place = f"{key}.{name}".lstrip(".")
+            raise InputError(f"{place}: '{value}' is of the wrong kind. Give {wanted}.") from None
+    return kind(**checked)
+
+
+def nested(flat: Mapping[str, Any]) -> Config:
+    """Turn `{"optimizer": "adam", "optimizer.steps": 5}` into one mapping per group."""
+    result: Config = {}
+    for key, value in sorted(flat.items(), key=lambda item: item[0].count(".")):
+        *parents, last = key.split(".")
+        node = result
+        for parent in parents:
+            entry = node.get(parent) or {}
+            node[parent] = node = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+        node[last] = value
+    return result
+
+
+def _locate(target: str) -> Any:
+    module, _, name = str(target).rpartition(".")
+    return getattr(importlib.import_module(module), name)

@@ -1,0 +1,133 @@
+"""Reading text as people save it, and writing files that are whole or absent."""
+
+import codecs
+import contextlib
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import yaml
+
+from fipinn_jax.errors import InputError
+
+MAX_YAML_BYTES = 256 * 1024
+_MAX_YAML_DEPTH = 12
+_MAX_YAML_VALUES = 50_000
+PARTIAL_SUFFIX = ".partial"
+
+
+def conf_folder() -> Path:
+    """`conf/`: inside the package in a wheel, beside it in a checkout."""
+    package = Path(__file__).parent
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+def cache_folder() -> Path:
+    if chosen := os.environ.get("FIPINN_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "fipinn_jax"
+
+
+@contextlib.contextmanager
+def replace_atomically(path: Path) -> Iterator[IO[bytes]]:
+    """Write beside `path` and rename, so a crash or a full disk leaves the old file as it was."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL_SUFFIX}")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replace_atomically(path) as file:
+        file.write(text.encode())
+
+
+def read_text(key: str, path: Path, max_bytes: int) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and turn every line ending into a newline."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or "not a usable path"
+        raise InputError(f"{key}: cannot read {path} ({cause}). Check the path.") from None
+    if len(data) > max_bytes:
+        raise InputError(f"{key}: {path} is over {max_bytes / 2**20:g} MB. Use a smaller file.")
+    text = _decode(data)
+    if text is None or "\0" in text:
+        raise InputError(f"{key}: {path} is not a text file. Save it as UTF-8 text.")
+    return re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+
+
+def _decode(data: bytes) -> str | None:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encodings = ["utf-32"]
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-16"]
+    elif b"\0" in data[:2]:
+        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    else:
+        # Digits and operators are the same in every code page, and a name that the wrong one
+        # garbles matches nothing, so the guess cannot change a value unnoticed.
+        encodings = ["utf-8", "cp1252", "latin-1"]
+    for encoding in encodings:
+        with contextlib.suppress(UnicodeError):
+            return data.decode(encoding)
+    return None
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML without its traps: `on` and `no` are names, `010` is ten, `1e-3` is a number."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(None, None, f"'{key.value}' twice", key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+_Loader.yaml_implicit_resolvers = {}
+for _tag, _pattern in {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|false|False",
+    "int": r"[-+]?(0|[1-9][0-9]{0,17})",
+    "float": r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|\.inf)",
+}.items():
+    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^({_pattern})$"), None)
+
+
+def read_yaml(key: str, path: Path) -> dict[str, Any]:
+    text = read_text(key, path, MAX_YAML_BYTES).replace("\u00a0", " ").expandtabs(8)
+    try:
+        content = yaml.load(text, _Loader)  # a SafeLoader: builds plain data only
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else "?"
+        raise InputError(
+            f"{key}: {path}, line {line}: {error.problem}. Check the indentation and brackets, "
+            "and give each entry its own name."
+        ) from None
+    except (yaml.YAMLError, RecursionError, ValueError, TypeError, AttributeError, KeyError):
+        raise InputError(f"{key}: {path} is not plain YAML. Remove odd characters.") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{key}: {path} holds no 'key: value' entries. Start from an example.")
+    level: list[Any] = [content]
+    for _ in range(_MAX_YAML_DEPTH):
+        nested = [
+            v.values() if isinstance(v, dict) else v for v in level if isinstance(v, dict | list)
+        ]
+        if sum(map(len, nested)) > _MAX_YAML_VALUES:
+            break
+        level = [value for values in nested for value in values]
+    if level:
+        raise InputError(f"{key}: {path} nests or repeats too much. Remove aliases and brackets.")
+    return content

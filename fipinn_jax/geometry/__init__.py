@@ -1,0 +1,1 @@
+"""Where points may lie, how to draw them, and their density."""

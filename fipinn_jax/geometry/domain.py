@@ -1,0 +1,115 @@
+"""The domain: a box of named coordinates, cut to a region, minus holes."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from fipinn_jax.compiling import in_blocks, quick_jit
+from fipinn_jax.geometry.prior import Prior
+from fipinn_jax.geometry.shapes import Box, Point, Shape
+
+TIME = "t"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Domain:
+    """`base` is the prior before the region and holes cut it; `start` is that of round one."""
+
+    names: tuple[str, ...]
+    base: Prior
+    start: Prior
+    periodic: tuple[int, ...] = ()
+    region: Shape | None = None
+    holes: Mapping[str, Shape] = dataclasses.field(default_factory=dict)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.names)
+
+    @property
+    def time_axis(self) -> int | None:
+        return self.names.index(TIME) if TIME in self.names else None
+
+    @property
+    def is_bounded(self) -> bool:
+        return bool(np.isfinite([self.base.lower, self.base.upper]).all())
+
+    @property
+    def is_box(self) -> bool:
+        return self.region is None and not self.holes
+
+    @functools.cached_property
+    def window(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds, with three prior standard deviations standing in for infinite ones."""
+        base = self.base
+        reach = 3 * np.linalg.norm(base.cholesky, axis=1)
+        middle = np.clip(base.mean, base.lower, base.upper)
+        return (
+            np.where(np.isfinite(base.lower), base.lower, middle - reach),
+            np.where(np.isfinite(base.upper), base.upper, middle + reach),
+        )
+
+    @property
+    def center(self) -> np.ndarray:
+        return (self.window[0] + self.window[1]) / 2
+
+    @property
+    def half_width(self) -> np.ndarray:
+        return (self.window[1] - self.window[0]) / 2
+
+    @property
+    def walls(self) -> Box:
+        """The faces of the box that belong to the spatial boundary."""
+        open_ended = [i == self.time_axis or i in self.periodic for i in range(self.dimension)]
+        return Box(
+            np.where(open_ended, -np.inf, self.base.lower),
+            np.where(open_ended, np.inf, self.base.upper),
+        )
+
+    def contains(self, point: Point) -> Bool[Array, ""]:
+        inside = Box(self.base.lower, self.base.upper).contains(point)
+        if self.region is not None:
+            inside &= self.region.contains(point)
+        for hole in self.holes.values():
+            inside &= ~hole.contains(point)
+        return inside
+
+    def nudge(self, point: Point, direction: Point) -> Point:
+        """Step just far enough to leave the rounding error of a boundary point behind."""
+        epsilon = float(jnp.finfo(point.dtype).eps)
+        scaled = direction / self.half_width
+        scaled /= jnp.maximum(jnp.abs(scaled).max(), 1e-30)
+        return point + scaled * (epsilon**0.5 * self.half_width + 8 * epsilon * jnp.abs(point))
+
+    def touches(self, point: Point) -> Bool[Array, ""]:
+        """Whether the point lies in the domain or on its boundary, corners included."""
+        inward = jnp.asarray(self.center) - point
+        directions = np.random.default_rng(0).normal(size=(32, self.dimension)) * self.half_width
+        tries = jnp.concatenate([inward[None], jnp.asarray(directions, point.dtype)])
+        return jax.vmap(lambda step: self.contains(self.nudge(point, step)))(tries).any()
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """`touches` for many points, in NumPy."""
+        return in_blocks(quick_jit(jax.vmap(self.touches)), points)
+
+    def describe(self) -> str:
+        """The region that a verdict speaks for, in words."""
+        base, parts = self.base, []
+        deviation = np.linalg.norm(base.cholesky, axis=1)
+        for i, name in enumerate(self.names):
+            text = f"{name} in [{base.lower[i]:g}, {base.upper[i]:g}]"
+            if base.is_gaussian[i]:
+                text += f" near {base.mean[i]:g} (Gaussian prior, deviation {deviation[i]:.3g})"
+            parts.append(text)
+        if len(parts) > 5:
+            parts = [*parts[:2], "...", parts[-1]]
+        if self.region is not None:
+            parts.append("inside the region")
+        if self.holes:
+            parts.append(f"outside {', '.join(self.holes)}")
+        return ", ".join(parts)

@@ -1,0 +1,163 @@
+"""Point sets: the interior, or a union of faces, outlines and points, behind one interface.
+
+Samplers work in a *chart*, a full-dimensional space with a prior. The interior is its own chart.
+Any other set has one more chart coordinate, which chooses the piece and the place along it.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Bool, Float
+
+from fipinn_jax.compiling import in_blocks, quick_jit
+from fipinn_jax.geometry.domain import Domain
+from fipinn_jax.geometry.prior import Inside, Points, Prior
+from fipinn_jax.geometry.shapes import Point, Scalar, Shape, split_unit_interval
+
+_MAX_BATCHES = 100
+_MIN_BATCH = 2048
+
+
+class Located(NamedTuple):
+    """Points of a set. The normal points outward, and is zero away from the boundary."""
+
+    points: Float[Any, "... d"]
+    normals: Float[Any, "... d"]
+    valid: Bool[Any, "..."]
+
+
+class Piece(NamedTuple):
+    """One part of a set, with its share of the set's points."""
+
+    locate: Callable[[Point, Point, Scalar], Located]
+    share: float = 1
+
+
+def outline_piece(domain: Domain, shape: Shape, *, is_hole: bool) -> Piece:
+    """The part of a shape's outline that has the domain on one side only."""
+
+    def locate(point: Point, unit: Point, along: Scalar) -> Located:
+        point, normal = shape.outline(point, unit, along)
+        normal = -normal if is_hole else normal
+        behind, ahead = (domain.contains(domain.nudge(point, s * normal)) for s in (-1, 1))
+        return Located(point, normal, behind & ~ahead)
+
+    return Piece(locate, shape.sides)
+
+
+def slice_piece(domain: Domain, pins: Mapping[int, float], *, boundary_only: bool) -> Piece:
+    """The points of the domain at which the pinned coordinates take the given values."""
+    pinned = np.array([axis in pins for axis in range(domain.dimension)])
+    values = np.array([pins.get(axis, 0.0) for axis in range(domain.dimension)])
+    across = [axis for axis in pins if axis != domain.time_axis] or list(pins)
+
+    def locate(point: Point, unit: Point, along: Scalar) -> Located:
+        point = jnp.where(pinned, values, point)
+        if len(across) != 1:
+            return Located(point, jnp.zeros_like(point), domain.touches(point))
+        axis = jnp.eye(domain.dimension, dtype=point.dtype)[across[0]]
+        behind, ahead = (domain.contains(domain.nudge(point, s * axis)) for s in (-1, 1))
+        normal = jnp.where(behind == ahead, 0, jnp.where(behind, axis, -axis))
+        return Located(point, normal, behind != ahead if boundary_only else behind | ahead)
+
+    return Piece(locate)
+
+
+def narrowed(piece: Piece, keep: Inside) -> Piece:
+    """The part of a piece where `keep` is true."""
+
+    def locate(point: Point, unit: Point, along: Scalar) -> Located:
+        found = piece.locate(point, unit, along)
+        return found._replace(valid=found.valid & keep(found.points))
+
+    return piece._replace(locate=locate)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PointSet:
+    """The set a term lives on. With no pieces it is the interior of the domain."""
+
+    domain: Domain
+    pieces: Sequence[Piece] = ()
+    dimension: int | None = None
+    """Of the set itself: 0 for points, 1 for curves. None for the interior."""
+    is_whole: bool = False
+    """True if every chart point is known to land on the set, so none need be rejected."""
+
+    @functools.cached_property
+    def prior(self) -> Prior:
+        return self._chart_prior(self.domain.base)
+
+    @functools.cached_property
+    def start(self) -> Prior:
+        domain = self.domain
+        return self.prior if domain.start is domain.base else self._chart_prior(domain.start)
+
+    def locate(self, chart: Points) -> Located:
+        """Chart points to points of the set."""
+        if not self.pieces:
+            return Located(chart, jnp.zeros_like(chart), jax.vmap(self.domain.contains)(chart))
+        return jax.vmap(self._locate_one)(chart)
+
+    def place(self, latent: np.ndarray, *, start: bool = False) -> Located:
+        """Latent points of the chart's prior to points of the set, in NumPy."""
+        prior = self.start if start else self.prior
+        return in_blocks(functools.partial(self._place, prior), latent)
+
+    def draw_latent(
+        self, rng: np.random.Generator, count: int, *, start: bool = False
+    ) -> np.ndarray:
+        """Independent draws by rejection; fewer than `count` if the set is very hard to hit."""
+        prior = self.start if start else self.prior
+        if not prior.is_cut:
+            return rng.standard_normal((count, prior.dimension))
+        found = np.empty((0, prior.dimension))
+        for _ in range(_MAX_BATCHES):
+            latent = rng.standard_normal((max(count, _MIN_BATCH), prior.dimension))
+            found = np.concatenate([found, latent[self.place(latent, start=start).valid]])
+            if len(found) >= count:
+                break
+        return found[:count]
+
+    def draw(self, rng: np.random.Generator, count: int, *, start: bool = False) -> Located:
+        return self.place(self.draw_latent(rng, count, start=start), start=start)
+
+    @functools.cached_property
+    def _place(self) -> Callable[[Prior, np.ndarray], Located]:
+        def place(prior: Prior, latent: Points) -> Located:
+            chart = prior.from_latent(latent)
+            return self.locate(chart)._replace(valid=prior.contains(chart))
+
+        return quick_jit(place)
+
+    def _locate_one(self, chart: Array) -> Located:
+        base, point = self.domain.base, chart[:-1]
+        deviation = np.linalg.norm(base.cholesky, axis=1)
+        unit = (point - self.domain.window[0]) / (2 * self.domain.half_width)
+        if base.is_gaussian.any():
+            unit = jnp.where(base.is_gaussian, ndtr((point - base.mean) / deviation), unit)
+        shares = np.array([piece.share for piece in self.pieces], float)
+        index, along = split_unit_interval(shares, chart[-1])
+        return jax.lax.switch(index, [piece.locate for piece in self.pieces], point, unit, along)
+
+    def _chart_prior(self, base: Prior) -> Prior:
+        if not self.pieces:
+            if self.domain.is_box:
+                return base
+            return dataclasses.replace(base, inside=self.domain.contains, is_cut=True)
+        return Prior(
+            np.append(base.lower, 0.0),
+            np.append(base.upper, 1.0),
+            np.append(base.mean, 0.0),
+            scipy.linalg.block_diag(base.cholesky, 1.0),
+            np.append(base.is_gaussian, False),
+            None if self.is_whole else lambda chart: self._locate_one(chart).valid,
+            base.is_cut or not self.is_whole,
+        )

@@ -1,0 +1,1 @@
+"""Flax networks that push derivatives forward together with values."""

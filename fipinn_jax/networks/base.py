@@ -1,0 +1,87 @@
+"""What every network shares: its options and its one trainable layer."""
+
+import abc
+import dataclasses
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+
+from fipinn_jax.errors import check_choice, check_range
+from fipinn_jax.networks.jets import Jet
+
+
+class Linear(nn.Module):
+    """An affine map of a jet.
+
+    It can record its input and take a probe on its output. The Jacobian of the residuals is
+    assembled from those two, so a network must keep all its weights in `Linear` layers and call
+    each of them once.
+    """
+
+    features: int
+    gain: float = 1.0
+    bias_scale: float = 0.0
+
+    @nn.nowrap
+    def deviations(self, jet: Jet) -> dict[str, float]:
+        """Of the normal distributions that the weights start from."""
+        return {"kernel": self.gain / len(jet.value) ** 0.5, "bias": self.bias_scale}
+
+    @nn.compact
+    def __call__(self, jet: Jet) -> Jet:
+        shapes = {"kernel": (self.features, len(jet.value)), "bias": (self.features,)}
+        kernel, bias = (
+            self.param(name, nn.initializers.normal(deviation), shapes[name], float)
+            for name, deviation in self.deviations(jet).items()
+        )
+        result = jet.affine(lambda part: kernel @ part, bias[:, None])
+        if self.is_initializing() or not self.is_mutable_collection("inputs"):
+            return result
+        self.put_variable("inputs", "jet", jet.parts)
+        full = {p: jnp.broadcast_to(part, result.value.shape) for p, part in result.parts.items()}
+        return Jet(self.perturb("jet", full), jet.wanted)
+
+
+@dataclasses.dataclass(frozen=True)
+class Network(abc.ABC):
+    """The options of a network, which maps a jet of scaled coordinates to hidden features."""
+
+    width: int = 11
+    depth: int = 7
+    activation: str = "mixed"
+    """`mixed` makes every second unit a Gaussian bell, which builds local features far sooner."""
+    bias_scale: float = 0.3
+    input_gain: float = 1.5
+    output_gain: float = 0.05
+    max_weights: int = 0
+    """A stalled run widens the network while it stays within this many weights."""
+
+    def __post_init__(self) -> None:
+        check_range("network.width", self.width, 1, 1024)
+        check_range("network.depth", self.depth, 1, 32)
+        check_choice("network.activation", self.activation, ["mixed", "tanh"])
+        for name in ("bias_scale", "input_gain", "output_gain", "max_weights"):
+            check_range(f"network.{name}", getattr(self, name), 0)
+
+    @abc.abstractmethod
+    def features(self, jet: Jet) -> Jet:
+        """The last hidden layer. Runs inside a compact Flax module, so it may create layers."""
+
+    def hidden(self, name: str, jet: Jet, *, first: bool = False) -> Jet:
+        gain = self.input_gain if first else 1.0
+        bell = (np.arange(self.width) % 2 == 1) & (self.activation == "mixed")
+        return Linear(self.width, gain, gain * self.bias_scale, name=name)(jet).activate(bell)
+
+
+class Module(nn.Module):
+    """A network with its output layer."""
+
+    network: Network
+    outputs: int
+
+    @nn.compact
+    def __call__(self, jet: Jet) -> Jet:
+        return Linear(self.outputs, self.network.output_gain, name="output")(
+            self.network.features(jet)
+        )

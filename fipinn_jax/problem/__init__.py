@@ -1,0 +1,1 @@
+"""From text to terms: pointwise residuals and the sets they live on."""

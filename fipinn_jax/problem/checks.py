@@ -1,0 +1,204 @@
+"""Checks made before training: errors for what cannot work, warnings for likely slips."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import sympy as sp
+
+from fipinn_jax.errors import InputError
+from fipinn_jax.geometry.sets import Located
+from fipinn_jax.problem.functions import evaluate
+from fipinn_jax.problem.model import Statement
+from fipinn_jax.problem.terms import Observed, Term
+
+_PROBES = 512
+_TRIAL_VALUES = (0.37, 1.9, -0.6, 310.0)
+_MISMATCH = 1e-6
+
+
+def check_problem(problem: Statement) -> list[str]:
+    """Raise `InputError` if the problem cannot be trained; otherwise return the warnings."""
+    rng, domain = np.random.default_rng(0), problem.domain
+    if len(problem.interior.draw_latent(rng, 16)) < 16:
+        key = "holes" if domain.region is None else "region"
+        raise InputError(
+            f"{key}: the domain is empty, or too small a part of the box of coordinates. "
+            "Correct the shapes, or fit the bounds to them."
+        )
+    probes = {}
+    for term in problem.sampled_terms:
+        found = probes[term] = term.point_set.draw(rng, _PROBES)
+        if not len(found.points):
+            raise InputError(f"{term.key}.where: selects no points. Check it against the domain.")
+        if not len(term.point_set.draw_latent(rng, 1, start=True)):
+            raise InputError(f"start: holds no point of {term.key}. Enlarge it.")
+        if term.function is None:
+            _check_values(problem, term, found)
+        else:
+            _check_function(problem, term, found)
+    region = problem.reference.region
+    if (
+        region is not None
+        and not problem.reference.covers(
+            rng.uniform(*problem.reference.window, (2**14, domain.dimension))
+        ).any()
+    ):
+        raise InputError("test.region: it holds no point of the domain. Move it inside.")
+    return [
+        *_reference_warnings(problem, probes),
+        *_time_warnings(problem, probes),
+        *_structure_warnings(problem),
+    ]
+
+
+def _at(problem: Statement, found: Located) -> dict[sp.Expr, np.ndarray]:
+    symbols = problem.symbols
+    values = [*found.points.T, *found.normals.T, *map(np.float64, problem.parameters.values())]
+    return dict(
+        zip([*symbols.coordinates, *symbols.normals, *symbols.parameters], values, strict=True)
+    )
+
+
+def describe_point(problem: Statement, point: np.ndarray) -> str:
+    return ", ".join(f"{n} = {x:.6g}" for n, x in zip(problem.domain.names, point, strict=True))
+
+
+def _check_values(problem: Statement, term: Term, found: Located) -> None:
+    expression = problem.expressions[term.key]
+    if expression.has(*problem.symbols.normals) and not found.normals.any(1).all():
+        raise InputError(
+            f"{term.key}: it uses the normal where there is none (inside the domain, or at an "
+            "edge). Name the direction, as in u_x."
+        )
+    parts = [*problem.symbols.unknowns, *sorted(expression.atoms(sp.Derivative), key=str)]
+    finite = np.zeros(len(found.points), bool)
+    # Only what no value of the unknowns can mend is an error: log(u) is fine, log(x - 2) is not.
+    for value in _TRIAL_VALUES:
+        for tilt in (0.01, -0.01):
+            trial = {part: np.float64(value * (1 + tilt * i)) for i, part in enumerate(parts)}
+            finite |= np.isfinite(evaluate(expression, _at(problem, found) | trial, numpy=True))
+    if not finite.all():
+        raise InputError(
+            f"{term.key}: not finite at {describe_point(problem, found.points[finite.argmin()])}. "
+            "Look for a division by zero, or a logarithm or root of a negative number."
+        )
+
+
+def _check_function(problem: Statement, term: Term, found: Located) -> None:
+    def trial(point: jax.Array, normal: jax.Array) -> jax.Array:
+        parameters = jnp.zeros(len(problem.parameters))
+        return term.on_field(
+            point, normal, lambda at: jnp.sum(at) * jnp.ones(len(problem.unknowns)), parameters
+        )
+
+    try:
+        jax.eval_shape(trial, found.points[0], found.normals[0])
+    except InputError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        raise InputError(
+            f"{term.key}: the function failed ({cause}). Write it as residual(u, x), with "
+            "jax.numpy."
+        ) from error
+
+
+def _reference_warnings(problem: Statement, probes: dict[Term, Located]) -> Iterator[str]:
+    truth = problem.reference.truth
+    if truth is None:
+        return
+    label = "exact" if problem.exact else "reference"
+    inside = next(iter(probes.values())).points
+    typical = np.nan_to_num(np.abs(truth(inside))).max(0)
+    for term, found in probes.items():
+        expression = problem.expressions.get(term.key)
+        if expression is None or expression.has(*problem.symbols.parameters):
+            continue
+        at = _at(problem, found)
+        if problem.lacks_exact(expression) is None:
+            formulas = problem.exact_parts(term.key, expression)
+            at |= {part: evaluate(formula, at, numpy=True) for part, formula in formulas.items()}
+        elif not expression.atoms(sp.Derivative):
+            at |= dict(zip(problem.symbols.unknowns, truth(found.points).T, strict=True))
+        else:
+            continue
+        # Against what the residual would be if any one unknown or derivative were 0.1% off.
+        residual, size = evaluate(expression, at, numpy=True), 0.0
+        for part in [*problem.symbols.unknowns, *expression.atoms(sp.Derivative)]:
+            if part in at:
+                whole = part.expr if isinstance(part, sp.Derivative) else part
+                axes = [
+                    problem.symbols.coordinates.index(x) for x in getattr(part, "variables", ())
+                ]
+                natural = (
+                    typical[problem.symbols.unknowns.index(whole)]
+                    / problem.domain.half_width[axes].prod()
+                )
+                nudged = at | {part: at[part] + 1e-3 * (np.abs(at[part]) + natural)}
+                size += (
+                    1e3
+                    * np.nan_to_num(
+                        np.abs(evaluate(expression, nudged, numpy=True) - residual)
+                    ).max()
+                )
+        miss = np.nan_to_num(np.abs(residual), posinf=0) * np.ones(len(found.points))
+        if miss.max() > _MISMATCH * size:
+            yield (
+                f"{label}: it does not satisfy {term.key} (off by {miss.max():.2g} at "
+                f"{describe_point(problem, found.points[miss.argmax()])}), so the reported error "
+                "will mislead. Correct one of the two."
+            )
+    for axis in problem.domain.periodic:
+        ends = [inside.copy(), inside.copy()]
+        ends[0][:, axis], ends[1][:, axis] = (bound[axis] for bound in problem.domain.window)
+        if (np.abs(truth(ends[0]) - truth(ends[1])) > _MISMATCH * typical).any():
+            name = problem.domain.names[axis]
+            yield f"{label}: it is not periodic in {name}. Correct it, or the key 'periodic'."
+
+
+def _time_warnings(problem: Statement, probes: dict[Term, Located]) -> Iterator[str]:
+    axis = problem.domain.time_axis
+    if axis is None or axis in problem.domain.periodic or len(probes) < len(problem.terms):
+        return
+    time, orders = problem.symbols.coordinates[axis], dict.fromkeys(problem.symbols.unknowns, 0)
+    for term in probes:
+        if term.kind == "equation" and term.function is None:
+            for derivative in problem.expressions[term.key].atoms(sp.Derivative):
+                orders[derivative.expr] = max(
+                    orders[derivative.expr], derivative.variables.count(time)
+                )
+    instants = [len(np.unique(found.points[:, axis])) for found in probes.values()]
+    given, needed = sum(count for count in instants if count <= 2), sum(orders.values())
+    if given < needed:
+        yield (
+            f"conditions: the time derivatives call for {needed} initial or terminal condition(s), "
+            f"but {given} given. Add one with 'where: t = {problem.domain.window[0][axis]:g}'."
+        )
+
+
+def _structure_warnings(problem: Statement) -> Iterator[str]:
+    equations = sum(term.kind == "equation" for term in problem.terms)
+    observed = [term for term in problem.terms if isinstance(term.where, Observed)]
+    if equations < len(problem.unknowns) and not observed:
+        yield "equations: there are fewer of them than unknowns. Add the missing ones."
+    if len(problem.expressions) == len(problem.terms):
+        for name, unknown in zip(problem.unknowns, problem.symbols.unknowns, strict=True):
+            bare = [
+                e.xreplace({d: sp.Dummy() for d in e.atoms(sp.Derivative)})
+                for e in problem.expressions.values()
+            ]
+            if not any(expression.has(unknown) for expression in bare):
+                yield (
+                    f"conditions: only derivatives of '{name}' appear, which fixes it up to a "
+                    "constant at best. Give its value at one point."
+                )
+    for term in observed:
+        assert isinstance(term.where, Observed)
+        outside = ~problem.domain.holds(term.where.points)
+        if outside.any():
+            yield (
+                f"observations: {outside.sum()} of them lie outside the domain, the first at "
+                f"{describe_point(problem, term.where.points[outside.argmax()])}. Check the units."
+            )

@@ -1,0 +1,205 @@
+"""The keys of a problem file that describe its domain."""
+
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import sympy as sp
+
+from fipinn_jax.errors import InputError, check_choice, check_keys, check_range
+from fipinn_jax.geometry.domain import TIME, Domain
+from fipinn_jax.geometry.prior import Prior, cholesky_factor
+from fipinn_jax.geometry.shapes import Ball, Box, Polar, Polygon, Shape
+from fipinn_jax.problem.expressions import Scope, clean, parse, parse_number
+from fipinn_jax.problem.functions import evaluate
+
+MAX_DIMENSION = 100
+MAX_VERTICES = 1000
+DEFAULT_DEVIATION = 10.0
+
+
+def mapping(key: str, value: Any) -> Mapping[str, Any]:
+    """An optional section of `name: value` entries."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise InputError(f"{key}: expected entries of the form 'name: value', one per line.")
+    return {clean(str(name)): entry for name, entry in value.items()}
+
+
+def name_list(key: str, value: Any) -> list[str]:
+    """An optional list of names; a lone name needs no brackets."""
+    names = value.replace(",", " ").split() if isinstance(value, str) else value or []
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{key}: expected a list of names, such as [u, v].")
+    return [clean(name) for name in names]
+
+
+def check_name(key: str, name: str) -> None:
+    if not re.fullmatch(r"[^\W\d_]\w{0,63}", name):
+        raise InputError(f"{key}: '{name}' is not a name. Use a letter, then letters and digits.")
+
+
+def numbers(key: str, value: Any, count: int, scope: Scope, **options: bool) -> np.ndarray:
+    if not isinstance(value, list | tuple) or len(value) != count:
+        raise InputError(f"{key}: expected a list of {count} numbers, got {str(value)[:40]}.")
+    return np.array([parse_number(key, entry, scope, **options) for entry in value])
+
+
+def read_coordinates(
+    section: Any, scope: Scope
+) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
+    """Bounds by coordinate, and the members of each family declared with `count`."""
+    bounds: dict[str, np.ndarray] = {}
+    families: dict[str, list[str]] = {}
+    for name, entry in mapping("coordinates", section).items():
+        key, members = f"coordinates.{name}", [name]
+        check_name(key, name)
+        if isinstance(entry, Mapping):
+            check_keys(key, entry, ["count", "bounds"], required=["count", "bounds"])
+            count = parse_number(f"{key}.count", entry["count"], scope)
+            check_range(f"{key}.count", count, 1, MAX_DIMENSION)
+            if count != int(count) or families:
+                raise InputError(f"{key}.count: give a whole number, for one coordinate only.")
+            members = families[name] = [f"{name}{i + 1}" for i in range(int(count))]
+            entry = entry["bounds"]
+        if repeated := set(members) & set(bounds):
+            raise InputError(f"{key}: '{min(repeated)}' is declared twice. Rename one.")
+        bounds |= dict.fromkeys(members, _interval(key, entry, scope, allow_infinite=True))
+    if not 1 <= len(bounds) <= MAX_DIMENSION:
+        raise InputError(f"coordinates: give 1 to {MAX_DIMENSION} of them, such as 'x: [0, 1]'.")
+    return bounds, families
+
+
+def read_domain(spec: Mapping[str, Any], bounds: Mapping[str, np.ndarray], scope: Scope) -> Domain:
+    names = tuple(bounds)
+    lower, upper = np.array(list(bounds.values())).T
+    base = start = _read_prior(spec.get("prior"), lower, upper, scope)
+    if spec.get("start") is not None:
+        box = _read_box("start", spec["start"], names, scope)
+        low, high = np.maximum(box.lower, lower), np.minimum(box.upper, upper)
+        if not (np.isfinite([low, high]).all() and (low < high).all()):
+            raise InputError("start: give each unbounded coordinate a range inside the domain.")
+        start = Prior.uniform(low, high)
+    periodic = name_list("periodic", spec.get("periodic"))
+    for name in periodic:
+        check_choice("periodic", name, names)
+        if not np.isfinite(bounds[name]).all():
+            raise InputError(f"periodic: '{name}' is unbounded. Give it one period as its bounds.")
+    region = spec.get("region")
+    holes = mapping("holes", spec.get("holes"))
+    for name in holes:
+        check_name(f"holes.{name}", name)
+        if name in ("boundary", *names):
+            raise InputError(f"holes.{name}: that name is taken. Rename the hole.")
+    return Domain(
+        names,
+        base,
+        start,
+        tuple(sorted({names.index(name) for name in periodic})),
+        None if region is None else read_shape("region", region, names, scope),
+        {name: read_shape(f"holes.{name}", hole, names, scope) for name, hole in holes.items()},
+    )
+
+
+def read_shape(key: str, entry: Any, names: Sequence[str], scope: Scope) -> Shape:
+    kinds = ["box", "ball", "polygon", "polar"]
+    if len(check_keys(key, entry, kinds)) != 1:
+        raise InputError(f"{key}: give exactly one of {', '.join(kinds)}.")
+    ((kind, body),) = entry.items()
+    key = f"{key}.{kind}"
+    space = np.array([i for i, name in enumerate(names) if name != TIME], int)
+    if kind == "box":
+        return _read_box(key, body, names, scope)
+    if len(space) == 0 or (kind != "ball" and len(space) != 2):
+        raise InputError(f"{key}: does not suit {len(space)} space coordinates. Use a box.")
+    if kind == "polygon":
+        return _read_polygon(key, body, space, scope)
+    check_keys(key, body, ["center", "radius"], required=["center", "radius"])
+    center = vector(f"{key}.center", body["center"], len(space), scope)
+    if kind == "ball":
+        radius = parse_number(f"{key}.radius", body["radius"], scope)
+        check_range(f"{key}.radius", radius, 0, strict=True)
+        return Ball(space, center, radius)
+    theta = sp.Symbol("theta")
+    formula = parse(f"{key}.radius", body["radius"], scope.extended({"theta": theta}))
+    radii = evaluate(formula, {theta: np.linspace(0, 2 * np.pi, 721)}, numpy=True) + np.zeros(721)
+    if not (np.isfinite(radii).all() and radii.min() >= 0 and np.isclose(radii[0], radii[-1])):
+        raise InputError(f"{key}.radius: make it positive, and equal at theta = 0 and 2*pi.")
+    return Polar(space, center, lambda angle: jnp.asarray(evaluate(formula, {theta: angle})))
+
+
+def vector(key: str, value: Any, size: int, scope: Scope) -> np.ndarray:
+    """A list of numbers, or one number that stands for all of them."""
+    if isinstance(value, list | tuple):
+        return numbers(key, value, size, scope)
+    return np.full(size, parse_number(key, value, scope))
+
+
+def covariance_factor(key: str, value: Any, size: int, scope: Scope) -> np.ndarray:
+    if isinstance(value, list | tuple) and any(isinstance(row, list | tuple) for row in value):
+        return cholesky_factor(key, np.array([numbers(key, r, size, scope) for r in value]), size)
+    return cholesky_factor(key, vector(key, value, size, scope), size)
+
+
+def _interval(key: str, entry: Any, scope: Scope, **options: bool) -> np.ndarray:
+    lower, upper = interval = numbers(key, entry, 2, scope, **options)
+    if not lower < upper:
+        raise InputError(f"{key}: [{lower:g}, {upper:g}] is empty. Put the lower bound first.")
+    return interval
+
+
+def _read_box(key: str, body: Any, names: Sequence[str], scope: Scope) -> Box:
+    if not check_keys(key, body, names):
+        raise InputError(f"{key}: empty. Give a range for a coordinate, as in {{x: [0, 1]}}.")
+    everything = [-np.inf, np.inf]
+    ranges = [
+        _interval(f"{key}.{name}", body.get(name, everything), scope, allow_infinite=True)
+        for name in names
+    ]
+    return Box(*np.array(ranges).T)
+
+
+def _read_polygon(key: str, body: Any, space: np.ndarray, scope: Scope) -> Polygon:
+    if not isinstance(body, list | tuple) or not 3 <= len(body) <= MAX_VERTICES:
+        raise InputError(f"{key}: give 3 to {MAX_VERTICES} vertices, as [[0, 0], [1, 0], [0, 1]].")
+    vertices = np.array([numbers(key, vertex, 2, scope) for vertex in body])
+    polygon = Polygon(space, vertices[(vertices != np.roll(vertices, 1, axis=0)).any(1)])
+    starts, edges = polygon.vertices, polygon.edges
+
+    def side(points: np.ndarray) -> np.ndarray:
+        offset = points[None] - starts[:, None]
+        return np.sign(edges[:, :1] * offset[..., 1] - edges[:, 1:] * offset[..., 0])
+
+    straddles = side(starts) * side(np.roll(starts, -1, axis=0)) < 0
+    if polygon.signed_area == 0 or (straddles & straddles.T).any():
+        raise InputError(f"{key}: it is flat or crosses itself. List the vertices in order.")
+    return polygon
+
+
+def _read_prior(section: Any, lower: np.ndarray, upper: np.ndarray, scope: Scope) -> Prior:
+    """Uniform along bounded coordinates and Gaussian along the others, unless told otherwise."""
+    size = len(lower)
+    gaussian = ~(np.isfinite(lower) & np.isfinite(upper))
+    if not gaussian.any():
+        if section is not None:
+            raise InputError("prior: every coordinate is bounded, so it is uniform. Remove it.")
+        return Prior.uniform(lower, upper)
+    section = check_keys("prior", section or {}, ["mean", "covariance"])
+    if isinstance(section.get("mean"), list | tuple) and len(section["mean"]) == size:
+        gaussian = np.ones(size, bool)
+    count = int(gaussian.sum())
+    mean, cholesky = np.zeros(size), np.eye(size)
+    finite_end = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
+    mean[gaussian] = vector(
+        "prior.mean", section.get("mean", [*finite_end[gaussian]]), count, scope
+    )
+    covariance = section.get("covariance", DEFAULT_DEVIATION**2)
+    cholesky[np.ix_(gaussian, gaussian)] = covariance_factor(
+        "prior.covariance", covariance, count, scope
+    )
+    is_cut = bool(np.isfinite([lower[gaussian], upper[gaussian]]).any())
+    return dataclasses.replace(Prior(lower, upper, mean, cholesky, gaussian), is_cut=is_cut)

@@ -1,0 +1,1 @@
+"""Verdicts, figures and HTML, drawn from run folders alone."""

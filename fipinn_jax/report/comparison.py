@@ -1,0 +1,126 @@
+"""The table, figures and report.html of a sampler comparison."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fipinn_jax.report import page, plots
+from fipinn_jax.report.plots import Fields
+from fipinn_jax.runs import folder as files
+
+_ROUNDS_SHOWN = 3
+_FIGURES = {
+    "relative_l2_error": "relative L2 error",
+    "failure_probability": "P_F",
+    "residual_rms": "RMS residual",
+}
+
+
+def write_comparison(folder: Path, runs: Mapping[str, Sequence[Path]]) -> list[list[str]]:
+    """`runs` gives each sampler's run folders, one per seed. Returns the table, header first."""
+    results = {
+        name: [files.read_json(run / files.RESULT) for run in own] for name, own in runs.items()
+    }
+    header = ["sampler", *_FIGURES.values(), "points", "rounds", "converged"]
+    rows = [
+        [
+            name,
+            *(_spread([result[key] for result in own], ".1e") for key in _FIGURES),
+            _spread([result["n_points"] for result in own], ".0f"),
+            _spread([len(result["rounds"]) for result in own], ".0f"),
+            f"{sum(result['status'] == 'converged' for result in own)} of {len(own)}",
+        ]
+        for name, own in results.items()
+    ]
+    keys = ["round", "n_points", *_FIGURES, "sampler_probability"]
+    files.write_csv(
+        folder / "comparison.csv",
+        ["sampler", "run", "status", *keys],
+        (
+            [
+                name,
+                run.relative_to(folder).as_posix(),
+                result["status"],
+                *(entry[key] for key in keys),
+            ]
+            for name in runs
+            for run, result in zip(runs[name], results[name], strict=True)
+            for entry in result["rounds"]
+        ),
+    )
+    firsts = {name: own[0] for name, own in runs.items()}
+    figures = {"curves": _curves(results), "points": _points(firsts), "slices": _slices(firsts)}
+    first = next(iter(results.values()))
+    protocol = (
+        "For each seed, one network is trained for a round and then copied for every sampler. Each "
+        "copy gets the same number of new points per round. Figures are medians and ranges over "
+        f"{len(first)} seed(s); points and slices are those of the first seed."
+    )
+    images = [
+        page.image(page.save(f, folder / "figures" / f"{name}.png")) for name, f in figures.items()
+    ]
+    parts = [page.tag("p", protocol), page.table(header, rows), *images]
+    page.write_page(folder / files.REPORT, f"Samplers on {first[0]['problem']}", parts)
+    return [header, *rows]
+
+
+def _spread(values: Sequence[float | None], style: str) -> str:
+    known = [value for value in values if value is not None]
+    if not known:
+        return "-"
+    middle = f"{np.median(known):{style}}"
+    return (
+        middle
+        if min(known) == max(known)
+        else f"{middle} ({min(known):{style}} to {max(known):{style}})"
+    )
+
+
+def _curves(results: Mapping[str, Sequence[Mapping[str, Any]]]) -> Figure:
+    figure, (row,) = page.panels(1, len(_FIGURES))
+    for axes, (key, title) in zip(row, _FIGURES.items(), strict=True):
+        for name, own in results.items():
+            curves = [np.nan_to_num(plots.series(result["rounds"], key)) for result in own]
+            length = max(map(len, curves))
+            # A run that stopped early keeps its last value, so that the median stays fair.
+            padded = [np.pad(curve, (0, length - len(curve)), "edge") for curve in curves]
+            bands = np.quantile(padded, [0, 0.5, 1], axis=0)
+            low, middle, high = np.where(bands > 0, bands, np.nan)
+            (line,) = axes.plot(range(1, length + 1), middle, "o-", label=name, markersize=4)
+            axes.fill_between(range(1, length + 1), low, high, color=line.get_color(), alpha=0.15)
+        plots.by_round(axes, title)
+    return figure
+
+
+def _points(runs: Mapping[str, Path]) -> Figure:
+    figure, grid = page.panels(len(runs), _ROUNDS_SHOWN)
+    for row, (name, run) in zip(grid, runs.items(), strict=True):
+        fields = Fields.read(run)
+        points, rounds = plots.read_points(run, fields.axes)
+        for number, axes in enumerate(row, 1):
+            shown = np.isin(rounds, (0, number))
+            title = f"{name}: {(rounds == number).sum()} added after round {number}"
+            plots.draw_points(axes, fields, points[shown], rounds[shown], title)
+    return figure
+
+
+def _slices(runs: Mapping[str, Path]) -> Figure:
+    figure, grid = page.panels(len(runs), 3)
+    for (left, middle, right), (name, run) in zip(grid, runs.items(), strict=True):
+        fields = Fields.read(run)
+        values, truth = fields.arrays["values"][..., 0], fields.truth(0)
+        plots.draw_field(left, fields, values, f"{name}: {fields.unknowns[0]}")
+        key, title = ("residuals", "|residual|") if truth is None else ("errors", "|error|")
+        plots.draw_field(middle, fields, fields.arrays[key][..., 0], f"{name}: {title}", log=True)
+        cut = fields.cuts(0)[-1] if values.ndim == 2 else None
+        plots.draw_slice(right, fields, values, cut, label=name, linewidth=2.5)
+        if truth is not None:
+            plots.draw_slice(
+                right, fields, truth, cut, label="reference", color="k", linestyle="--"
+            )
+        fields.label(right, name if cut is None else f"{name}: {plots.cut_name(fields, cut)}")
+        right.legend(fontsize=9)
+    return figure

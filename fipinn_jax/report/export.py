@@ -1,0 +1,82 @@
+"""Values at points as CSV, NPZ or legacy VTK."""
+
+import csv
+import io
+import re
+import sys
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from fipinn_jax.errors import InputError
+from fipinn_jax.files import replace_atomically
+
+Columns = Mapping[str, np.ndarray]
+
+
+def export(
+    path: Path | None, coordinates: Columns, values: Columns, grid: tuple[int, ...] | None
+) -> None:
+    """With no path, CSV goes to standard output. `grid` is the shape the rows came from."""
+    columns = {**coordinates, **values}
+    if path is None:
+        return _write_csv(sys.stdout, columns)
+    with replace_atomically(path) as file:
+        if path.suffix.lower() == ".vtk":
+            _write_vtk(file, coordinates, values, grid)
+        elif path.suffix.lower() == ".npz":
+            # Not np.savez, whose own arguments would swallow a column named "file".
+            with zipfile.ZipFile(file, "w") as archive:
+                for name, column in columns.items():
+                    with archive.open(f"{name}.npy", "w") as member:
+                        np.save(member, column.reshape(grid or -1))
+        else:
+            text = io.TextIOWrapper(file, "utf-8", newline="")
+            _write_csv(text, columns)
+            text.detach()
+
+
+def _write_csv(file: IO[str], columns: Columns) -> None:
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows(map(np.ndarray.tolist, np.column_stack(list(columns.values()))))
+
+
+def _write_vtk(
+    file: IO[bytes], coordinates: Columns, values: Columns, grid: tuple[int, ...] | None
+) -> None:
+    """Binary, because VTK's readers of text stumble over NaN."""
+    axes = list(coordinates)
+    if len(axes) > 3:
+        axes = [name for name in axes if np.ptp(coordinates[name]) > 0] or axes[:1]
+    if len(axes) > 3:
+        raise InputError(
+            "--output: VTK has three axes. Hold the other coordinates fixed, as in t=1."
+        )
+    count = len(coordinates[axes[0]])
+
+    def section(header: str, data: np.ndarray, kind: str = ">f8") -> None:
+        file.write(f"{header}\n".encode() + data.astype(kind).tobytes() + b"\n")
+
+    def ordered(column: np.ndarray) -> np.ndarray:
+        return column.reshape(grid or -1).ravel(order="F")  # VTK runs through x first
+
+    places = np.zeros((count, 3))
+    places[:, : len(axes)] = np.column_stack([ordered(coordinates[name]) for name in axes])
+    file.write(b"# vtk DataFile Version 3.0\nfipinn_jax solution\nBINARY\n")
+    if grid is None:
+        section(f"DATASET UNSTRUCTURED_GRID\nPOINTS {count} double", places)
+        section(
+            f"CELLS {count} {2 * count}", np.column_stack([np.ones(count), np.arange(count)]), ">i4"
+        )
+        section(f"CELL_TYPES {count}", np.ones(count), ">i4")
+    else:
+        sizes = [size for name, size in zip(coordinates, grid, strict=True) if name in axes]
+        dimensions = " ".join(map(str, [*sizes, 1, 1][:3]))
+        section(f"DATASET STRUCTURED_GRID\nDIMENSIONS {dimensions}\nPOINTS {count} double", places)
+    file.write(f"POINT_DATA {count}\nFIELD values {len(values)}\n".encode())
+    for name, column in values.items():
+        section(f"{re.sub(r'[ %]', '_', name)} 1 {count} double", ordered(column))

@@ -1,0 +1,126 @@
+"""A run as the terminal shows it: a progress bar or plain lines, a row per round, a verdict."""
+
+import time
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from fipinn_jax.report.verdict import number, verdict
+from fipinn_jax.runs.results import Record
+from fipinn_jax.runs.runner import Observer
+from fipinn_jax.runs.setup import Setup
+from fipinn_jax.solver.context import Context
+from fipinn_jax.solver.state import State
+
+_ROW = "{:>5} {:>8} {:>7} {:>9} {:>9} {:>9} {:>9}  {}"
+_QUIET_SECONDS = 10
+
+
+class Terminal(Observer):
+    """`label` marks the lines of one job among several, and turns the bar off."""
+
+    def __init__(self, label: str = "") -> None:
+        self._label = label
+        self._console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+        self._bar: Progress | None = None
+        self._spoke_at = time.monotonic()
+
+    def say(self, text: str, style: str | None = None) -> None:
+        self._console.print(self._label + text, style=style)
+        self._spoke_at = time.monotonic()
+
+    def warned(self, message: str) -> None:
+        Console(stderr=True, highlight=False, markup=False, soft_wrap=True).print(
+            f"{self._label}warning: {message}", style="yellow"
+        )
+
+    def opened(self, setup: Setup, folder: Path | None) -> None:
+        self._setup = setup
+        config = setup.config
+        parts = ", ".join(
+            f"{group} {config[group]['name']}" for group in ("sampler", "network", "optimizer")
+        )
+        self.say(
+            f"{setup.problem.name}: recipe {config['recipe']}, {parts}, seed {config['seed']}",
+            "bold",
+        )
+        if folder is not None:
+            self.say(f"Writing to {folder}")
+
+    def began(self, context: Context, state: State) -> None:
+        general = context.settings.general
+        if general.epsilon_r is None:
+            terms = zip(context.problem.sampled_terms, context.guess.terms, strict=False)
+            listed = ", ".join(f"{t.name} {general.relative_tolerance * s:.1e}" for t, s in terms)
+            self.say(
+                f"epsilon_r follows each term's scale, at first: {listed}; epsilon_p "
+                f"{general.epsilon_p:g}"
+            )
+        else:
+            self.say(
+                f"epsilon_r {general.epsilon_r:g}, epsilon_p {general.epsilon_p:g}, stop "
+                f"{general.stop}"
+            )
+        if state.steps:
+            self.say(f"Resuming at step {state.steps} of round {state.round}")
+        header = (
+            "round",
+            "seconds",
+            "points",
+            "residual",
+            "P_F",
+            "P_F up to",
+            "error",
+            "optimizer",
+        )
+        self.say(_ROW.format(*header), "bold")
+        if self._console.is_terminal and not self._label:
+            columns = (
+                TextColumn("{task.description}"),
+                BarColumn(),
+                MofNCompleteColumn(),
+                TimeElapsedColumn(),
+            )
+            self._bar = Progress(
+                *columns, console=self._console, transient=True, refresh_per_second=4
+            )
+            self._task = self._bar.add_task("compiling", total=None)
+            self._bar.start()
+
+    def progressed(self, state: State) -> None:
+        total = sum(stage.steps for stage in self._setup.settings.optimizer.stages(state.round))
+        text = f"round {state.round}, loss {number(state.loss)}"
+        if self._bar is not None:
+            self._bar.update(
+                self._task, description=text, completed=state.steps, total=total + 0.001
+            )
+        elif time.monotonic() - self._spoke_at > _QUIET_SECONDS:
+            self.say(f"      {text}, step {state.steps} of {total}")
+
+    def checked(self, record: Record) -> None:
+        keys = (
+            "residual_rms",
+            "failure_probability",
+            "failure_probability_upper",
+            "relative_l2_error",
+        )
+        start = record["round"], f"{record['seconds']:.1f}", record["n_points"]
+        self.say(
+            _ROW.format(*start, *(number(record[key]) for key in keys), record["optimizer_stop"])
+        )
+        for note in record["notes"]:
+            self.say(f"      {note}", "dim")
+
+    def closed(self, result: Record | None, folder: Path | None) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+        if result is None:
+            return
+        headline, *lines = verdict(result)
+        trusted = headline.startswith("CONVERGED:")
+        self.say(headline, "bold green" if trusted else "bold red")
+        for line in lines:
+            self.say(f"  {line}", "yellow" if line.startswith(("Warning", "FAIL")) else None)
+        if folder is not None:
+            self.say(f"Run folder ({result['seconds']:.0f} s): {folder}", "bold")

@@ -1,0 +1,1 @@
+"""Running a solver into a folder, and reading folders back."""

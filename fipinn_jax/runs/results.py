@@ -1,0 +1,173 @@
+"""The figures of each round and of a whole run, as result.json and the CSV files hold them."""
+
+import dataclasses
+import functools
+import importlib.metadata
+import math
+import platform
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fipinn_jax.problem.checks import describe_point
+from fipinn_jax.runs import folder as files
+from fipinn_jax.runs.setup import Setup
+from fipinn_jax.runs.solution import Evaluator
+from fipinn_jax.solver.state import Round, State
+
+Record = dict[str, Any]
+
+_HEADLINE = (
+    *("relative_l2_error", "failure_probability", "failure_probability_upper"),
+    *("sampler_probability", "residual_rms", "n_points", "n_weights"),
+)
+_HISTORY = ("round", "seconds", "steps", "loss", *_HEADLINE, "optimizer_stop")
+_DETAILS = (
+    "relative_l2_errors",
+    "terms",
+    "observations",
+    "error_estimates",
+    "causal_weight_min",
+    "bound",
+)
+
+
+def record(setup: Setup, evaluator: Evaluator, checked: Round, seconds: float) -> Record:
+    """The error is measured here, outside the solver, which therefore cannot act on it."""
+    problem, state, terms = setup.problem, checked.state, checked.terms
+    found = problem.reference.errors(functools.partial(evaluator.values, state.weights))
+    errors = {
+        u: error for u, error in zip(problem.unknowns, found, strict=False) if error is not None
+    }
+    equations = [term for term in terms if term.kind == "equation"]
+    by_sampler = [t.sampler_probability for t in terms if t.sampler_probability is not None]
+    by_check = [term.failure_probability for term in terms]
+    probability = max(by_sampler if setup.settings.general.stop == "paper" else by_check)
+    return files.strict(
+        {
+            "round": state.round,
+            "seconds": seconds,
+            "steps": state.steps,
+            "loss": state.loss,
+            "optimizer_stop": "; ".join(state.halts) or "cut short",
+            "relative_l2_error": max(errors.values(), default=None),
+            "relative_l2_errors": errors,
+            "failure_probability": probability,
+            "failure_probability_upper": max(
+                probability, *(t.failure_probability_upper for t in terms)
+            ),
+            "sampler_probability": max(by_sampler),
+            "residual_rms": math.hypot(*(term.residual_rms for term in equations)),
+            "n_points": sum(term.n_points for term in terms),
+            "n_weights": evaluator.ansatz.size,
+            "parameters": fitted(evaluator, state),
+            "terms": [dataclasses.asdict(term) for term in terms],
+            "observations": {
+                k: {"misfit_rms": m, "spread": s} for k, (m, s) in checked.misfits.items()
+            },
+            "error_estimates": checked.error_estimates,
+            "causal_weight_min": min(state.causal_weights, default=None),
+            "bound": _bound(checked, setup.settings.general.epsilon_p),
+            "notes": checked.notes,
+        }
+    )
+
+
+def fitted(evaluator: Evaluator, state: State) -> dict[str, float]:
+    values = np.asarray(evaluator.ansatz.parameters(state.weights)).tolist()
+    return dict(zip(evaluator.ansatz.problem.parameters, values, strict=True))
+
+
+def summary(
+    setup: Setup, records: Sequence[Record], status: str, seconds: float, warnings: Sequence[str]
+) -> Record:
+    last = records[-1] if records else {}
+    general = setup.settings.general
+    return {
+        "format_version": files.FORMAT_VERSION,
+        "problem": setup.problem.name,
+        "status": status,
+        **{key: last.get(key) for key in _HEADLINE},
+        "seconds": seconds,
+        "parameters": last.get("parameters", setup.problem.parameters),
+        "stop": general.stop,
+        "epsilon_r": general.epsilon_r,
+        "epsilon_p": general.epsilon_p,
+        "region": setup.problem.domain.describe(),
+        **{key: last.get(key) for key in _DETAILS},
+        "divergence": None,
+        "warnings": list(warnings),
+        "versions": _versions(),
+        "rounds": list(records),
+    }
+
+
+def divergence(setup: Setup, evaluator: Evaluator, state: State) -> Record:
+    """The term and the training point at which the last good network does worst."""
+    worst = []
+    for i, (term, own) in enumerate(zip(setup.problem.sampled_terms, state.points, strict=True)):
+        sizes = np.abs(evaluator.residuals(term, state.weights, own.points, own.normals))
+        sizes = np.where(np.isnan(sizes), np.inf, sizes)
+        worst.append((sizes.max() / state.scales[i], -i, term.name, own.points[sizes.argmax()]))
+    size, _, name, point = max(worst, key=lambda entry: entry[:2])
+    place = describe_point(setup.problem, point)
+    return {
+        "term": name,
+        "point": point.tolist(),
+        "place": place,
+        "finite": bool(np.isfinite(size)),
+    }
+
+
+def write_tables(
+    folder: Path, setup: Setup, state: State, records: Sequence[Mapping[str, Any]]
+) -> None:
+    files.write_csv(
+        folder / files.HISTORY, _HISTORY, ([r.get(key) for key in _HISTORY] for r in records)
+    )
+    rows = (
+        [*point, term.name, added]
+        for term, own in zip(setup.problem.sampled_terms, state.points, strict=True)
+        for point, added in zip(own.points.tolist(), own.rounds.tolist(), strict=True)
+    )
+    files.write_csv(folder / files.POINTS, [*setup.problem.domain.names, "term", "round"], rows)
+
+
+def _bound(checked: Round, epsilon_p: float) -> dict[str, float]:
+    """The terms of Theorem 4.4, with norms taken under the priors, so that the area is one."""
+    equations = [term for term in checked.terms if term.kind == "equation"]
+    epsilon_r = math.hypot(*(term.epsilon_r for term in equations))
+    largest = math.hypot(*(term.residual_max for term in equations))
+    # The theorem assumes that P_F is below epsilon_p. Where it is not, its bound must stand in.
+    epsilon_p = max(epsilon_p, *(term.failure_probability_upper for term in equations))
+    boundary = math.hypot(*(t.residual_rms for t in checked.terms if t.kind == "condition"))
+    return {
+        "epsilon_r": epsilon_r,
+        "epsilon_p": epsilon_p,
+        "largest_residual": largest,
+        "boundary_error": boundary,
+        "value": math.sqrt(2) * math.hypot(largest * math.sqrt(epsilon_p), epsilon_r, boundary),
+    }
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for name in (
+        "fipinn_jax",
+        "jax",
+        "jaxlib",
+        "flax",
+        "optax",
+        "numpy",
+        "scipy",
+        "sympy",
+        "hydra-core",
+    ):
+        try:
+            versions[name] = importlib.metadata.version(name)
+        except importlib.metadata.PackageNotFoundError:
+            versions[name] = "unknown"
+    return versions

@@ -1,0 +1,1 @@
+"""Pure samplers and estimators: (key, limit_state, prior) to points and diagnostics."""

@@ -1,0 +1,86 @@
+"""The sampler interface, and how limit states are evaluated."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from fipinn_jax.errors import InputError
+from fipinn_jax.geometry.prior import Points, Prior
+from fipinn_jax.sampling.engines import Engine
+
+LimitState = Callable[[Float[Array, " d"]], Float[Array, ""]]
+"""Positive where the point fails. The solver's is |residual| / tolerance - 1."""
+Values = Float[Array, " n"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Batched:
+    """A limit state with its own way of evaluating many points."""
+
+    many: Callable[[Points], Values]
+
+    def __call__(self, point: Float[Array, " d"]) -> Float[Array, ""]:
+        return self.many(point[None])[0]
+
+
+def evaluate(limit_state: LimitState, points: Points) -> Values:
+    """The limit state at each point. NaN becomes +inf: what cannot be computed has failed."""
+    many = limit_state.many if isinstance(limit_state, Batched) else jax.vmap(limit_state)
+    values = jnp.asarray(many(points))
+    if values.size != len(points):
+        raise InputError(f"limit_state: returned shape {values.shape[1:]}. Return one number.")
+    values = values.reshape(-1).astype(points.dtype)
+    # -inf is kept free to mark rows that hold no sample.
+    return jnp.where(jnp.isnan(values), jnp.inf, jnp.maximum(values, jnp.finfo(values.dtype).min))
+
+
+class Proposal(NamedTuple):
+    """New points, best first; use those where `mask` is true."""
+
+    points: Points
+    mask: Bool[Array, " n"]
+    probability: Float[Array, ""]
+    """The sampler's own estimate of the failure probability."""
+
+    def take(self, rows: Array) -> "Proposal":
+        return self._replace(points=self.points[rows], mask=self.mask[rows])
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler(abc.ABC):
+    """A sampler is its options, with one pure method."""
+
+    may_fall_back: ClassVar[bool] = False
+    """Whether the check's points stand in when it finds none. Baselines stay pure."""
+
+    @abc.abstractmethod
+    def propose(
+        self, key: PRNGKeyArray, limit_state: LimitState, prior: Prior, count: int
+    ) -> Proposal:
+        """Offer points, of which the solver takes the first `count` unmasked ones."""
+
+
+def monte_carlo(
+    key: PRNGKeyArray, limit_state: LimitState, prior: Prior, count: int
+) -> tuple[Proposal, Values]:
+    """Draws from the prior with the share of them that fails, and their limit states."""
+    points, mask, _ = prior.draw(key, count)
+    values = jnp.where(mask, evaluate(limit_state, points), -jnp.inf)
+    return Proposal(points, mask, (values > 0).sum() / jnp.maximum(mask.sum(), 1)), values
+
+
+def weighted_rows(engine: Engine, key: Any, log_weights: Any, count: int) -> Any:
+    """Sample rows without replacement, by the Gumbel top-k trick."""
+    xp = engine.xp
+    uniform = xp.clip(engine.ndtr(engine.normal(key, log_weights.shape)), 1e-30, 1 - 1e-7)
+    return engine.top(log_weights - xp.log(-xp.log(uniform)), min(count, len(log_weights)))
+
+
+def residual_size(values: Any, xp: Any = jnp) -> Any:
+    """|residual| / tolerance, from the solver's limit state; finite and positive."""
+    return xp.clip(values + 1, 1e-15, 1e15)

@@ -1,0 +1,56 @@
+"""The few operations in which a survey traced by JAX differs from one run by NumPy.
+
+The public estimator must work under `jit`. The solver surveys every term of every network, and
+would spend longer compiling that than running it, so it keeps only the residual compiled.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.special
+
+
+class Engine(NamedTuple):
+    xp: Any
+    ndtr: Callable[[Any], Any]
+    split: Callable[[Any, int], Any]
+    normal: Callable[[Any, tuple[int, ...]], Any]
+    scan: Callable[..., Any]
+    top: Callable[[Any, int], Any]
+    """The indices of the largest values along the last axis, largest first, ranked in float32."""
+
+
+def _scan(step: Callable[[Any, Any], Any], carry: Any, inputs: Any) -> Any:
+    outputs = []
+    for entry in inputs:
+        carry, output = step(carry, entry)
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *parts: np.stack(parts), *outputs)
+
+
+def _top(values: np.ndarray, count: int) -> np.ndarray:
+    negated = -values.astype(np.float32)
+    rows = np.argpartition(negated, count - 1)[..., :count]
+    return np.take_along_axis(rows, np.take_along_axis(negated, rows, -1).argsort(-1), -1)
+
+
+JAX = Engine(
+    jnp,
+    jax.scipy.special.ndtr,
+    jax.random.split,
+    jax.random.normal,
+    jax.lax.scan,
+    lambda values, count: jax.lax.top_k(values.astype(jnp.float32), count)[1],
+)
+NUMPY = Engine(
+    np,
+    scipy.special.ndtr,
+    np.random.Generator.spawn,
+    np.random.Generator.standard_normal,
+    _scan,
+    _top,
+)

@@ -1,0 +1,81 @@
+"""Self-adaptive importance sampling: Algorithm 2 of Gao, Yan and Zhou (2023)."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from fipinn_jax.errors import InputError, check_range
+from fipinn_jax.geometry.prior import Draw, Points, Prior, rejection_sample
+from fipinn_jax.sampling.base import LimitState, Proposal, Sampler, evaluate
+from fipinn_jax.sampling.mixture import Mixture, floored_cholesky
+
+
+@dataclasses.dataclass(frozen=True)
+class Sais(Sampler):
+    """The options are, in order, the paper's N1, p0, N2 and M."""
+
+    may_fall_back = True
+
+    level_samples: int = 300
+    elite_fraction: float = 0.1
+    final_samples: int = 1000
+    max_levels: int = 20
+
+    def __post_init__(self) -> None:
+        check_range("sampler.level_samples", self.level_samples, 3, 10**6)
+        check_range("sampler.elite_fraction", self.elite_fraction, 0, 1, strict=True)
+        check_range("sampler.final_samples", self.final_samples, 1, 10**6)
+        check_range("sampler.max_levels", self.max_levels, 1, 1000)
+        if self.elites < 2:
+            raise InputError(
+                "sampler.elite_fraction: it leaves fewer than two samples to fit a Gaussian to. "
+                "Raise it, or sampler.level_samples."
+            )
+
+    @property
+    def elites(self) -> int:
+        return int(self.elite_fraction * self.level_samples + 1e-9)
+
+    def fit(self, key: PRNGKeyArray, elite: Points, prior: Prior, *, final: bool) -> Mixture:
+        """The next proposal. The last one weights its mean by the prior, as in the paper."""
+        mean = elite.mean(0)
+        if final:
+            mean = jax.nn.softmax(prior.log_density(elite, normalised=False)) @ elite
+        centred = elite - mean[None]
+        factor = floored_cholesky(centred.T @ centred / (len(elite) - 1), prior.spread())
+        return Mixture(jnp.zeros(1), mean[None], factor[None])
+
+    def propose(
+        self, key: PRNGKeyArray, limit_state: LimitState, prior: Prior, count: int
+    ) -> Proposal:
+        def truncated(key: PRNGKeyArray, proposal: Mixture, samples: int) -> Draw:
+            return rejection_sample(key, lambda key: proposal.draw(key, samples), prior.contains)
+
+        def rank(draw: Draw, spare: Points) -> tuple[Points, Array]:
+            """The elite, and whether all of it fails. `spare` fills in for missing samples."""
+            values = jnp.where(draw.mask, evaluate(limit_state, draw.points), -jnp.inf)
+            top, rows = jax.lax.top_k(values, self.elites)
+            return jnp.where(draw.mask[rows, None], draw.points[rows], spare), top[-1] > 0
+
+        def refine(carry: tuple[Points, Array, Array]) -> tuple[Points, Array, Array]:
+            elite, _, level = carry
+            fit_key, draw_key = jax.random.split(jax.random.fold_in(level_key, level))
+            proposal = self.fit(fit_key, elite, prior, final=False)
+            return *rank(truncated(draw_key, proposal, self.level_samples), elite), level + 1
+
+        first_key, level_key, fit_key, final_key = jax.random.split(key, 4)
+        first = prior.draw(first_key, self.level_samples)
+        elite, _, _ = jax.lax.while_loop(
+            lambda carry: ~carry[1] & (carry[2] < self.max_levels),
+            refine,
+            (*rank(first, first.points[:1]), jnp.ones((), int)),
+        )
+        proposal = self.fit(fit_key, elite, prior, final=True)
+        points, filled, mass_inside = truncated(final_key, proposal, self.final_samples)
+        failing = filled & (evaluate(limit_state, points) > 0)
+        # The truncated proposal's density is the Gaussian's divided by its mass inside the domain.
+        log_ratio = prior.log_density(points) - proposal.log_density(points) + jnp.log(mass_inside)
+        total = jnp.where(failing, jnp.exp(log_ratio), 0).sum()
+        return Proposal(points, failing, jnp.minimum(total / jnp.maximum(filled.sum(), 1), 1))

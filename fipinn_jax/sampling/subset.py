@@ -1,0 +1,40 @@
+"""Particles that Markov chains carry into the failure region, whatever its shape."""
+
+import dataclasses
+from typing import Any
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from fipinn_jax.errors import check_range
+from fipinn_jax.geometry.prior import Prior
+from fipinn_jax.sampling.base import LimitState, Proposal, Sampler, residual_size, weighted_rows
+from fipinn_jax.sampling.engines import JAX, Engine
+from fipinn_jax.sampling.estimator import estimate
+from fipinn_jax.sampling.survey import Survey, survey
+
+
+@dataclasses.dataclass(frozen=True)
+class Subset(Sampler):
+    """Draws from prior * |residual|^power, restricted to the failure region."""
+
+    power: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_range("sampler.power", self.power, 0, 10)
+
+    def propose(
+        self, key: PRNGKeyArray, limit_state: LimitState, prior: Prior, count: int
+    ) -> Proposal:
+        survey_key, choice_key = jax.random.split(key)
+        found = survey(survey_key, limit_state, prior)
+        latent, mask = self.choose(JAX, choice_key, found, count)
+        return Proposal(prior.from_latent(latent), mask, estimate(found).probability)
+
+    def choose(self, engine: Engine, key: Any, found: Survey, count: int) -> tuple[Any, Any]:
+        """Latent points and their mask, from a survey that is already made, as the check's is."""
+        xp, values, weights = engine.xp, found.values.ravel(), found.weights.ravel()
+        usable = (values > 0) & (weights > 0) & found.distinct.ravel()
+        log_weights = xp.log(weights) + self.power * xp.log(residual_size(values, xp))
+        rows = weighted_rows(engine, key, xp.where(usable, log_weights, -xp.inf), count)
+        return found.latent.reshape(len(values), -1)[rows], usable[rows]

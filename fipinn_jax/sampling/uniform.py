@@ -1,0 +1,23 @@
+"""New points straight from the prior: the paper's plain PINN baseline."""
+
+import dataclasses
+
+from jaxtyping import PRNGKeyArray
+
+from fipinn_jax.errors import check_range
+from fipinn_jax.geometry.prior import Prior
+from fipinn_jax.sampling.base import LimitState, Proposal, Sampler, monte_carlo
+
+
+@dataclasses.dataclass(frozen=True)
+class Uniform(Sampler):
+    candidates: int = 10_000
+    """Draws behind the Monte Carlo estimate of the failure probability."""
+
+    def __post_init__(self) -> None:
+        check_range("sampler.candidates", self.candidates, 1, 10**6)
+
+    def propose(
+        self, key: PRNGKeyArray, limit_state: LimitState, prior: Prior, count: int
+    ) -> Proposal:
+        return monte_carlo(key, limit_state, prior, max(self.candidates, count))[0]

@@ -1,0 +1,62 @@
+"""How many points each term gets, and how they are capped."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fipinn_jax.geometry.sets import Located
+from fipinn_jax.problem.model import Statement
+from fipinn_jax.solver.settings import PointBudget
+from fipinn_jax.solver.state import Collocation
+
+_PER_DIMENSION = 256
+_ISOLATED = 32
+
+
+class Quota(NamedTuple):
+    first: int
+    add: int
+    most: int
+
+
+def quotas(problem: Statement, budget: PointBudget) -> list[Quota]:
+    """Equations share the interior budget; each condition has one of its own."""
+    equations = sum(term.kind == "equation" for term in problem.terms)
+    result = []
+    for term in problem.sampled_terms:
+        dimension = term.point_set.dimension
+        if term.kind == "equation":
+            # A system has more to learn than one equation, but not in proportion.
+            first, add, most = (
+                math.ceil(count / math.sqrt(equations))
+                for count in (budget.interior, budget.add, budget.max)
+            )
+        elif dimension == 0:
+            first, add, most = budget.condition or _ISOLATED, 0, 0
+        else:
+            size = min(dimension or 1, 4)
+            first = budget.condition or _PER_DIMENSION * size // (2 if size == 1 else 1)
+            add = budget.add * size // 8 if budget.add_condition is None else budget.add_condition
+            most = max(2 * first, first + add) if budget.add_condition is None else budget.max
+        result.append(Quota(first, add, max(most, first + add)))
+    return result
+
+
+def collocation(found: Located, round_number: int) -> Collocation:
+    rounds = np.full(len(found.points), round_number)
+    return Collocation(np.asarray(found.points), np.asarray(found.normals), rounds)
+
+
+def enlarged(
+    old: Collocation, new: Collocation, quota: Quota, rng: np.random.Generator
+) -> Collocation:
+    """Append points. Past the cap, older added points make room at random.
+
+    The first points always stay: they are what covers the places where nothing has failed yet.
+    """
+    excess = len(old.points) + len(new.points) - quota.most
+    keep = np.ones(len(old.points), bool)
+    if excess > 0:
+        keep[rng.permutation(np.arange(quota.first, len(keep)))[:excess]] = False
+    return Collocation(*(np.concatenate([a[keep], b]) for a, b in zip(old, new, strict=True)))

@@ -1,0 +1,87 @@
+"""The settings of a run, each checked for sense. docs/configuration.md explains them."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from fipinn_jax.errors import InputError, check_choice, check_range
+
+if TYPE_CHECKING:
+    from fipinn_jax.networks.base import Network
+    from fipinn_jax.sampling.base import Sampler
+    from fipinn_jax.training.base import Optimizer
+
+MAX_POINTS = 2_000_000
+_FEWEST = {"interior": 1, "condition": 1, "add": 0, "add_condition": 0, "max": 1}
+LARGEST_ERROR_ESTIMATE = 1e-2
+"""With automatic tolerances, a run has not converged while its residuals could hide more."""
+
+
+@dataclasses.dataclass(frozen=True)
+class General:
+    """The top-level keys."""
+
+    epsilon_r: float | None
+    epsilon_p: float
+    relative_tolerance: float
+    stop: str
+    max_rounds: int
+    time_limit: float | None
+    seed: int
+    precision: str
+    causal: bool
+    causal_strength: float
+    causal_slabs: int
+    limit_state: str
+    auto_scale: bool
+    devices: int
+    checkpoint_seconds: float
+    report: bool
+
+    def __post_init__(self) -> None:
+        check_range("epsilon_r", self.epsilon_r, 0, strict=True)
+        check_range("epsilon_p", self.epsilon_p, 0, 1, strict=True)
+        check_range("relative_tolerance", self.relative_tolerance, 0, 1, strict=True)
+        check_choice("stop", self.stop, ["guarded", "paper"])
+        check_range("max_rounds", self.max_rounds, 1, 10**6)
+        check_range("time_limit", self.time_limit, 0, strict=True)
+        check_range("seed", self.seed, 0, 2**32 - 1)
+        check_choice("precision", self.precision, ["float64", "float32"])
+        check_range("causal_strength", self.causal_strength, 0, strict=True)
+        check_range("causal_slabs", self.causal_slabs, 2, 10_000)
+        check_choice("limit_state", self.limit_state, ["residual", "gradient"])
+        check_range("checkpoint_seconds", self.checkpoint_seconds, 0)
+        if self.devices not in [2**k for k in range(7)]:
+            raise InputError(
+                f"devices: {self.devices} cannot share a block. Use 1, 2, 4, ... or 64."
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class PointBudget:
+    """The keys under `points`."""
+
+    interior: int
+    condition: int | None
+    add: int
+    add_condition: int | None
+    max: int
+    presample: bool
+    fallback: bool
+    balance: float
+    exact_quota: bool
+
+    def __post_init__(self) -> None:
+        for name, least in _FEWEST.items():
+            check_range(f"points.{name}", getattr(self, name), least, MAX_POINTS)
+        check_range("points.balance", self.balance, 0, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    general: General
+    points: PointBudget
+    weights: Mapping[str, float]
+    network: "Network"
+    optimizer: "Optimizer"
+    sampler: "Sampler"

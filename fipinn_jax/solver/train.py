@@ -1,0 +1,86 @@
+"""Training one round: its stages in turn, and a retreat when one diverges."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+from fipinn_jax.networks.ansatz import damped_output
+from fipinn_jax.solver.context import Context
+from fipinn_jax.solver.state import State
+from fipinn_jax.solver.weighting import training_batch
+from fipinn_jax.training.base import Halt
+from fipinn_jax.training.trainer import with_vector
+
+_RETRIES = 3
+_BLOW_UP = 1e8
+_CHUNKS_PER_STAGE = 10
+_LONGEST_CHUNK = 200
+_CHUNK_WORK = 2e8
+"""Steps times points times weights, beyond which a chunk would keep Ctrl-C waiting."""
+
+
+def has_diverged(state: State) -> bool:
+    return state.caution > _RETRIES
+
+
+def train(context: Context, state: State) -> Iterator[State]:
+    """Run what remains of the round, yielding the state every so often."""
+    stages = context.settings.optimizer.stages(state.round)
+    compiled, batch = context.compiled(state.width), training_batch(context, state)
+    work = compiled.ansatz.size * sum(len(own.points) for own in state.points)
+    while state.stage < len(stages) and not has_diverged(state):
+        method = stages[state.stage]
+        trainer = compiled.trainer(method.cautious(state.caution))
+        training = state.training or trainer.start(
+            state.weights, state.hint, context.settings.general.precision
+        )
+        before = int(training.optimizer.taken)
+        chunk = math.ceil(
+            min(
+                method.steps / _CHUNKS_PER_STAGE,
+                _LONGEST_CHUNK,
+                _CHUNK_WORK * method.lightness / work,
+            )
+        )
+        until = 1 if state.first_loss is None else min(before + chunk, method.steps)
+        training = trainer.run(training, state.weights, batch, until)
+        optimizer = training.optimizer
+        halt, loss = Halt(int(optimizer.halt)), float(optimizer.loss)
+        first_loss = loss if state.first_loss is None else state.first_loss
+        if halt == Halt.NOT_FINITE or loss > _BLOW_UP * max(first_loss, 1):
+            yield (state := _retreat(state))
+            continue
+        state = dataclasses.replace(
+            state,
+            weights=with_vector(state.weights, optimizer.vector),
+            training=training,
+            steps=state.steps + int(optimizer.taken) - before,
+            loss=loss,
+            first_loss=first_loss,
+            causal_weights=tuple(training.slab_weights.tolist()) if context.causality else (),
+        )
+        if halt != Halt.STEPS or optimizer.taken >= method.steps:
+            halts = (*state.halts, f"{type(method).__name__} {halt.reason}")
+            hint = float(optimizer.hint) if halt == Halt.STEPS else 0.0
+            state = dataclasses.replace(
+                state, stage=state.stage + 1, training=None, halts=halts, hint=hint
+            )
+        yield state
+
+
+def _retreat(state: State) -> State:
+    """Go back to the start of the round, to try again more cautiously."""
+    # A random network may stray where a logarithm or a root is undefined; a flatter one may not.
+    anchor = damped_output(state.anchor, 0.1) if state.first_loss is None else state.anchor
+    return dataclasses.replace(
+        state,
+        weights=anchor,
+        anchor=anchor,
+        caution=state.caution + 1,
+        hint=0.0,
+        stage=0,
+        training=None,
+        halts=(),
+        steps=0,
+        loss=None,
+    )

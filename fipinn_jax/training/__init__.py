@@ -1,0 +1,1 @@
+"""The loss and the optimizers, behind one init/step interface."""

@@ -1,0 +1,49 @@
+"""Training points laid out in fixed blocks, so that adding points changes no shape."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from fipinn_jax.networks.ansatz import BLOCK
+
+
+class Rows(NamedTuple):
+    """One term's points. The loss is the sum of (factor * residual)^2."""
+
+    points: Float[np.ndarray, "n d"]
+    extras: Float[np.ndarray, "n d"]
+    factors: Float[np.ndarray, " n"]
+
+
+class Batch(NamedTuple):
+    """Each block belongs to one term. Only the first `used` blocks are ever computed."""
+
+    points: Float[Any, "blocks d block"]
+    extras: Float[Any, "blocks d block"]
+    factors: Float[Any, "blocks block"]
+    terms: Int[Any, " blocks"]
+    used: Int[Any, ""]
+
+
+def blocks_for(count: int) -> int:
+    return -(-count // BLOCK)
+
+
+def pack(rows: Sequence[Rows], capacity: int, dtype: str) -> Batch:
+    """Padding repeats a real point with factor zero, so it is as finite as that point."""
+    sizes = [blocks_for(len(term.points)) for term in rows]
+
+    def stacked(arrays: Sequence[np.ndarray], mode: Any) -> np.ndarray:
+        padded = [np.pad(a, ((0, -len(a) % BLOCK), (0, 0)), mode) for a in arrays]
+        blocks = np.concatenate(padded).reshape(sum(sizes), BLOCK, -1).swapaxes(1, 2)
+        return np.pad(blocks, ((0, capacity - sum(sizes)), (0, 0), (0, 0))).astype(dtype)
+
+    return Batch(
+        stacked([term.points for term in rows], "edge"),
+        stacked([term.extras for term in rows], "edge"),
+        stacked([term.factors[:, None] for term in rows], "constant")[:, 0],
+        np.pad(np.repeat(np.arange(len(rows)), sizes), (0, capacity - sum(sizes))).astype(np.int32),
+        np.int32(sum(sizes)),
+    )

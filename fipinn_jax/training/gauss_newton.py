@@ -1,0 +1,168 @@
+"""Levenberg-Marquardt with geodesic acceleration, carried to higher order.
+
+The damped step v solves (J^T J + damping) v = -J^T r. The loss of a network lies in a narrow,
+curved valley, which a straight step soon leaves. Solving again with the residuals at the end of
+the step, and the same factorisation, bends it back: the first such correction is the geodesic
+acceleration of Transtrum and Sethna (2012), by a finite difference over the whole step. Further
+ones, mixed by Anderson's method, allow far longer steps, and need no new Jacobian.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from fipinn_jax.errors import check_range
+from fipinn_jax.training.base import Method, OptimizerState
+from fipinn_jax.training.objective import Linearisation, Objective, Scalar, Vector, bands
+
+_MOST_FALL, _LEAST_FALL, _RISE = 6.0, 1.3, 3.0
+_NEW_ROUND_RISE = 100.0
+_MOST_TRIALS = 16
+_ENOUGH = 0.8
+"""Corrections end once the loss has fallen by this share of what the linear model promised."""
+
+
+class _Trial(NamedTuple):
+    move: Vector
+    loss: Scalar
+    damping: Scalar
+    number: Array
+
+
+class _Path(NamedTuple):
+    move: Vector
+    moves: Float[Array, "history weights"]
+    corrections: Float[Array, "history weights"]
+    best_move: Vector
+    best_loss: Scalar
+    probes: Array
+    worth_going_on: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussNewton(Method):
+    max_weights = 5000
+    lightness = 0.1
+
+    steps: int = 50
+    corrections: int = 6
+    damping: float = 1e-3
+    """The first damping, relative to the mean diagonal of J^T J."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("optimizer.corrections", self.corrections, 0, 50)
+        check_range("optimizer.damping", self.damping, 0, strict=True)
+
+    def cautious(self, level: int) -> Self:
+        return dataclasses.replace(self, damping=self.damping * 1e3**level)
+
+    def init(self, vector: Vector, hint: Scalar) -> OptimizerState:
+        # New points change the loss, but the valley is still where it was.
+        damping = jnp.where(
+            hint > 0, jnp.minimum(hint * _NEW_ROUND_RISE, self.damping), self.damping
+        )
+        return OptimizerState.start(vector, damping)
+
+    def step(self, objective: Objective, state: OptimizerState) -> OptimizerState:
+        model = objective.linearise(state.vector)
+        unit = jnp.diag(model.gram).mean()
+
+        def attempt(trial: _Trial) -> _Trial:
+            move, loss, effort = self._curved_step(model, state.vector, trial.damping * unit)
+            # The fewer corrections a step took, the longer the next can be. After failures the
+            # damping rises ever faster, to cross its whole range within the trials.
+            fall = _MOST_FALL ** (1 - effort) * _LEAST_FALL**effort
+            change = jnp.where(loss < model.loss, 1 / fall, _RISE ** (1 + trial.number // 3))
+            return _Trial(move, loss, trial.damping * change.astype(unit.dtype), trial.number + 1)
+
+        move, loss, damping, _ = jax.lax.while_loop(
+            lambda trial: ~(trial.loss < model.loss) & (trial.number < _MOST_TRIALS),
+            attempt,
+            _Trial(jnp.zeros_like(state.vector), model.loss, state.hint, jnp.zeros((), int)),
+        )
+        damping = jnp.maximum(damping, jnp.finfo(damping.dtype).eps)
+        loss = jnp.where(jnp.isfinite(unit), loss, jnp.nan)
+        return state.after(state.vector + move, loss, stuck=~(loss < model.loss), hint=damping)
+
+    def _curved_step(
+        self, model: Linearisation, vector: Vector, damping: Scalar
+    ) -> tuple[Vector, Scalar, Scalar]:
+        """The best move on the corrected path, its loss, and the share of corrections it took."""
+        solve = _solver(model.gram + damping * jnp.eye(len(vector), dtype=vector.dtype))
+        straight = -solve(model.slope)
+        promised = damping * straight @ straight - model.slope @ straight
+
+        def correct(path: _Path) -> _Path:
+            loss, slope = model.probe(vector + path.move)
+            correction = -solve(slope + damping * path.move)
+            moves = path.moves.at[path.probes].set(path.move + correction)
+            corrections = path.corrections.at[path.probes].set(correction)
+            better = loss < path.best_loss
+            # A correction longer than the step means that the model no longer holds.
+            holds = correction @ correction <= straight @ straight
+            return _Path(
+                _anderson(moves, corrections, path.probes),
+                moves,
+                corrections,
+                jnp.where(better, path.move, path.best_move),
+                jnp.where(better, loss, path.best_loss),
+                path.probes + 1,
+                holds & ~(model.loss - loss > _ENOUGH * promised),
+            )
+
+        history = jnp.zeros((self.corrections + 1, len(vector)), vector.dtype)
+        factorised = jnp.isfinite(straight).all()
+        path = jax.lax.while_loop(
+            lambda path: path.worth_going_on & (path.probes <= self.corrections),
+            correct,
+            _Path(
+                straight, history, history, 0 * vector, model.loss, jnp.zeros((), int), factorised
+            ),
+        )
+        kept_promise = model.loss - path.best_loss > _ENOUGH * promised
+        effort = jnp.where(kept_promise, (path.probes - 1) / (self.corrections + 1), 1)
+        return path.best_move, path.best_loss, effort
+
+
+def _solver(matrix: Float[Array, "weights weights"]) -> Callable[[Vector], Vector]:
+    """Factorise a positive definite matrix, given by its lower triangle, for many solves.
+
+    A library solve with one right-hand side costs as much as several residual evaluations.
+    Substituting by bands, with their small diagonal blocks inverted, leaves only products.
+    """
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    parts = bands(len(matrix))
+    left = [factor[band, : band.start] for band in parts]
+    inverses = [
+        jax.scipy.linalg.solve_triangular(block, jnp.eye(len(block), dtype=block.dtype), lower=True)
+        for block in (factor[band, band] for band in parts)
+    ]
+    left, inverses = jax.lax.optimization_barrier((left, inverses))
+
+    def solve(right: Vector) -> Vector:
+        forward = right[:0]
+        for band, rows, inverse in zip(parts, left, inverses, strict=True):
+            forward = jnp.concatenate([forward, inverse @ (right[band] - rows @ forward)])
+        solved = []
+        for band, rows, inverse in reversed(list(zip(parts, left, inverses, strict=True))):
+            solved.append(forward[band] @ inverse)
+            forward = forward[: band.start] - solved[-1] @ rows
+        return jnp.concatenate(solved[::-1])
+
+    return solve
+
+
+def _anderson(moves: Array, corrections: Array, latest: Array) -> Vector:
+    """The affine mix of the moves so far whose corrections cancel best."""
+    earlier = (jnp.arange(len(moves)) < latest)[:, None]
+    differences = jnp.where(earlier, corrections - corrections[latest][None], 0)
+    gram = differences @ differences.T
+    ridge = 1e3 * jnp.finfo(gram.dtype).eps * jnp.diag(gram)
+    gram += jnp.diag(jnp.where(ridge > 0, ridge, 1))
+    mix = jax.scipy.linalg.solve(gram, -differences @ corrections[latest], assume_a="pos")
+    return moves[latest] + mix @ jnp.where(earlier, moves - moves[latest][None], 0)

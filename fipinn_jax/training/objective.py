@@ -1,0 +1,141 @@
+"""The least-squares loss as a function of one flat vector, computed block by block."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from fipinn_jax.networks.ansatz import Ansatz, Weights
+from fipinn_jax.problem.terms import Term
+from fipinn_jax.training.batch import Batch
+
+Vector = Float[Array, " weights"]
+Scalar = Float[Array, ""]
+
+_TILE = 192
+_MOST_TILES = 6
+_KEPT_JACOBIAN_BYTES = 500 * 2**20
+
+
+def bands(size: int) -> list[slice]:
+    """Cut the rows of a square matrix into a few bands, wide enough for fast products."""
+    edges = np.linspace(0, size, min(-(-size // _TILE), _MOST_TILES) + 1).astype(int).tolist()
+    return [slice(*pair) for pair in itertools.pairwise(edges)]
+
+
+class Linearisation(NamedTuple):
+    """The Gauss-Newton model at one vector, for residuals r with Jacobian J."""
+
+    loss: Scalar
+    slope: Vector
+    """J^T r."""
+    gram: Float[Array, "weights weights"]
+    """J^T J. Only its lower triangle is meaningful."""
+    probe: Callable[[Vector], tuple[Scalar, Vector]]
+    """For another vector, with residuals r', its loss and J^T r'."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """Built inside `jit`. Under sharding, `axis` names the devices that split each block."""
+
+    ansatz: Ansatz
+    like: Weights
+    batch: Batch
+    axis: str | None = None
+
+    def unpack(self, vector: Vector) -> Weights:
+        return self.like._replace(trained=ravel_pytree(self.like.trained)[1](vector))
+
+    def raw_residuals(self, vector: Vector) -> Float[Array, "blocks block"]:
+        """Every residual in the problem's units; zero in unused blocks."""
+        weights = self.unpack(vector)
+
+        def store(index: Array, values: Array) -> Array:
+            return values.at[index].set(self._on_block(self._raw, index, weights))
+
+        return jax.lax.fori_loop(0, self.batch.used, store, jnp.zeros_like(self.batch.factors))
+
+    def loss_and_gradient(self, vector: Vector) -> tuple[Scalar, Vector]:
+        def block(term: Term, weights: Weights, *data: Array) -> Any:
+            def loss(trained: Any) -> Scalar:
+                return (self._weighted(term, weights._replace(trained=trained), *data) ** 2).sum()
+
+            return jax.value_and_grad(loss)(weights.trained)
+
+        weights = self.unpack(vector)
+        zero = jax.tree.map(jnp.zeros_like, (vector[0], weights.trained))
+        loss, gradient = self._total(lambda index: self._on_block(block, index, weights), zero)
+        return loss, ravel_pytree(gradient)[0]
+
+    def linearise(self, vector: Vector) -> Linearisation:
+        """Accumulate J^T J by blocks, and only the tiles on or below its diagonal."""
+        weights, size = self.unpack(vector), len(vector)
+        parts = bands(size)
+        pairs = [(row, column) for i, row in enumerate(parts) for column in parts[: i + 1]]
+        capacity, block = self.batch.factors.shape
+        # Probes are three times cheaper with J at hand; beyond a limit memory matters more.
+        keep = capacity * block * size * vector.itemsize <= _KEPT_JACOBIAN_BYTES
+
+        def add(index: Array, carry: Any) -> Any:
+            sums, kept = carry
+            values, rows = self._on_block(self.ansatz.jacobian, index, weights)
+            more = values @ values, rows @ values, [rows[a] @ rows[b].T for a, b in pairs]
+            return jax.tree.map(jnp.add, sums, more), kept.at[index].set(rows) if keep else kept
+
+        tiles = [jnp.zeros((a.stop - a.start, b.stop - b.start), vector.dtype) for a, b in pairs]
+        zero = jnp.zeros_like(vector[0]), jnp.zeros_like(vector)
+        store = jax.lax.empty((capacity if keep else 1, size, block), vector.dtype)
+        sums, kept = jax.lax.fori_loop(0, self.batch.used, add, ((*zero, tiles), store))
+        loss, slope, tiles = self.across_devices(sums)
+        gram = jnp.zeros((size, size), vector.dtype)
+        for pair, tile in zip(pairs, tiles, strict=True):
+            gram = gram.at[pair].set(tile)
+
+        def pull_back(values: Array, term: Term, weights: Weights, *data: Array) -> Vector:
+            def residuals(trained: Any) -> Array:
+                return self._weighted(term, weights._replace(trained=trained), *data)
+
+            return ravel_pytree(jax.vjp(residuals, weights.trained)[1](values))[0]
+
+        def probe(other: Vector) -> tuple[Scalar, Vector]:
+            moved = self.unpack(other)
+
+            def part(index: Array) -> tuple[Scalar, Vector]:
+                values = self._on_block(self._weighted, index, moved)
+                if keep:
+                    return values @ values, (kept[index] * values[None]).sum(1)
+                pull = functools.partial(pull_back, values)
+                return values @ values, self._on_block(pull, index, weights)
+
+            return self._total(part, zero)
+
+        return Linearisation(loss, slope, gram, probe)
+
+    def across_devices(self, sums: Any) -> Any:
+        return sums if self.axis is None else jax.lax.psum(sums, self.axis)
+
+    def _total(self, part: Callable[[Array], Any], zero: Any) -> Any:
+        def add(index: Array, sums: Any) -> Any:
+            return jax.tree.map(jnp.add, sums, part(index))
+
+        return self.across_devices(jax.lax.fori_loop(0, self.batch.used, add, zero))
+
+    def _on_block(self, function: Callable[..., Any], index: Array, weights: Weights) -> Any:
+        batch = self.batch
+        branches = [functools.partial(function, term) for term in self.ansatz.problem.terms]
+        data = batch.points[index], batch.extras[index], batch.factors[index]
+        return jax.lax.switch(batch.terms[index], branches, weights, *data)
+
+    def _raw(self, term: Term, weights: Weights, points: Array, extras: Array, _: Array) -> Array:
+        return self.ansatz.residuals(term, weights, points, extras)
+
+    def _weighted(self, term: Term, weights: Weights, *data: Array) -> Array:
+        return data[-1] * self._raw(term, weights, *data)
