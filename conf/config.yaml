@@ -25,6 +25,7 @@ causal_strength: 100
 causal_slabs: 32
 limit_state: residual
 auto_scale: true
+march: true
 devices: 1
 checkpoint_seconds: 15
 report: true

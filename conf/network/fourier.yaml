@@ -6,7 +6,7 @@ depth: 3
 activation: mixed
 bias_scale: 0.3
 input_gain: 1.0
-output_gain: 0.05
+output_gain: 0.1
 max_weights: 2400
 frequencies: 12
 frequency_scale: 6.0

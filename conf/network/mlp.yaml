@@ -5,6 +5,6 @@ width: 11
 depth: 7
 activation: mixed
 bias_scale: 0.3
-input_gain: 1.5
-output_gain: 0.05
+input_gain: 1.0
+output_gain: 0.1
 max_weights: 2400

@@ -9,6 +9,7 @@ max_rounds: 10
 time_limit: null
 precision: float32
 auto_scale: false
+march: false
 points:
   interior: 2000
   condition: 200

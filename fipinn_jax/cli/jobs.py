@@ -44,7 +44,7 @@ def solve_job(request: Request) -> None:
         else {}
     )
     devices = request.choices.get("devices", stored.get("devices", config.defaults()["devices"]))
-    prepare_jax(devices if isinstance(devices, int) else 1)
+    prepare_jax(devices if isinstance(devices, int) else 1, request.threads)
     try:
         with jax.enable_x64(True):
             status = _solve(request)

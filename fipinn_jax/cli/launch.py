@@ -20,7 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from fipinn_jax import config
-from fipinn_jax.cli.shell import INTERRUPTED, JobFailed, exit_code
+from fipinn_jax.cli.shell import INTERRUPTED, JobFailed, cores, exit_code
 from fipinn_jax.errors import InputError, check_choice, check_keys, suggest
 from fipinn_jax.files import conf_folder, read_yaml
 
@@ -46,6 +46,8 @@ class Request:
     resume: bool
     label: str
     """Empty unless the job is part of a sweep."""
+    threads: int | None
+    """This job's share of the cores, if jobs run side by side."""
     hydra_files: dict[str, str]
 
     def mentions(self, prefix: str) -> bool:
@@ -62,6 +64,9 @@ def launch(
         return _show_settings(flags, rewritten, extras)
     kept = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     sys.argv, os.environ["HYDRA_FULL_ERROR"] = [sys.argv[0], *flags, *rewritten], "1"
+    if "hydra/launcher=ray_local" in rewritten:
+        # Without the second, Ray swaps the loopback address for the machine's outward one.
+        os.environ.update(RAY_USAGE_STATS_ENABLED="0", RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0")
     task = functools.partial(_task, job, tuple(extras))
     try:
         hydra.main(str(conf_folder()), "config", version_base="1.3")(functools.wraps(_task)(task))()
@@ -250,11 +255,19 @@ def _request(cfg: DictConfig, hydra_cfg: Any, extras: Sequence[str]) -> Request:
         f"[job {hydra_cfg.job.num}] "
         if in_sweep and not OmegaConf.is_missing(hydra_cfg.job, "num")
         else "",
+        _threads(hydra_cfg.launcher) if in_sweep else None,
         {
             "overrides.yaml": OmegaConf.to_yaml(hydra_cfg.overrides.task),
             "hydra.yaml": OmegaConf.to_yaml({"hydra": OmegaConf.to_container(hydra_cfg)}),
         },
     )
+
+
+def _threads(launcher: DictConfig) -> int | None:
+    if (jobs := launcher.get("n_jobs")) is not None:
+        return max(cores() // jobs, 1) if jobs > 0 else 1
+    share = OmegaConf.select(launcher, "ray.remote.num_cpus")
+    return None if share is None else max(int(share), 1)
 
 
 def _set_entry(problem: dict[str, Any], key: str, value: Any, may_add: bool) -> None:

@@ -41,10 +41,16 @@ def exit_code(command: Callable[[], None], label: str = "") -> int:
     return 0
 
 
-def prepare_jax(devices: int = 1) -> None:
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def prepare_jax(devices: int = 1, threads: int | None = None) -> None:
     """Process-wide settings, which a command may make and the library may not."""
     # XLA has its own threads, and those of OpenBLAS would spin beside them after each call.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if threads is not None:
+        os.environ["NPROC"] = str(threads)  # sizes XLA's thread pool
     import jax
 
     processes = int(os.environ.get("FIPINN_PROCESSES", "1"))

@@ -52,8 +52,8 @@ class Network(abc.ABC):
     activation: str = "mixed"
     """`mixed` makes every second unit a Gaussian bell, which builds local features far sooner."""
     bias_scale: float = 0.3
-    input_gain: float = 1.5
-    output_gain: float = 0.05
+    input_gain: float = 1.0
+    output_gain: float = 0.1
     max_weights: int = 0
     """A stalled run widens the network while it stays within this many weights."""
 

@@ -12,6 +12,7 @@ from fipinn_jax.runs.runner import Observer
 from fipinn_jax.runs.setup import Setup
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.state import State
+from fipinn_jax.solver.train import plan
 
 _ROW = "{:>5} {:>8} {:>7} {:>9} {:>9} {:>9} {:>9}  {}"
 _QUIET_SECONDS = 10
@@ -36,7 +37,6 @@ class Terminal(Observer):
         )
 
     def opened(self, setup: Setup, folder: Path | None) -> None:
-        self._setup = setup
         config = setup.config
         parts = ", ".join(
             f"{group} {config[group]['name']}" for group in ("sampler", "network", "optimizer")
@@ -49,6 +49,7 @@ class Terminal(Observer):
             self.say(f"Writing to {folder}")
 
     def began(self, context: Context, state: State) -> None:
+        self._context = context
         general = context.settings.general
         if general.epsilon_r is None:
             terms = zip(context.problem.sampled_terms, context.guess.terms, strict=False)
@@ -89,7 +90,7 @@ class Terminal(Observer):
             self._bar.start()
 
     def progressed(self, state: State) -> None:
-        total = sum(stage.steps for stage in self._setup.settings.optimizer.stages(state.round))
+        total = sum(stage.steps for stage in plan(self._context, state))
         text = f"round {state.round}, loss {number(state.loss)}"
         if self._bar is not None:
             self._bar.update(

@@ -13,6 +13,7 @@ from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.setup import Setup
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.state import Collocation, State
+from fipinn_jax.solver.train import plan
 
 _ARRAY_FIELDS = ("weights", "anchor", "points", "scales", "training")
 
@@ -63,7 +64,7 @@ def read_checkpoint(folder: Path, context: Context) -> Checkpoint:
             weights=weights, anchor=anchor, points=points, scales=arrays["scales"], **rest
         )
         if "training/optimizer/taken" in arrays:
-            method = context.settings.optimizer.stages(state.round)[state.stage]
+            method = plan(context, state)[state.stage].method
             fresh = compiled.trainer(method).start(
                 weights, state.hint, context.settings.general.precision
             )

@@ -94,7 +94,7 @@ class Run:
             setup.write(folder)
         self.observer.began(context, state)
         evaluator = Evaluator(context.ansatz(state.width))
-        saved_at = -np.inf
+        saved_at, previous = -np.inf, None
         for event in rounds(context, state, self._cut_short):
             state = event.state if isinstance(event, Round) else event
             now = time.monotonic()
@@ -105,6 +105,7 @@ class Run:
             if isinstance(event, Round):
                 records.append(results.record(setup, evaluator, event, seconds))
                 self.observer.checked(records[-1])
+                previous = previous if event.status else state
             else:
                 self.observer.progressed(state)
             due = (
@@ -116,9 +117,10 @@ class Run:
                 self._save(latest, records, "interrupted")
                 saved_at = now
         assert isinstance(event, Round) and event.status is not None
-        if event.status == "time_limit" and state.training is not None and _is_worse(records):
+        if event.status == "time_limit" and previous is not None and _is_worse(records):
             # New points unsettle the network at first. The checkpoint keeps the unfinished round.
-            state, records = dataclasses.replace(state, weights=state.anchor), records[:-1]
+            state, records = previous, records[:-1]
+            evaluator = Evaluator(context.ansatz(state.width))
             if folder is not None:
                 checkpoints.write_weights(folder, state)
                 results.write_tables(folder, setup, state, records)

@@ -31,6 +31,12 @@ class Guess(NamedTuple):
     scale: Float[np.ndarray, " unknowns"]
     terms: Float[np.ndarray, " terms"]
     smooth: Float[np.ndarray, " terms"]
+    headroom: float
+    """How far the output scale should exceed `scale` until there is a rough fit.
+
+    Before a narrow source, Gauss-Newton lingers near the zero function unless the output layer
+    moves easily. Anywhere else that freedom only leads to large weights, which cost digits.
+    """
 
 
 class Measured(NamedTuple):
@@ -81,7 +87,10 @@ def guess_scales(problem: Statement, probes: Probes) -> Guess:
         [_stiffness(t, r, half) @ scale / 2 for t, r in zip(problem.terms, rests, strict=True)]
     )
     sizes = np.maximum(smooth, [_rms(rest.source) for rest in rests])
-    return Guess(shift, scale, np.where(sizes > 0, sizes, 1), smooth)
+    with np.errstate(all="ignore"):
+        narrowness = np.minimum(sources / sizes / 3, np.sqrt(sizes / smooth))
+    headroom = float(np.clip(np.nan_to_num(narrowness).max(), 1, 10))
+    return Guess(shift, scale, np.where(sizes > 0, sizes, 1), smooth, headroom)
 
 
 def measurer(ansatz: Ansatz, probes: Probes, guess: Guess) -> Callable[[Weights], Measured]:

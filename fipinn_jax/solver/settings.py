@@ -34,6 +34,7 @@ class General:
     causal_slabs: int
     limit_state: str
     auto_scale: bool
+    march: bool
     devices: int
     checkpoint_seconds: float
     report: bool

@@ -37,6 +37,8 @@ class State:
     first_loss: float | None = None
     trend: tuple[float, ...] = ()
     """The checked relative residual of each round since the network last changed."""
+    marched_in: int | None = None
+    """The round that advanced through time step by step, if one did."""
     stage: int = 0
     training: Training | None = None
     """The optimizer in the middle of a stage; None between stages."""
@@ -44,6 +46,11 @@ class State:
     steps: int = 0
     loss: float | None = None
     causal_weights: tuple[float, ...] = ()
+
+    def restarted(self, weights: Weights) -> "State":
+        """This state at the beginning of its round, from other weights."""
+        blank = {"stage": 0, "training": None, "halts": (), "steps": 0, "loss": None}
+        return dataclasses.replace(self, weights=weights, anchor=weights, **blank)  # type: ignore[arg-type]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,17 +1,24 @@
 """Training one round: its stages in turn, and a retreat when one diverges."""
 
+import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
 
 from fipinn_jax.networks.ansatz import damped_output
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.state import State
 from fipinn_jax.solver.weighting import training_batch
-from fipinn_jax.training.base import Halt
+from fipinn_jax.training.base import Halt, Method
 from fipinn_jax.training.trainer import with_vector
 
 _RETRIES = 3
+_HORIZONS = 20
 _BLOW_UP = 1e8
 _CHUNKS_PER_STAGE = 10
 _LONGEST_CHUNK = 200
@@ -23,14 +30,47 @@ def has_diverged(state: State) -> bool:
     return state.caution > _RETRIES
 
 
+class Stage(NamedTuple):
+    method: Method
+    steps: int
+    horizon: float = 1.0
+    """The share of the time interval that is trained on."""
+
+
+def plan(context: Context, state: State) -> list[Stage]:
+    methods = context.settings.optimizer.stages(state.round)
+    stages = [Stage(method, method.steps) for method in methods]
+    if state.marched_in != state.round:
+        return stages
+    steps = math.ceil(methods[-1].steps / 3)
+    return [Stage(methods[-1], steps, k / _HORIZONS) for k in range(1, _HORIZONS)] + stages
+
+
+@contextlib.contextmanager
+def precompiling(context: Context, state: State) -> Iterator[None]:
+    """Compile the trainer on another thread while the body runs."""
+    general = context.settings.general
+    trainer = context.compiled(state.width).trainer(context.settings.optimizer.stages(1)[0])
+
+    def take_no_step() -> None:
+        with jax.enable_x64(True):
+            training = trainer.start(state.weights, 0, general.precision)
+            trainer.run(training, state.weights, training_batch(context, state), 0)
+
+    with ThreadPoolExecutor(1) as pool:
+        done = pool.submit(take_no_step)
+        yield
+        done.result()
+
+
 def train(context: Context, state: State) -> Iterator[State]:
     """Run what remains of the round, yielding the state every so often."""
-    stages = context.settings.optimizer.stages(state.round)
-    compiled, batch = context.compiled(state.width), training_batch(context, state)
+    stages, compiled = plan(context, state), context.compiled(state.width)
+    batch_until = functools.lru_cache(1)(functools.partial(training_batch, context, state))
     work = compiled.ansatz.size * sum(len(own.points) for own in state.points)
     while state.stage < len(stages) and not has_diverged(state):
-        method = stages[state.stage]
-        trainer = compiled.trainer(method.cautious(state.caution))
+        method, steps, horizon = stages[state.stage]
+        trainer, batch = compiled.trainer(method.cautious(state.caution)), batch_until(horizon)
         training = state.training or trainer.start(
             state.weights, state.hint, context.settings.general.precision
         )
@@ -42,7 +82,7 @@ def train(context: Context, state: State) -> Iterator[State]:
                 _CHUNK_WORK * method.lightness / work,
             )
         )
-        until = 1 if state.first_loss is None else min(before + chunk, method.steps)
+        until = 1 if state.first_loss is None else min(before + chunk, steps)
         training = trainer.run(training, state.weights, batch, until)
         optimizer = training.optimizer
         halt, loss = Halt(int(optimizer.halt)), float(optimizer.loss)
@@ -59,8 +99,8 @@ def train(context: Context, state: State) -> Iterator[State]:
             first_loss=first_loss,
             causal_weights=tuple(training.slab_weights.tolist()) if context.causality else (),
         )
-        if halt != Halt.STEPS or optimizer.taken >= method.steps:
-            halts = (*state.halts, f"{type(method).__name__} {halt.reason}")
+        if halt != Halt.STEPS or optimizer.taken >= steps:
+            halts = state.halts + (f"{type(method).__name__} {halt.reason}",) * (horizon == 1)
             hint = float(optimizer.hint) if halt == Halt.STEPS else 0.0
             state = dataclasses.replace(
                 state, stage=state.stage + 1, training=None, halts=halts, hint=hint
@@ -72,15 +112,4 @@ def _retreat(state: State) -> State:
     """Go back to the start of the round, to try again more cautiously."""
     # A random network may stray where a logarithm or a root is undefined; a flatter one may not.
     anchor = damped_output(state.anchor, 0.1) if state.first_loss is None else state.anchor
-    return dataclasses.replace(
-        state,
-        weights=anchor,
-        anchor=anchor,
-        caution=state.caution + 1,
-        hint=0.0,
-        stage=0,
-        training=None,
-        halts=(),
-        steps=0,
-        loss=None,
-    )
+    return dataclasses.replace(state.restarted(anchor), caution=state.caution + 1, hint=0.0)

@@ -15,9 +15,12 @@ _NEIGHBOURS = 8
 _FASTEST_FADE = 30
 
 
-def training_batch(context: Context, state: State) -> Batch:
-    """The points of a round, in arrays large enough for every later round too."""
-    problem, settings = context.problem, context.settings
+def training_batch(context: Context, state: State, horizon: float = 1.0) -> Batch:
+    """The points of a round, in arrays large enough for every later round too.
+
+    `horizon` below one keeps only that share of the time interval.
+    """
+    problem, settings, domain = context.problem, context.settings, context.problem.domain
     unit = state.scales[0] if settings.general.auto_scale else 1
     rows, capacity = [], 0
     for i, (term, weight) in enumerate(
@@ -25,9 +28,16 @@ def training_batch(context: Context, state: State) -> Batch:
     ):
         sampled = i < len(state.points)
         points, extras = state.points[i][:2] if sampled else context.probes[i]
+        capacity += blocks_for(max(len(points), context.quotas[i].most if sampled else 0))
+        if horizon < 1:
+            times, (start, end) = (
+                points[:, domain.time_axis],
+                np.array(domain.window)[:, domain.time_axis],
+            )
+            early = times <= max(start + horizon * (end - start), times.min())
+            points, extras = points[early], extras[early]
         shares = _shares(points, term, settings.points.balance)
         rows.append(Rows(points, extras, np.sqrt(weight * shares) / unit))
-        capacity += blocks_for(max(len(points), context.quotas[i].most if sampled else 0))
     return pack(rows, capacity, settings.general.precision)
 
 

@@ -5,6 +5,10 @@ curved valley, which a straight step soon leaves. Solving again with the residua
 the step, and the same factorisation, bends it back: the first such correction is the geodesic
 acceleration of Transtrum and Sethna (2012), by a finite difference over the whole step. Further
 ones, mixed by Anderson's method, allow far longer steps, and need no new Jacobian.
+
+Forming J^T J squares the condition number, so its factorisation fails below some damping. When
+steps at that floor keep succeeding, J is first whitened by the inverse of the floor's factor,
+as in Cholesky QR. Such a step costs over twice as much, and reaches several digits further.
 """
 
 import dataclasses
@@ -17,13 +21,19 @@ from jaxtyping import Array, Float
 
 from fipinn_jax.errors import check_range
 from fipinn_jax.training.base import Method, OptimizerState
-from fipinn_jax.training.objective import Linearisation, Objective, Scalar, Vector, bands
+from fipinn_jax.training.objective import Linearisation, Matrix, Objective, Scalar, Vector, bands
 
 _MOST_FALL, _LEAST_FALL, _RISE = 6.0, 1.3, 3.0
 _NEW_ROUND_RISE = 100.0
 _MOST_TRIALS = 16
+_FLOOR = 600
+"""The least damping that J^T J can bear, in units of rounding error."""
+_WHITEN_BELOW = 0.15
 _ENOUGH = 0.8
 """Corrections end once the loss has fallen by this share of what the linear model promised."""
+
+
+Solve = Callable[[Vector], Vector]
 
 
 class _Trial(NamedTuple):
@@ -70,30 +80,36 @@ class GaussNewton(Method):
 
     def step(self, objective: Objective, state: OptimizerState) -> OptimizerState:
         model = objective.linearise(state.vector)
-        unit = jnp.diag(model.gram).mean()
+        unit, epsilon = jnp.diag(model.gram).mean(), jnp.finfo(model.gram.dtype).eps
+        floor = _FLOOR * epsilon
+        whiten = (state.hint < _WHITEN_BELOW * floor) & (model.whitened_gram is not None)
+        factorise = _factoriser(model, whiten, 20 * floor * unit)
 
         def attempt(trial: _Trial) -> _Trial:
-            move, loss, effort = self._curved_step(model, state.vector, trial.damping * unit)
+            used = jnp.where(whiten, trial.damping, jnp.maximum(trial.damping, floor))
+            move, loss, effort = self._curved_step(
+                model, factorise(used * unit), state.vector, used * unit
+            )
             # The fewer corrections a step took, the longer the next can be. After failures the
             # damping rises ever faster, to cross its whole range within the trials.
             fall = _MOST_FALL ** (1 - effort) * _LEAST_FALL**effort
-            change = jnp.where(loss < model.loss, 1 / fall, _RISE ** (1 + trial.number // 3))
-            return _Trial(move, loss, trial.damping * change.astype(unit.dtype), trial.number + 1)
+            lowered = trial.damping / jnp.where(used > trial.damping, _RISE, fall)
+            damping = jnp.where(loss < model.loss, lowered, used * _RISE ** (1 + trial.number // 3))
+            return _Trial(move, loss, damping.astype(unit.dtype), trial.number + 1)
 
         move, loss, damping, _ = jax.lax.while_loop(
             lambda trial: ~(trial.loss < model.loss) & (trial.number < _MOST_TRIALS),
             attempt,
             _Trial(jnp.zeros_like(state.vector), model.loss, state.hint, jnp.zeros((), int)),
         )
-        damping = jnp.maximum(damping, jnp.finfo(damping.dtype).eps)
+        damping = jnp.maximum(damping, floor * epsilon**0.5)
         loss = jnp.where(jnp.isfinite(unit), loss, jnp.nan)
         return state.after(state.vector + move, loss, stuck=~(loss < model.loss), hint=damping)
 
     def _curved_step(
-        self, model: Linearisation, vector: Vector, damping: Scalar
+        self, model: Linearisation, solve: Solve, vector: Vector, damping: Scalar
     ) -> tuple[Vector, Scalar, Scalar]:
         """The best move on the corrected path, its loss, and the share of corrections it took."""
-        solve = _solver(model.gram + damping * jnp.eye(len(vector), dtype=vector.dtype))
         straight = -solve(model.slope)
         promised = damping * straight @ straight - model.slope @ straight
 
@@ -129,7 +145,39 @@ class GaussNewton(Method):
         return path.best_move, path.best_loss, effort
 
 
-def _solver(matrix: Float[Array, "weights weights"]) -> Callable[[Vector], Vector]:
+def _factoriser(
+    model: Linearisation, whiten: Array, safe_damping: Scalar
+) -> Callable[[Scalar], Solve]:
+    """From a damping to a solver of the damped normal equations, whitened or not."""
+    identity = jnp.eye(len(model.gram), dtype=model.gram.dtype)
+    if (whitened_gram := model.whitened_gram) is None:
+        return lambda damping: _solver(model.gram + damping * identity)
+
+    def whitened() -> tuple[Matrix, Matrix, Matrix]:
+        factor = jax.lax.linalg.cholesky(
+            model.gram + safe_damping * identity, symmetrize_input=False
+        )
+        inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+        return whitened_gram(inverse), inverse @ inverse.T, inverse
+
+    gram, metric, whitener = jax.lax.cond(
+        whiten, whitened, lambda: (model.gram, identity, identity)
+    )
+
+    def factorise(damping: Scalar) -> Solve:
+        solve = _solver(gram + damping * metric)
+
+        def either(transform: Callable[[Vector], Vector], vector: Vector) -> Vector:
+            return jax.lax.cond(whiten, transform, lambda same: same, vector)
+
+        return lambda right: either(
+            lambda v: v @ whitener, solve(either(lambda v: whitener @ v, right))
+        )
+
+    return factorise
+
+
+def _solver(matrix: Matrix) -> Solve:
     """Factorise a positive definite matrix, given by its lower triangle, for many solves.
 
     A library solve with one right-hand side costs as much as several residual evaluations.

@@ -17,6 +17,7 @@ from fipinn_jax.problem.terms import Term
 from fipinn_jax.training.batch import Batch
 
 Vector = Float[Array, " weights"]
+Matrix = Float[Array, "weights weights"]
 Scalar = Float[Array, ""]
 
 _TILE = 192
@@ -30,16 +31,34 @@ def bands(size: int) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
+def _pairs(size: int) -> list[tuple[slice, slice]]:
+    parts = bands(size)
+    return [(row, column) for i, row in enumerate(parts) for column in parts[: i + 1]]
+
+
+def _lower_tiles(rows: Float[Array, "weights points"]) -> list[Array]:
+    return [rows[a] @ rows[b].T for a, b in _pairs(len(rows))]
+
+
+def _assembled(tiles: list[Array], size: int) -> Matrix:
+    matrix = jnp.zeros((size, size), tiles[0].dtype)
+    for pair, tile in zip(_pairs(size), tiles, strict=True):
+        matrix = matrix.at[pair].set(tile)
+    return matrix
+
+
 class Linearisation(NamedTuple):
     """The Gauss-Newton model at one vector, for residuals r with Jacobian J."""
 
     loss: Scalar
     slope: Vector
     """J^T r."""
-    gram: Float[Array, "weights weights"]
+    gram: Matrix
     """J^T J. Only its lower triangle is meaningful."""
     probe: Callable[[Vector], tuple[Scalar, Vector]]
     """For another vector, with residuals r', its loss and J^T r'."""
+    whitened_gram: Callable[[Matrix], Matrix] | None
+    """W J^T J W^T for a lower triangular W, from J itself. None if J was too large to keep."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,8 +97,6 @@ class Objective:
     def linearise(self, vector: Vector) -> Linearisation:
         """Accumulate J^T J by blocks, and only the tiles on or below its diagonal."""
         weights, size = self.unpack(vector), len(vector)
-        parts = bands(size)
-        pairs = [(row, column) for i, row in enumerate(parts) for column in parts[: i + 1]]
         capacity, block = self.batch.factors.shape
         # Probes are three times cheaper with J at hand; beyond a limit memory matters more.
         keep = capacity * block * size * vector.itemsize <= _KEPT_JACOBIAN_BYTES
@@ -87,17 +104,25 @@ class Objective:
         def add(index: Array, carry: Any) -> Any:
             sums, kept = carry
             values, rows = self._on_block(self.ansatz.jacobian, index, weights)
-            more = values @ values, rows @ values, [rows[a] @ rows[b].T for a, b in pairs]
+            more = values @ values, rows @ values, _lower_tiles(rows)
             return jax.tree.map(jnp.add, sums, more), kept.at[index].set(rows) if keep else kept
 
-        tiles = [jnp.zeros((a.stop - a.start, b.stop - b.start), vector.dtype) for a, b in pairs]
+        tiles = [
+            jnp.zeros((a.stop - a.start, b.stop - b.start), vector.dtype) for a, b in _pairs(size)
+        ]
         zero = jnp.zeros_like(vector[0]), jnp.zeros_like(vector)
         store = jax.lax.empty((capacity if keep else 1, size, block), vector.dtype)
         sums, kept = jax.lax.fori_loop(0, self.batch.used, add, ((*zero, tiles), store))
-        loss, slope, tiles = self.across_devices(sums)
-        gram = jnp.zeros((size, size), vector.dtype)
-        for pair, tile in zip(pairs, tiles, strict=True):
-            gram = gram.at[pair].set(tile)
+        loss, slope, gram_tiles = self.across_devices(sums)
+
+        def whitened_gram(lower: Matrix) -> Matrix:
+            strips = [lower[band, : band.stop] for band in bands(size)]
+
+            def part(index: Array) -> list[Array]:
+                rows = kept[index]
+                return _lower_tiles(jnp.concatenate([s @ rows[: s.shape[1]] for s in strips]))
+
+            return _assembled(self._total(part, tiles), size)
 
         def pull_back(values: Array, term: Term, weights: Weights, *data: Array) -> Vector:
             def residuals(trained: Any) -> Array:
@@ -117,7 +142,9 @@ class Objective:
 
             return self._total(part, zero)
 
-        return Linearisation(loss, slope, gram, probe)
+        return Linearisation(
+            loss, slope, _assembled(gram_tiles, size), probe, whitened_gram if keep else None
+        )
 
     def across_devices(self, sums: Any) -> Any:
         return sums if self.axis is None else jax.lax.psum(sums, self.axis)

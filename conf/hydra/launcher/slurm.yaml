@@ -1,0 +1,9 @@
+# One Slurm job per run. A job that times out or is pre-empted is requeued, and resumes.
+# Needs the slurm extra.
+defaults:
+  - submitit_slurm
+  - _self_
+cpus_per_task: 2
+mem_gb: 4
+timeout_min: 30
+max_num_timeout: 20

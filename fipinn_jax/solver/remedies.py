@@ -1,0 +1,55 @@
+"""What a run does when its residuals stop falling. Only residuals decide, never the error."""
+
+import dataclasses
+import math
+
+from fipinn_jax.networks.ansatz import widened
+from fipinn_jax.solver.check import Assessment
+from fipinn_jax.solver.context import Context
+from fipinn_jax.solver.state import State
+
+_GROWTH = 1.25
+_LOST = 1e-3
+"""A mean relative residual above which a stalled run is in the wrong valley altogether."""
+
+
+def remedied(
+    context: Context, state: State, assessment: Assessment, first: State
+) -> tuple[State, tuple[str, ...]]:
+    """Amend the next round's `state`. `first` holds the weights and scales the run began with."""
+    trend, terms = state.trend, assessment.terms
+    lost = len(trend) > 1 and trend[-1] > max(_LOST, trend[-2] / 5)
+    if lost and state.marched_in is None and context.settings.general.march and _can_march(context):
+        fresh = dataclasses.replace(
+            first, round=state.round, points=state.points, marched_in=state.round
+        )
+        return fresh, ("progress stalled, so training starts over and advances through time",)
+    stalled = len(trend) > 3 and min(trend[-2:]) > min(trend[:-2]) / 2
+    if stalled and not all(term.passed for term in terms):
+        return _widened(context, state)
+    return state, ()
+
+
+def _can_march(context: Context) -> bool:
+    """Whether everything that happens follows from what happened before."""
+    domain = context.problem.domain
+    axis = domain.time_axis
+    if axis is None or axis in domain.periodic or context.causality is not None:
+        return False
+    if len(context.probes) > len(context.quotas):
+        return False  # observations
+    earliest = [points[:, axis].min() for points, _ in context.probes]
+    return bool(max(earliest) <= domain.window[0][axis] + domain.half_width[axis])
+
+
+def _widened(context: Context, state: State) -> tuple[State, tuple[str, ...]]:
+    most = min(context.settings.network.max_weights, context.settings.optimizer.weight_limit)
+    if context.compiled(state.width).ansatz.size >= most:
+        return state, ()
+    width = math.ceil(_GROWTH * state.width)
+    if (wider := context.ansatz(width)).size > most:
+        return state, ()
+    rng = context.rng("weights", state.round)
+    weights = widened(state.weights, wider.initial(rng, state.weights.shift, state.weights.scale))
+    grown = dataclasses.replace(state, width=width, weights=weights, anchor=weights, trend=())
+    return grown, (f"progress stalled, so the network widens to {width} ({wider.size} weights)",)

@@ -1,0 +1,280 @@
+"""Measure fipinn_jax, alone and beside DeepXDE and jinns. Writes JSON, tables and a plot.
+
+Every measurement runs in a process of its own, one at a time, with no compilation cache. The
+peers need a Python that has them: docs/performance.md gives the commands.
+"""
+
+import argparse
+import json
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+
+from fipinn_jax.problem.reference_solvers import cole_hopf
+from fipinn_jax.report import page
+
+CONTENDERS = Path(__file__).parent / "contenders"
+PAPER_PROBLEMS = [
+    *("poisson_peak", "poisson_two_peaks", "burgers", "poisson_highdim"),
+    *("poisson_unbounded", "heat_unbounded", "allen_cahn"),
+]
+EXAMPLES = [
+    "helmholtz",
+    "kovasznay",
+    "kdv",
+    "cantilever",
+    "plate_with_hole",
+    "cooling_rod",
+    "diffusivity",
+    "wave",
+]
+STEP_CASES = {
+    "2-d, 2000 points": {"dimension": 2, "interior": 2000, "boundary": 200, "steps": 100},
+    "9-d, 20,000 points": {"dimension": 9, "interior": 20_000, "boundary": 900, "steps": 5},
+}
+
+Row = dict[str, Any]
+Options = argparse.Namespace
+
+
+def timed(command: Sequence[str], **environment: str) -> Row:
+    """Run a command cold; return its time, peak memory and the measurements it printed."""
+    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile("w+") as output:
+        started = time.time()
+        variables = {
+            **os.environ,
+            "FIPINN_CACHE": cache,
+            "BENCHMARK_STARTED": repr(started),
+            **environment,
+        }
+        process = subprocess.Popen(command, stdout=output, stderr=output, env=variables)
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode, seconds = os.waitstatus_to_exitcode(status), time.time() - started
+        output.seek(0)
+        lines = output.read().splitlines()
+    return {
+        "wall_seconds": seconds,
+        "peak_mb": usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10),
+        "exit_code": process.returncode,
+        "last_lines": lines[-5:] if process.returncode else [],
+        "measured": [json.loads(line[9:]) for line in lines if line.startswith("MEASURED ")],
+    }
+
+
+def contend(options: Options, who: str, task: str, **arguments: Any) -> Row:
+    name, _, backend = who.partition("/")
+    python, script = (
+        (sys.executable, "ours")
+        if name == "fipinn_jax"
+        else (options.peers, f"with_{name.lower()}")
+    )
+    command = [python, str(CONTENDERS / f"{script}.py"), task, json.dumps(arguments)]
+    row = timed(
+        command, DDE_BACKEND=backend, BENCHMARK_REFERENCE=str(options.output / "burgers.npz")
+    )
+    if row["exit_code"] or not row["measured"]:
+        sys.exit("\n".join([f"{who} failed:", *row["last_lines"]]))
+    return {"who": who, **row}
+
+
+def steps(options: Options) -> Iterator[Row]:
+    for case, sizes in STEP_CASES.items():
+        for who in ["fipinn_jax", *(["DeepXDE/pytorch", "DeepXDE/jax"] if options.peers else [])]:
+            yield {"case": f"Adam, {case}", **contend(options, who, "step", **sizes)}
+
+
+def scaling(options: Options) -> Iterator[Row]:
+    for optimizer, count in (("adam", 50), ("gauss_newton", 2)):
+        for factor in (1, 10):
+            sizes = {
+                "dimension": 2,
+                "interior": 2000 * factor,
+                "boundary": 200 * factor,
+                "steps": count,
+            }
+            row = contend(options, "fipinn_jax", "step", **sizes, optimizer=optimizer)
+            yield {"case": f"{optimizer}, {2000 * factor} points", **row}
+
+
+def race(options: Options) -> Iterator[Row]:
+    points = np.random.default_rng(0).uniform([-1, 0], [1, 1], (20_000, 2))
+    values = cole_hopf(points[:, 0], points[:, 1], 1, viscosity=0.01 / np.pi)
+    np.savez(options.output / "burgers.npz", points=points, values=values)
+    yield contend(options, "fipinn_jax", "burgers", cap=options.cap, goal=0)
+    if options.peers:
+        yield contend(options, "DeepXDE/pytorch", "burgers", cap=options.cap, goal=0)
+        for optimizer in ("ssbroyden", "natural_gradient"):
+            yield contend(
+                options,
+                f"jinns/{optimizer}",
+                "burgers",
+                cap=options.cap,
+                goal=1e-4,
+                optimizer=optimizer,
+            )
+
+
+def startup(options: Options) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as scratch:
+        for text in ("--help", "epsilon_p=2", "problem=poisson_peak sampler=sais"):
+            command = [
+                sys.executable,
+                "-m",
+                "fipinn_jax",
+                *text.split(),
+                f"hydra.run.dir={scratch}/run",
+            ]
+            yield {"case": text, **timed(command)}
+
+
+def accuracy(options: Options) -> Iterator[Row]:
+    """With --jobs above one, runs share the machine, each pinned to a core of its own."""
+    free: SimpleQueue[list[str]] = SimpleQueue()
+    for core in range(options.jobs):
+        free.put(["taskset", "-c", str(core)] if options.jobs > 1 else [])
+
+    def run(job: tuple[str, int]) -> Row:
+        (problem, seed), pin = job, free.get()
+        case = " ".join([problem, *options.set])
+        folder = options.output / "runs" / f"{case.replace(' ', '_')}_{seed}"
+        folder = next(f for n in range(999) if not (f := Path(f"{folder}_{n}")).exists())
+        arguments = [f"problem={problem}", f"seed={seed}", f"hydra.run.dir={folder}", *options.set]
+        row = timed([*pin, sys.executable, "-m", "fipinn_jax", *arguments])
+        free.put(pin)
+        if not (folder / "result.json").exists():
+            sys.exit("\n".join(row["last_lines"]))
+        result = json.loads((folder / "result.json").read_text())
+        return {
+            "case": case,
+            "seed": seed,
+            **row,
+            **{k: result[k] for k in ("status", "relative_l2_error", "parameters")},
+        }
+
+    with ThreadPoolExecutor(options.jobs) as pool:
+        yield from pool.map(
+            run, [(problem, seed) for problem in options.problems for seed in range(options.seeds)]
+        )
+
+
+def time_to(row: Row, error: float) -> str:
+    reached = [lap["seconds"] for lap in row["measured"] if lap["error"] <= error]
+    return f"{reached[0]:.0f}" if reached else "not reached"
+
+
+def tables(results: dict[str, list[Row]]) -> Iterator[list[list[str]]]:
+    if rows := results.get("steps", []) + results.get("scaling", []):
+        body = [
+            [r["case"], r["who"], f"{r['measured'][0]['step_ms']:.1f}", f"{r['peak_mb']:.0f}"]
+            for r in rows
+        ]
+        yield [["Step", "Library", "ms", "Peak MB"], *body]
+    if rows := results.get("race", []):
+        finals = [row["measured"][-1] for row in rows]
+        goals = [finals[1]["error"] if len(rows) > 1 else 2e-3, 1e-4]
+        yield [
+            [
+                "Burgers",
+                *(f"Seconds to {goal:.1e}" for goal in goals),
+                "Last error",
+                "at second",
+                "Peak MB",
+            ],
+            *(
+                [
+                    r["who"],
+                    *(time_to(r, g) for g in goals),
+                    f"{last['error']:.1e}",
+                    f"{last['seconds']:.0f}",
+                    f"{r['peak_mb']:.0f}",
+                ]
+                for r, last in zip(rows, finals, strict=True)
+            ),
+        ]
+    if rows := results.get("startup", []):
+        body = [[f"`{r['case']}`", f"{r['wall_seconds']:.1f}", f"{r['peak_mb']:.0f}"] for r in rows]
+        yield [["Command", "Seconds", "Peak MB"], *body]
+    if rows := results.get("accuracy", []):
+        body = []
+        for case in dict.fromkeys(row["case"] for row in rows):
+            own = [row for row in rows if row["case"] == case]
+            body.append(
+                [
+                    f"`{case}`",
+                    spread([row["relative_l2_error"] or np.nan for row in own], ".1e"),
+                    spread([row["wall_seconds"] for row in own], ".0f"),
+                    f"{sum(row['status'] == 'converged' for row in own)} of {len(own)}",
+                    f"{max(row['peak_mb'] for row in own):.0f}",
+                ]
+            )
+        yield [["Problem", "Relative L2 error", "Seconds", "Converged", "Peak MB"], *body]
+
+
+def spread(values: Sequence[float], style: str) -> str:
+    ends = f" ({min(values):{style}} to {max(values):{style}})" if len(values) > 1 else ""
+    return f"{statistics.median(values):{style}}{ends}"
+
+
+def plot_race(rows: Sequence[Row], path: Path) -> None:
+    figure, ((axes,),) = page.panels(1, 1)
+    for row in rows:
+        seconds, errors = np.array([[lap["seconds"], lap["error"]] for lap in row["measured"]]).T
+        axes.loglog(seconds, errors, label=row["who"].replace("/", ", "))
+    axes.set(xlabel="seconds, start-up and compilation included", ylabel="relative L2 error")
+    axes.set_title("Burgers' equation")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    page.save(figure, path)
+
+
+PARTS: dict[str, Callable[[Options], Iterator[Row]]] = {
+    part.__name__: part for part in (steps, scaling, race, startup, accuracy)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=PARTS)
+    parser.add_argument("--peers", help="a Python that has deepxde, torch and jinns")
+    parser.add_argument("--cap", type=float, default=900, help="seconds each contender may race")
+    parser.add_argument("--problems", nargs="+", default=PAPER_PROBLEMS + EXAMPLES)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--set", nargs="+", default=[], help="overrides, such as recipe=precise")
+    parser.add_argument("--jobs", type=int, default=1, help="accuracy runs side by side (Linux)")
+    parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))
+    options = parser.parse_args()
+    options.output.mkdir(parents=True, exist_ok=True)
+    path = options.output / "benchmark.json"
+    results = json.loads(path.read_text())["results"] if path.exists() else {}
+    machine = {
+        "platform": platform.platform(),
+        "cores": os.cpu_count(),
+        "python": platform.python_version(),
+    }
+    for part in options.parts:
+        results[part] = []
+        for row in PARTS[part](options):
+            results[part].append(row)
+            path.write_text(json.dumps({"machine": machine, "results": results}, indent=1))
+    lines = []
+    for header, *body in tables(results):
+        lines += [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *body)] + [""]
+    (options.output / "benchmark.md").write_text("\n".join(lines))
+    if "race" in results:
+        plot_race(results["race"], options.output / "race.png")
+    print("\n".join(lines))
+
+
+if __name__ == "__main__":
+    main()

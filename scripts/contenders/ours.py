@@ -1,0 +1,68 @@
+"""fipinn_jax in the benchmark."""
+
+import functools
+import os
+from typing import Any
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax
+from protocol import Stopwatch, report_step_time, serve
+
+from fipinn_jax import config
+from fipinn_jax.cli.shell import prepare_jax
+from fipinn_jax.files import read_yaml
+from fipinn_jax.problem.model import Statement
+from fipinn_jax.runs.setup import Setup
+from fipinn_jax.runs.solution import Evaluator
+from fipinn_jax.solver.context import Context
+from fipinn_jax.solver.enrich import start
+from fipinn_jax.solver.loop import rounds
+from fipinn_jax.solver.state import State
+from fipinn_jax.solver.weighting import training_batch
+
+
+def _context(name: str, settings: dict[str, Any], **changes: Any) -> Context:
+    prepare_jax(settings.get("devices", 1))
+    jax.config.update("jax_enable_x64", True)
+    spec = read_yaml("problem", config.option_path("problem", name))
+    setup = Setup.of(Statement({**spec, **changes}), config.nested(settings))
+    return Context(setup.problem, setup.settings)
+
+
+def step(
+    dimension: int,
+    interior: int,
+    boundary: int,
+    steps: int,
+    optimizer: str = "adam",
+    devices: int = 1,
+) -> None:
+    settings = {
+        "recipe": "paper" if optimizer == "adam" else "default",
+        "devices": devices,
+        "points.interior": interior,
+        "points.condition": boundary,
+        "points.presample": False,
+        "points.add": 0,
+        "points.max": interior,
+    }
+    context = _context("poisson_highdim", settings, dim=dimension)
+    state = start(context)
+    trainer = context.compiled(state.width).trainer(context.settings.optimizer.stages(1)[0])
+    first = trainer.start(state.weights, 0, context.settings.general.precision)
+    batch = training_batch(context, state)
+    report_step_time(functools.partial(trainer.run, first, state.weights, batch), steps)
+
+
+def burgers(cap: float, goal: float) -> None:
+    """The default recipe, with its error looked at whenever it reports progress."""
+    stopwatch, context = Stopwatch(cap, goal), _context("burgers", {})
+    evaluator = functools.cache(lambda width: Evaluator(context.ansatz(width)))
+    for event in rounds(context, start(context)):
+        if isinstance(event, State):
+            stopwatch.lap(functools.partial(evaluator(event.width).values, event.weights))
+
+
+if __name__ == "__main__":
+    serve({"step": step, "burgers": burgers})
