@@ -1,0 +1,77 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax
+import pytest
+import yaml
+
+import fipinn_jax as fp
+from fipinn_jax.problem.model import Statement
+
+ROOT = Path(__file__).parents[1]
+
+LINE = {
+    "coordinates": {"x": [0, 1]},
+    "unknowns": ["u"],
+    "equations": {"poisson": "-u_xx = pi^2 * sin(pi * x)"},
+    "conditions": {"ends": {"where": "boundary", "equation": "u = 0"}},
+    "exact": {"u": "sin(pi * x)"},
+}
+"""The cheapest problem worth solving."""
+
+SMALL = {
+    "network.width": 6,
+    "network.depth": 2,
+    "points.interior": 128,
+    "points.add": 32,
+    "points.max": 256,
+}
+"""Settings that compile and train in seconds."""
+SMALL_ARGUMENTS = [f"{key}={value}" for key, value in SMALL.items()]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_cache(tmp_path_factory):
+    """Tests share compiled code with each other, and leave the user's cache alone."""
+    folder = tmp_path_factory.mktemp("cache")
+    os.environ["FIPINN_CACHE"] = str(folder)
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def line_file(tmp_path):
+    path = tmp_path / "line.yaml"
+    path.write_text(yaml.safe_dump(LINE))
+    return path
+
+
+def statement(**changes):
+    with jax.enable_x64(True):
+        return Statement({**LINE, **changes})
+
+
+def solve_small(problem=None, **settings):
+    problem = fp.Problem(**LINE) if problem is None else problem
+    return fp.solve(problem, **{**SMALL, "report": False, **settings})
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "fipinn_jax", *map(str, arguments)]
+
+
+def run_command(*arguments, **options):
+    return subprocess.run(
+        command(*arguments), capture_output=True, text=True, timeout=400, **options
+    )

@@ -1,0 +1,125 @@
+"""The fast paths against plain JAX autodiff."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from conftest import statement
+from jax.flatten_util import ravel_pytree
+
+from fipinn_jax.networks.ansatz import Ansatz, rescaled, widened
+from fipinn_jax.networks.fourier import Fourier
+from fipinn_jax.networks.mlp import Mlp
+from fipinn_jax.networks.modified_mlp import ModifiedMlp
+from fipinn_jax.problem.terms import Derivatives
+from fipinn_jax.training import objective as objective_module
+from fipinn_jax.training.batch import Rows, pack
+from fipinn_jax.training.objective import Objective
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+NETWORKS = [Mlp, Fourier, ModifiedMlp]
+SYSTEM = {
+    "coordinates": {"x": [0, 3], "y": [-1, 1], "t": [2, 7]},
+    "periodic": ["y"],
+    "unknowns": ["u", "v"],
+    "parameters": {"a": 2},
+    "equations": {"first": "u_t + v * u_x = a * laplacian(u)", "second": "v_xy = sin(u) * t"},
+    "conditions": {"side": {"where": "boundary", "equation": "u_n + v = a"}},
+    "exact": None,
+}
+POINTS = np.random.default_rng(0).uniform([0, -1, 2], [3, 1, 7], (9, 3))
+
+
+def prepared(network, problem=None):
+    ansatz = Ansatz(problem or statement(**SYSTEM), network)
+    return ansatz, ansatz.initial(
+        np.random.default_rng(network.width), np.array([1.0, -2]), np.array([3.0, 0.5])
+    )
+
+
+def values(ansatz, weights, points):
+    return ansatz.derivatives(weights, points.T, Derivatives())[()]
+
+
+def field(ansatz, weights):
+    return lambda point: values(ansatz, weights, point[None])[:, 0]
+
+
+@pytest.mark.parametrize("kind", NETWORKS)
+def test_pushed_derivatives_match_autodiff(kind):
+    ansatz, weights = prepared(kind(width=4, depth=2))
+    wanted = Derivatives.of([(1, 1, 1, 1), (0, 0, 1, 2)], laplacian=(0, 1))
+    pushed = jax.jit(lambda: ansatz.derivatives(weights, jnp.asarray(POINTS.T), wanted))()
+    plain = jax.jit(jax.vmap(lambda at: wanted.from_field(field(ansatz, weights), at), out_axes=1))(
+        POINTS
+    )
+    assert set(pushed) == set(plain)
+    for partial, expected in plain.items():
+        np.testing.assert_allclose(pushed[partial], expected, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize(("kind", "keep"), [(Mlp, True), (Fourier, False), (ModifiedMlp, True)])
+def test_blockwise_normal_equations_match_autodiff(kind, keep, monkeypatch):
+    monkeypatch.setattr(objective_module, "_TILE", 20)
+    monkeypatch.setattr(objective_module, "_KEPT_JACOBIAN_BYTES", 1e9 * keep)
+    ansatz, weights = prepared(kind(width=4, depth=2))
+    rng = np.random.default_rng(1)
+    rows = [
+        Rows(rng.uniform(0, 1, (n, 3)), rng.normal(size=(n, 3)), rng.uniform(size=n))
+        for n in (300, 7, 5)
+    ]
+    vector, unravel = ravel_pytree(weights.trained)
+
+    def stacked(vector):
+        moved = weights._replace(trained=unravel(vector))
+        parts = [
+            jax.vmap(
+                lambda x, n, term=term: term.on_field(
+                    x, n, field(ansatz, moved), ansatz.parameters(moved)
+                )
+            )(own.points, own.extras)
+            * own.factors
+            for term, own in zip(ansatz.problem.terms, rows, strict=True)
+        ]
+        return jnp.concatenate(parts)
+
+    @jax.jit
+    def fast(batch):
+        objective = Objective(ansatz, weights, batch)
+        model = objective.linearise(vector)
+        return (
+            model.loss,
+            model.slope,
+            model.gram,
+            model.probe(vector + 0.01),
+            objective.loss_and_gradient(vector),
+        )
+
+    loss, slope, gram, probe, first_order = fast(pack(rows, capacity=6, dtype="float64"))
+    r, moved, jacobian = jax.jit(lambda v: (stacked(v), stacked(v + 0.01), jax.jacfwd(stacked)(v)))(
+        vector
+    )
+    found = [loss, slope, np.tril(gram), *probe, *first_order]
+    expected = [
+        r @ r,
+        r @ jacobian,
+        np.tril(jacobian.T @ jacobian),
+        moved @ moved,
+        moved @ jacobian,
+        r @ r,
+        2 * r @ jacobian,
+    ]
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", NETWORKS)
+def test_widening_rescaling_and_a_period_change_nothing(kind):
+    ansatz, weights = prepared(kind(width=4, depth=2))
+    wider, fresh = prepared(kind(width=7, depth=2), ansatz.problem)
+    changed = rescaled(widened(weights, fresh), np.array([9.0, 0]), np.array([0.1, 40]))
+    shifted = POINTS + np.array([0, 2, 0])
+    np.testing.assert_allclose(
+        values(wider, changed, shifted), values(ansatz, weights, POINTS), atol=1e-12
+    )

@@ -1,0 +1,146 @@
+import runpy
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from conftest import ROOT
+
+import fipinn_jax as fp
+from fipinn_jax.sampling.rad import Rad
+from fipinn_jax.sampling.rar import Rar
+from fipinn_jax.sampling.subset import Subset
+from fipinn_jax.sampling.uniform import Uniform
+
+REGIONS = runpy.run_path(str(ROOT / "scripts" / "estimator_table.py"))["regions"]()
+SQUARE = fp.Prior.uniform([-1, -1], [1, 1])
+
+
+def over_keys(function, count):
+    """Compiled lightly, as these tests spend their time compiling."""
+    mapped = jax.jit(jax.vmap(function), compiler_options={"xla_backend_optimization_level": 1})
+    return jax.device_get(mapped(jax.random.split(jax.random.key(0), count)))
+
+
+@pytest.mark.parametrize("name", [*list(REGIONS)[:8], "four tiny discs", "rim of a ring"])
+def test_the_estimator_is_centred_and_its_interval_covers(name):
+    limit_state, prior, truth = REGIONS[name]
+    found = over_keys(lambda key: fp.failure_probability(key, limit_state, prior), 12)
+    assert np.median(found.probability) == pytest.approx(truth, rel=0.2)
+    assert ((found.lower <= truth) & (truth <= found.upper)).sum() >= 10
+    assert np.median(found.upper / found.lower) < 5
+
+
+def test_the_estimator_keeps_to_its_budget():
+    calls = []
+
+    def counted(x):
+        return jax.pure_callback(
+            lambda at: calls.append(len(at)) or at[:, 0],
+            jax.ShapeDtypeStruct((), x.dtype),
+            x,
+            vmap_method="expand_dims",
+        )
+
+    over = fp.failure_probability(jax.random.key(0), counted, SQUARE, evaluations=20_000)
+    assert over.probability == pytest.approx(0.5, abs=0.03)
+    assert 19_000 < sum(calls) <= 20_000
+
+
+DEGENERATE = [
+    (lambda x: -1 - x @ x, 0),
+    (lambda x: 1 + x @ x, 1),
+    (lambda x: -1.0, 0),
+    (lambda x: 0.0, 0),
+    (lambda x: -jnp.inf, 0),
+    (lambda x: 2.0, 1),
+    (lambda x: jnp.nan, 1),
+    (lambda x: jnp.where(x[0] > 0.5, jnp.nan, -1.0), 0.25),
+]
+
+
+@pytest.mark.parametrize("method", ["estimator", 1, "auto"])
+def test_degenerate_limit_states_give_finite_answers(method):
+    @jax.jit
+    def run(case):
+        def limit_state(x):
+            return jnp.stack([jnp.float32(function(x)) for function, _ in DEGENERATE])[case]
+
+        if method == "estimator":
+            return fp.failure_probability(jax.random.key(1), limit_state, SQUARE)
+        return fp.sais(jax.random.key(1), limit_state, SQUARE, components=method)
+
+    for case, (_, truth) in enumerate(DEGENERATE):
+        found = run(case)
+        assert all(np.isfinite(part).all() for part in found)
+        if method == "estimator":
+            assert found.probability == pytest.approx(truth, abs=0.01)
+            assert found.lower <= truth <= found.upper and found.upper > 0
+            assert found.upper < truth + 0.02
+        else:
+            assert bool(found.mask.any()) == (truth > 0)
+
+
+def test_a_proposal_almost_wholly_outside_the_domain():
+    thin = fp.Prior.uniform([-1, -1], [1, 1], inside=lambda x: jnp.abs(x @ x - 0.8) < 1e-4)
+    found = over_keys(lambda key: fp.sais(key, lambda x: 1.0, thin), 2)
+    assert np.isfinite(found.probability).all()
+    assert found.mask.any() and thin.contains(found.points[found.mask]).all()
+
+
+@pytest.mark.parametrize(
+    ("prior", "limit_state", "truth"),
+    [
+        (SQUARE, REGIONS["frame"].limit_state, 0.19),
+        (fp.Prior.gaussian([0, 0], 1, lower=[0, 0], upper=[np.inf, 1]), lambda x: 1 - x[0], 0.6827),
+    ],
+)
+def test_truncated_densities_are_normalised(prior, limit_state, truth):
+    options = {"elite_fraction": 0.5} if truth > 0.5 else {}
+    found = over_keys(lambda key: fp.sais(key, limit_state, prior, **options), 60)
+    assert np.median(found.probability) == pytest.approx(truth, rel=0.08)
+    assert (jax.vmap(limit_state)(found.points[found.mask]) > 0).all()
+
+
+def test_the_mixture_finds_both_discs():
+    limit_state, prior, truth = REGIONS["two discs"]
+    found = over_keys(lambda key: fp.sais(key, limit_state, prior, components="auto"), 10)
+    for side in (1, -1):
+        assert ((found.mask & (side * found.points[..., 0] > 0)).sum(1) > 30).all()
+    assert np.median(found.probability) == pytest.approx(truth, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("sampler", "mean"),
+    # The residual is 2x on [0, 1], against a tolerance of 1.
+    [(Uniform(), 1 / 2), (Rar(), 0.95), (Rad(floor=0), 2 / 3), (Rad(), 7 / 12), (Subset(), 7 / 9)],
+)
+def test_samplers_draw_from_their_stated_densities(sampler, mean):
+    prior = fp.Prior.uniform([0], [1])
+    found = over_keys(lambda key: sampler.propose(key, lambda x: 2 * x[0] - 1, prior, 1000), 2)
+    assert found.points[found.mask].mean() == pytest.approx(mean, abs=0.015)
+    assert found.probability == pytest.approx(0.5, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: fp.Prior.uniform([0, 0], [1]),
+        lambda: fp.Prior.uniform([1], [0]),
+        lambda: fp.Prior.uniform([0], [np.inf]),
+        lambda: fp.Prior.gaussian([0, 0], [[1, 2], [2, 1]]),
+    ],
+)
+def test_senseless_priors_are_refused(build):
+    with pytest.raises(fp.InputError):
+        build()
+
+
+def test_importing_changes_no_jax_setting():
+    code = (
+        "import jax; before = dict(jax.config.values); from fipinn_jax import *; "
+        "assert all(jax.config.values[key] == before[key] for key in before)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
