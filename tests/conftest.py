@@ -3,7 +3,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+# The suite's time goes into compiling small programs, and the workers share few cores.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("NPROC", "1")
 
 import jax
 import pytest

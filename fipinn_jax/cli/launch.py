@@ -290,8 +290,9 @@ def _task(job: Callable[[Request], None], extras: Sequence[str], cfg: DictConfig
     made = Path(hydra_cfg.runtime.output_dir)
     if made.is_dir() and not any(made.iterdir()) and made != Path.cwd():
         made.rmdir()  # Hydra made it for a job that never began, or that resumed another folder
-    if code == INTERRUPTED:
-        raise SystemExit(code)  # unlike an exception, this also ends a sweep
+    # Hydra lets a sweep go on after an exception, and names the job. An exit it just lets through.
+    if code == INTERRUPTED or (code and not label):
+        raise SystemExit(code)
     if code:
         raise JobFailed(code)
 

@@ -20,7 +20,7 @@ def exit_code(command: Callable[[], None], label: str = "") -> int:
     """Run a command, turning expected failures into a message and an exit code."""
     try:
         command()
-    except JobFailed as failure:
+    except (JobFailed, SystemExit) as failure:
         return int(failure.args[0])
     except InputError as error:
         print(f"{label}error: {error}", file=sys.stderr)

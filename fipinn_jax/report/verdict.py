@@ -76,7 +76,12 @@ def _advice(result: Result, failing: list[Result]) -> Iterator[str]:
         for u, size in result["error_estimates"].items()
         if size is None or size > LARGEST_ERROR_ESTIMATE
     ]
-    if loose:
+    if loose and not result["bounded"]:
+        yield (
+            f"Warning: the conditions do not pin down {', '.join(loose)}. Unless one is missing, "
+            "this rests on the network's habit of staying bounded far out."
+        )
+    elif loose:
         yield (
             "Warning: at this tolerance the equations and conditions do not pin down "
             f"{', '.join(loose)}. "
@@ -90,7 +95,7 @@ def _advice(result: Result, failing: list[Result]) -> Iterator[str]:
             "and divisions of the unknowns (with max), or lower optimizer.learning_rate if there "
             "is one."
         )
-    if result["status"] not in ("max_rounds", "time_limit"):
+    if loose or result["status"] not in ("max_rounds", "time_limit"):
         return
     if (weight := result["causal_weight_min"]) is not None and weight < 0.9:
         yield f"A causal weight is still {weight:.2g}: late times are barely trained."

@@ -96,6 +96,7 @@ def summary(
         "epsilon_r": general.epsilon_r,
         "epsilon_p": general.epsilon_p,
         "region": setup.problem.domain.describe(),
+        "bounded": setup.problem.domain.is_bounded,
         **{key: last.get(key) for key in _DETAILS},
         "divergence": None,
         "warnings": list(warnings),

@@ -64,8 +64,9 @@ def check(context: Context, state: State) -> Assessment:
     estimates = {}
     if converged and state.round and general.stop == "guarded":
         estimates = _error_estimates(context, state, measured, terms)
-        # Whoever sets epsilon_r has said what is good enough, and gets a warning instead.
-        if general.epsilon_r is None:
+        # Whoever sets epsilon_r has said what is good enough, and gets a warning instead. So
+        # does an unbounded problem, which has no way to state its conditions at infinity.
+        if general.epsilon_r is None and context.problem.domain.is_bounded:
             most = max(LARGEST_ERROR_ESTIMATE, 100 * general.relative_tolerance)
             converged = all(size <= most for size in estimates.values())
     return Assessment(state, measured, terms, offers, spares, misfits, estimates, bool(converged))

@@ -17,8 +17,9 @@ from fipinn_jax.problem.terms import Observed, Term, observation_term
 from fipinn_jax.training.batch import Rows
 
 MAX_WEIGHTS = 3000
-_SAMPLES = 512
-_PART = 8 * BLOCK
+_SAMPLES = BLOCK
+_PART = 32 * BLOCK
+_RIDGE = 1e-11
 
 
 class Amplifier:
@@ -41,15 +42,15 @@ class Amplifier:
         `rows` weigh each term by one over its scale; those of the first start with draws from
         the prior.
         """
-        gram = np.zeros((self._size, self._size))
+        # By QR: forming J^T J would round away the very directions that are looked for.
+        triangle = np.zeros((1, self._size))
         for function, term_rows in zip(self._terms, rows, strict=True):
             for start in range(0, len(term_rows.points), _PART):
                 part = (array[start : start + _PART] for array in term_rows)
                 jacobian = in_blocks(functools.partial(function, weights), *part, block=BLOCK)
-                gram += np.nan_to_num(jacobian).T @ np.nan_to_num(jacobian)
-        sizes, directions = scipy.linalg.eigh(gram, check_finite=False)
-        # Below rounding error, J^T J cannot tell a weak direction from a null one.
-        whitener = directions / np.sqrt(np.maximum(sizes, 0) + 1e-16 * sizes[-1] + 1e-300)
+                triangle = np.linalg.qr(np.vstack([triangle, np.nan_to_num(jacobian)]), "r")
+        ridge = (_RIDGE * np.linalg.norm(triangle) or 1) * np.eye(self._size)
+        triangle = np.linalg.qr(np.vstack([triangle, ridge]), "r")
         points = rows[0].points[:_SAMPLES]
         result = []
         for function, size in zip(self._values, spread, strict=True):
@@ -57,5 +58,6 @@ class Amplifier:
             change = in_blocks(
                 functools.partial(function, weights), points, points, factors, block=BLOCK
             )
-            result.append(float(np.linalg.norm(np.nan_to_num(change) @ whitener, 2)))
+            ratios = scipy.linalg.solve_triangular(triangle, np.nan_to_num(change).T, trans="T")
+            result.append(float(np.linalg.norm(ratios, 2)))
         return result

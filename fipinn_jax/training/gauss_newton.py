@@ -72,10 +72,10 @@ class GaussNewton(Method):
         return dataclasses.replace(self, damping=self.damping * 1e3**level)
 
     def init(self, vector: Vector, hint: Scalar) -> OptimizerState:
-        # New points change the loss, but the valley is still where it was.
-        damping = jnp.where(
-            hint > 0, jnp.minimum(hint * _NEW_ROUND_RISE, self.damping), self.damping
-        )
+        # New points change the loss, but the valley is still where it was. A short round must
+        # not spend all its steps on bringing the damping down again.
+        rise = min(_NEW_ROUND_RISE, 1.5 ** min(self.steps, 20))
+        damping = jnp.where(hint > 0, jnp.minimum(hint * rise, self.damping), self.damping)
         return OptimizerState.start(vector, damping)
 
     def step(self, objective: Objective, state: OptimizerState) -> OptimizerState:

@@ -1,0 +1,58 @@
+"""The examples in the docs do what they say."""
+
+import re
+import shlex
+
+import numpy as np
+import pytest
+from conftest import ROOT, SMALL
+
+import fipinn_jax as fp
+from fipinn_jax import config
+from fipinn_jax.cli import predict, solve
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+
+
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "fin.yaml").write_text(*blocks("tutorial.md", "yaml"))
+    for line in blocks("tutorial.md", "sh"):
+        program, *arguments = shlex.split(line)
+        assert {"fipinn": solve, "fipinn-predict": predict}[program].main(arguments) == 0
+    names = {}
+    exec(*blocks("tutorial.md", "python"), names)
+    assert names["solution"].status == "converged"
+    assert names["tip"] == pytest.approx(290 + 60 / np.cosh(3), rel=1e-7)
+    assert names["flux"] == pytest.approx(90 * np.tanh(3), rel=1e-5)
+    assert (tmp_path / "fin.csv").read_text().startswith("x,T,T_x\n")
+
+
+@pytest.mark.parametrize("text", blocks("problem-files.md", "yaml"), ids=range(5))
+def test_problem_files_in_the_reference(text, tmp_path):
+    (tmp_path / "example.yaml").write_text(text)
+    settings = {**SMALL, "network.width": 8, "points.presample": False, "max_rounds": 2}
+    solution = fp.solve(tmp_path / "example.yaml", **settings, stop="paper", epsilon_r=1e-9)
+    if solution.parameters:
+        assert solution.parameters["rate"] == pytest.approx(0.7, rel=0.02)
+    else:
+        assert solution.result["relative_l2_error"] < 3e-3
+
+
+def test_the_python_problem_in_the_reference(monkeypatch):
+    full = fp.solve
+    monkeypatch.setattr(fp, "solve", lambda problem: full(problem, **SMALL))
+    names = {}
+    exec(*blocks("problem-files.md", "python"), names)
+    assert names["solution"].result["relative_l2_error"] < 1e-6
+
+
+def test_every_setting_is_documented():
+    text = (ROOT / "docs" / "configuration.md").read_text()
+    keys = [*config.GENERAL_KEYS, *config.defaults()["points"]]
+    for group in config.GROUPS:
+        for option in config.options(group):
+            keys += [option, *config.resolve({group: option}, {})[group]]
+    assert [key for key in keys if key != "name" and f"`{key}`" not in text] == []
