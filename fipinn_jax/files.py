@@ -107,17 +107,19 @@ for _tag, _pattern in {
 
 
 def read_yaml(key: str, path: Path) -> dict[str, Any]:
-    text = read_text(key, path, MAX_YAML_BYTES).replace("\u00a0", " ").expandtabs(8)
+    text = read_text(key, path, MAX_YAML_BYTES).replace("\u00a0", " ")
+    fix = "Check the indentation and brackets, and give each entry its own name."
+    if re.search(r"^ *\t", text, re.MULTILINE):
+        fix = "Some lines are indented with tabs; use spaces."
     try:
-        content = yaml.load(text, _Loader)  # a SafeLoader: builds plain data only
+        content = yaml.load(text.expandtabs(8), _Loader)  # a SafeLoader: builds plain data only
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else "?"
-        raise InputError(
-            f"{key}: {path}, line {line}: {error.problem}. Check the indentation and brackets, "
-            "and give each entry its own name."
-        ) from None
+        raise InputError(f"{key}: {path}, line {line}: {error.problem}. {fix}") from None
     except (yaml.YAMLError, RecursionError, ValueError, TypeError, AttributeError, KeyError):
-        raise InputError(f"{key}: {path} is not plain YAML. Remove odd characters.") from None
+        raise InputError(
+            f"{key}: {path} is not plain YAML. Save it as UTF-8, without odd characters."
+        ) from None
     if not isinstance(content, dict):
         raise InputError(f"{key}: {path} holds no 'key: value' entries. Start from an example.")
     level: list[Any] = [content]

@@ -80,6 +80,10 @@ def test_errors_name_the_key(changes, message):
     [
         ({"exact": {"u": "1.001 * sin(pi * x)"}}, "exact: it does not satisfy equations.poisson"),
         ({"exact": {"u": "sin(pi * x) + x"}}, "exact: it does not satisfy conditions.ends"),
+        (
+            {"coordinates": {"x": [0, "inf"]}, "test": {"region": {"box": {"x": [0, 99]}}}},
+            "prior: ",
+        ),
         (HEAT, "call for 1 initial or terminal"),
         ({**HEAT, "equations": {"wave": "u_tt = u_xx"}, **condition("t = 0")}, "call for 2"),
         (condition("boundary", "u_n = -pi"), "up to a constant"),
@@ -168,6 +172,7 @@ def test_yaml_traps(tmp_path):
     for text, message in [
         ("a: 1\na: 2", "line 2: 'a' twice"),
         ("a: !!python/object/apply:os.getcwd []", "line 1"),
+        ("a:\n  b: {c: 1}\n\td: 2", "indented with tabs"),
         (laughs, "repeats too much"),
         ("a: &a [*a]", "repeats too much"),
         ("#" * 300_000, "over 0.25 MB"),

@@ -68,7 +68,15 @@ def test_stopping_anywhere_changes_nothing(optimizer, tmp_path, monkeypatch):
     assert history(tmp_path / "broken") == history(tmp_path / "whole")
 
 
-def test_signals_lose_nothing(tmp_path, line_file):
+@pytest.fixture
+def interruptible():
+    """A test runner started in the background ignores SIGINT, as would its children."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_signals_lose_nothing(tmp_path, line_file, interruptible):
     arguments = [
         *(f"problem_file={line_file}", *SMALL_ARGUMENTS, "optimizer=adam", "optimizer.steps=4000"),
         *("max_rounds=6", "network.max_weights=0", "checkpoint_seconds=0", "report=false"),
@@ -82,8 +90,6 @@ def test_signals_lose_nothing(tmp_path, line_file):
             command(*next_arguments),
             cwd=tmp_path,
             stdout=subprocess.DEVNULL,
-            # A test runner started in the background hands down a SIGINT that is ignored.
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         ) as process:
             while (
                 process.poll() is None

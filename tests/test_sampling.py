@@ -106,7 +106,9 @@ def test_truncated_densities_are_normalised(prior, limit_state, truth):
 
 def test_the_mixture_finds_both_discs():
     limit_state, prior, truth = REGIONS["two discs"]
-    found = over_keys(lambda key: fp.sais(key, limit_state, prior, components="auto"), 10)
+    found = over_keys(
+        lambda key: fp.sais(key, limit_state, prior, level_samples=1000, components="auto"), 10
+    )
     for side in (1, -1):
         assert ((found.mask & (side * found.points[..., 0] > 0)).sum(1) > 30).all()
     assert np.median(found.probability) == pytest.approx(truth, rel=0.2)

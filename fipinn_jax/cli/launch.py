@@ -20,7 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from fipinn_jax import config
-from fipinn_jax.cli.shell import INTERRUPTED, JobFailed, cores, exit_code
+from fipinn_jax.cli.shell import INTERRUPTED, CommandEnded, JobFailed, cores, exit_code
 from fipinn_jax.errors import InputError, check_choice, check_keys, suggest
 from fipinn_jax.files import conf_folder, read_yaml
 
@@ -292,7 +292,7 @@ def _task(job: Callable[[Request], None], extras: Sequence[str], cfg: DictConfig
         made.rmdir()  # Hydra made it for a job that never began, or that resumed another folder
     # Hydra lets a sweep go on after an exception, and names the job. An exit it just lets through.
     if code == INTERRUPTED or (code and not label):
-        raise SystemExit(code)
+        raise CommandEnded(code)
     if code:
         raise JobFailed(code)
 

@@ -16,11 +16,15 @@ class JobFailed(Exception):
     """A job has already said what went wrong; the argument is its exit code."""
 
 
+class CommandEnded(SystemExit):
+    """The same, but no other job is to run."""
+
+
 def exit_code(command: Callable[[], None], label: str = "") -> int:
     """Run a command, turning expected failures into a message and an exit code."""
     try:
         command()
-    except (JobFailed, SystemExit) as failure:
+    except (JobFailed, CommandEnded) as failure:
         return int(failure.args[0])
     except InputError as error:
         print(f"{label}error: {error}", file=sys.stderr)

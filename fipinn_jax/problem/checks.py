@@ -194,6 +194,13 @@ def _structure_warnings(problem: Statement) -> Iterator[str]:
                     f"conditions: only derivatives of '{name}' appear, which fixes it up to a "
                     "constant at best. Give its value at one point."
                 )
+    base = problem.domain.base
+    reach = np.abs(np.array(problem.reference.window) - base.mean).max(0)
+    slack = 4 * np.linalg.norm(base.cholesky, axis=1) + np.abs(
+        np.clip(base.mean, base.lower, base.upper) - base.mean
+    )
+    if (base.is_gaussian & (reach > slack)).any():
+        yield "prior: too narrow for test.region, so failure there would go unseen. Widen it."
     for term in observed:
         assert isinstance(term.where, Observed)
         outside = ~problem.domain.holds(term.where.points)

@@ -20,8 +20,10 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\u00a0\u202f\u2009", " ")
     | dict.fromkeys("\u201c\u201d", '"')
     | {"\u200b": ""}
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 )
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|n/a|NV|[A-Z/0]+[!?]|#+(?=[,;\t]))")
 _GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+" for mark in ".,"}
 
 Line = tuple[int, str]
@@ -54,14 +56,18 @@ def read_table(
         cells += [""] * (width - len(cells))
     used = [(number, cells[column]) for number, cells in rows for column in columns.values()]
     mark = _decimal_mark(place, used, delimiter)
-    return {
+    table = {
         name: np.array([_number(place, n, name, row[i], mark, name in values) for n, row in rows])
         for name, i in columns.items()
     }
+    if values and all(np.isnan(table[name]).all() for name in values if name in table):
+        raise InputError(f"{place}: no cell holds a value of {', '.join(values)}. Fill some in.")
+    return table
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%")) and not line.lstrip().lower().startswith("#n/a")
+    """A spreadsheet's error, such as #DIV/0! or ####, starts a row of data and not a comment."""
+    return line.lstrip().startswith(("#", "%")) and not _SPREADSHEET_ERROR.match(line.lstrip())
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -83,8 +89,18 @@ def _find_layout(
             cells = _split(bare, delimiter)
             columns = _match(place, cells, names)
             complete = set(required) <= set(columns) and (not values or set(values) & set(columns))
-            if complete and _has_numbers(lines[index + 1 :], delimiter):
+            if not complete:
+                continue
+            if _has_numbers(lines[index + 1 :], delimiter):
                 return index + 1, delimiter, len(cells), columns
+            below = _split(lines[index + 1][1], delimiter)
+            is_units = not set(required) <= set(_match(place, below, names))
+            if (
+                is_units
+                and len(below) == len(cells)
+                and _has_numbers(lines[index + 2 :], delimiter)
+            ):
+                return index + 2, delimiter, len(cells), columns
     data = next((line for _, line in lines if not _is_comment(line)), "")
     for delimiter in _DELIMITERS:
         cells = _split(data, delimiter)

@@ -93,6 +93,7 @@ class Terminal(Observer):
         total = sum(stage.steps for stage in plan(self._context, state))
         text = f"round {state.round}, loss {number(state.loss)}"
         if self._bar is not None:
+            # A bar that reached its total would stop its clock for good.
             self._bar.update(
                 self._task, description=text, completed=state.steps, total=total + 0.001
             )

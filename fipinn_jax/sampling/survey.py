@@ -99,7 +99,8 @@ def climb(engine: Engine, key: Any, score: Score, latent: Any, filled: Any) -> S
             latent = xp.where(moved[..., None], proposed, latent)
             values = xp.where(moved, scores, values)
             rate = (moved & is_local).sum(1) / xp.maximum(is_local.sum(1), 1)
-            log_step = xp.minimum(log_step + 1.5 * (rate[:, None] - _TARGET_ACCEPTANCE), 2)
+            change = (rate[:, None] + 0.03) / (_TARGET_ACCEPTANCE + 0.03)
+            log_step = xp.minimum(log_step + xp.log(change), 2)
             return (latent, values, log_step), (latent, values, moved)
 
         noise = engine.normal(key, (_STEPS, REPLICAS, chains, size + 5))
@@ -164,7 +165,7 @@ def _propose(engine: Engine, latent: Any, seeds: Any, stride: Any, noise: Any) -
     """
     xp, chains = engine.xp, latent.shape[1]
     kind, jitter, first, second, chance = xp.moveaxis(engine.ndtr(noise[..., :5]), -1, 0)
-    is_local = kind < 0.6
+    is_local = kind < 0.8
     sigma = xp.clip(xp.exp(2 * jitter - 1)[..., None] * stride, 1e-9, 1)
     local = xp.sqrt(1 - sigma**2) * latent + sigma * noise[..., 5:]
 

@@ -1,0 +1,49 @@
+"""Sweeps through joblib and submitit."""
+
+import json
+import signal
+import subprocess
+import time
+
+import psutil
+from conftest import SMALL_ARGUMENTS, command, run_command
+
+
+def statuses(folder):
+    return [json.loads(path.read_text())["status"] for path in sorted(folder.glob("*/result.json"))]
+
+
+def test_jobs_side_by_side(tmp_path, line_file):
+    done = run_command(
+        *(
+            "-m",
+            "problem_file=missing.yaml,line.yaml",
+            "hydra/launcher=parallel",
+            "hydra.launcher.n_jobs=2",
+        ),
+        *("hydra.sweep.dir=sweep", "report=false", *SMALL_ARGUMENTS),
+        cwd=tmp_path,
+    )
+    assert done.returncode == 2 and "Traceback" not in done.stderr
+    assert statuses(tmp_path / "sweep") == ["converged"]
+
+
+def test_a_requeued_job_resumes(tmp_path, line_file):
+    arguments = [
+        *("-m", "problem_file=line.yaml", "hydra/launcher=submitit_local", "hydra.sweep.dir=sweep"),
+        *(
+            "optimizer=adam",
+            "optimizer.steps=4000",
+            "max_rounds=3",
+            "report=false",
+            *SMALL_ARGUMENTS,
+        ),
+    ]
+    with subprocess.Popen(command(*arguments), cwd=tmp_path) as sweep:
+        while sweep.poll() is None and not (tmp_path / "sweep/0/weights.npz").exists():
+            time.sleep(0.01)
+        # The local executor names a job after its controller, whose task takes this as pre-emption.
+        (job,) = (path for path in (tmp_path / "sweep/.submitit").iterdir() if path.name.isdigit())
+        psutil.Process(int(job.name)).children(recursive=True)[-1].send_signal(signal.SIGUSR2)
+    assert sweep.returncode == 0 and statuses(tmp_path / "sweep") == ["max_rounds"]
+    assert "Resuming at step" in "".join(path.read_text() for path in job.glob("*.out"))
