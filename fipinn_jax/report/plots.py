@@ -72,7 +72,9 @@ def draw_field(
         return
     extent = tuple(fields.ticks[:, [0, -1]].ravel())
     colours = "magma" if log else "viridis"
-    image = axes.imshow(field.T, colours, norm, origin="lower", extent=extent, aspect="auto")
+    wide, high = np.ptp(fields.ticks, axis=1)
+    aspect: Any = "equal" if fields.axes[1] != "t" and 0.4 < wide / high < 2.5 else "auto"
+    image = axes.imshow(field.T, colours, norm, origin="lower", extent=extent, aspect=aspect)
     axes.set_ylabel(fields.axes[1])
     axes.figure.colorbar(image, ax=axes)
 

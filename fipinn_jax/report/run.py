@@ -131,5 +131,5 @@ def _convergence(result: Mapping[str, Any]) -> Figure:
             axes.plot(numbers, values, style, label=label)
     right.axhline(result["epsilon_p"], color="k", linewidth=0.9, label="epsilon_p")
     plots.by_round(left, "error and residual")
-    plots.by_round(right, "failure probability (worst term)")
+    plots.by_round(right, "P_F of the worst term (zeros not drawn)")
     return figure
