@@ -25,7 +25,7 @@ causal_strength: 100
 causal_slabs: 32
 limit_state: residual
 auto_scale: true
-march: true
+restart: true
 devices: 1
 checkpoint_seconds: 15
 report: true
@@ -34,7 +34,7 @@ weights: {}
 points:
   interior: 1536
   condition: null
-  add: 256
+  add: null
   add_condition: null
   max: 5120
   presample: true

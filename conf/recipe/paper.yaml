@@ -9,7 +9,7 @@ max_rounds: 10
 time_limit: null
 precision: float32
 auto_scale: false
-march: false
+restart: false
 points:
   interior: 2000
   condition: 200

@@ -13,5 +13,5 @@ hydra:
       points.add: 128
       max_rounds: 80
       network.max_weights: 0
-      march: false
+      restart: false
       report: false

@@ -93,7 +93,7 @@ def _compare(request: "Request") -> None:
     network = request.choices.get("network", {})
     fair = {
         "time_limit": None,
-        "march": False,
+        "restart": False,
         "max_rounds": usual["max_rounds"] if is_paper else _DEFAULT_ROUNDS,
         **request.choices,
         "network": {

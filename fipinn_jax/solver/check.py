@@ -47,7 +47,7 @@ def fails(general: General, term: TermCheck) -> bool:
 
 def check(context: Context, state: State) -> Assessment:
     general = context.settings.general
-    measured = context.compiled(state.width).measure(state.weights)
+    measured = context.compiled(state.width).measure(state.weights, state.points[0].points)
     # An untrained network says nothing about the size of the solution.
     scales = measured.terms if state.round else context.guess.terms
     inspect = functools.partial(_inspect, context, state)

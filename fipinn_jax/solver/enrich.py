@@ -30,7 +30,13 @@ def start(context: Context) -> State:
     state = _untrained(context, context.settings.network.width, points)
     if context.settings.points.presample:
         with precompiling(context, state):
-            points, _ = _more_points(context, check(context, state))
+            assessment = check(context, state)
+        points, _ = _more_points(context, assessment)
+        # The check climbs to the top of a narrow source, of which the probes saw only the foot.
+        tops = zip(assessment.terms, context.guess.narrow_sources, strict=False)
+        missed = np.nanmax([1, *(term.residual_max / seen for term, seen in tops)])
+        if context.settings.general.auto_scale and 2 < missed < np.inf:
+            state = _untrained(context, state.width, points, 0, float(missed))
     return dataclasses.replace(state, round=1, points=points)
 
 
@@ -50,17 +56,30 @@ def enrich(context: Context, assessment: Assessment) -> tuple[State, tuple[str, 
         trend=(*state.trend, level),
     )
     following, remedies = remedied(
-        context, following, assessment, _untrained(context, state.width, points)
+        context,
+        following,
+        assessment,
+        _untrained(context, state.width, points, state.round, state.magnification),
     )
     return following, notes + remedies
 
 
-def _untrained(context: Context, width: int, points: tuple[Collocation, ...]) -> State:
+def _untrained(
+    context: Context,
+    width: int,
+    points: tuple[Collocation, ...],
+    round_number: int = 0,
+    magnification: float = 1.0,
+) -> State:
     shift, scale = context.guess.shift, context.guess.headroom * context.guess.scale
     if not context.settings.general.auto_scale:
         shift, scale = np.zeros_like(shift), np.ones_like(scale)
-    weights = context.compiled(width).ansatz.initial(context.rng("weights"), shift, scale)
-    return State(0, width, weights, weights, points, loss_scales(context.problem, context.guess))
+    weights = context.compiled(width).ansatz.initial(
+        context.rng("weights", round_number), shift, scale
+    )
+    weights = rescaled(weights, shift, magnification * scale)
+    scales = loss_scales(context.problem, context.guess)
+    return State(0, width, weights, weights, points, scales, magnification=magnification)
 
 
 def _refitted(weights: Weights, measured: Measured, headroom: float) -> Weights:

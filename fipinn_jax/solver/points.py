@@ -11,6 +11,7 @@ from fipinn_jax.solver.settings import PointBudget
 from fipinn_jax.solver.state import Collocation
 
 _PER_DIMENSION = 256
+_ADDED = 256
 _ISOLATED = 32
 
 
@@ -23,6 +24,9 @@ class Quota(NamedTuple):
 def quotas(problem: Statement, budget: PointBudget) -> list[Quota]:
     """Equations share the interior budget; each condition has one of its own."""
     equations = sum(term.kind == "equation" for term in problem.terms)
+    # In many dimensions the added points are the only ones that see a feature at all.
+    usual = _ADDED if budget.add is None else budget.add
+    added = usual * min(max(problem.domain.dimension // 3, 1), 4) if budget.add is None else usual
     result = []
     for term in problem.sampled_terms:
         dimension = term.point_set.dimension
@@ -30,14 +34,14 @@ def quotas(problem: Statement, budget: PointBudget) -> list[Quota]:
             # A system has more to learn than one equation, but not in proportion.
             first, add, most = (
                 math.ceil(count / math.sqrt(equations))
-                for count in (budget.interior, budget.add, budget.max)
+                for count in (budget.interior, added, budget.max)
             )
         elif dimension == 0:
             first, add, most = budget.condition or _ISOLATED, 0, 0
         else:
             size = min(dimension or 1, 4)
             first = budget.condition or _PER_DIMENSION * size // (2 if size == 1 else 1)
-            add = budget.add * size // 8 if budget.add_condition is None else budget.add_condition
+            add = usual * size // 8 if budget.add_condition is None else budget.add_condition
             most = max(2 * first, first + add) if budget.add_condition is None else budget.max
         result.append(Quota(first, add, max(most, first + add)))
     return result

@@ -11,19 +11,29 @@ from fipinn_jax.solver.state import State
 _GROWTH = 1.25
 _LOST = 1e-3
 """A mean relative residual above which a stalled run is in the wrong valley altogether."""
+_HOPELESS = 1e-2
+"""The same, for a restart that has nothing to offer but other weights and more points."""
+_MOST_RESTARTS = 2
 
 
 def remedied(
     context: Context, state: State, assessment: Assessment, first: State
 ) -> tuple[State, tuple[str, ...]]:
-    """Amend the next round's `state`. `first` holds the weights and scales the run began with."""
+    """Amend the next round's `state`. `first` holds fresh weights and the first scales."""
     trend, terms = state.trend, assessment.terms
     lost = len(trend) > 1 and trend[-1] > max(_LOST, trend[-2] / 5)
-    if lost and state.marched_in is None and context.settings.general.march and _can_march(context):
-        fresh = dataclasses.replace(
-            first, round=state.round, points=state.points, marched_in=state.round
-        )
-        return fresh, ("progress stalled, so training starts over and advances through time",)
+    if lost and context.settings.general.restart and state.restarts < _MOST_RESTARTS:
+        can_march = _can_march(context)
+        if trend[-1] > _HOPELESS or (can_march and not state.restarts):
+            fresh = dataclasses.replace(
+                first,
+                round=state.round,
+                points=state.points,
+                restarts=state.restarts + 1,
+                marched_in=state.round if can_march else None,
+            )
+            how = "and advances through time" if can_march else "with the points found so far"
+            return fresh, (f"progress stalled, so training starts over {how}",)
     stalled = len(trend) > 3 and min(trend[-2:]) > min(trend[:-2]) / 2
     if stalled and not all(term.passed for term in terms):
         return _widened(context, state)

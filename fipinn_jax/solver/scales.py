@@ -24,6 +24,7 @@ Probes = Sequence[tuple[np.ndarray, np.ndarray]]
 """Per term: points, and their normals or observed values."""
 
 _SMALLEST_SPREAD = 1e-4
+_VISITED = 2048
 
 
 class Guess(NamedTuple):
@@ -31,6 +32,8 @@ class Guess(NamedTuple):
     scale: Float[np.ndarray, " unknowns"]
     terms: Float[np.ndarray, " terms"]
     smooth: Float[np.ndarray, " terms"]
+    narrow_sources: Float[np.ndarray, " terms"]
+    """The largest source that the probes met, where few of them met any; otherwise infinity."""
     headroom: float
     """How far the output scale should exceed `scale` until there is a rough fit.
 
@@ -89,22 +92,29 @@ def guess_scales(problem: Statement, probes: Probes) -> Guess:
     sizes = np.maximum(smooth, [_rms(rest.source) for rest in rests])
     with np.errstate(all="ignore"):
         narrowness = np.minimum(sources / sizes / 3, np.sqrt(sizes / smooth))
+    narrow = np.where(sources > 10 * sizes, sources, np.inf)
     headroom = float(np.clip(np.nan_to_num(narrowness).max(), 1, 10))
-    return Guess(shift, scale, np.where(sizes > 0, sizes, 1), smooth, headroom)
+    return Guess(shift, scale, np.where(sizes > 0, sizes, 1), smooth, narrow, headroom)
 
 
-def measurer(ansatz: Ansatz, probes: Probes, guess: Guess) -> Callable[[Weights], Measured]:
-    """A function that measures the scales of a trained network."""
+def measurer(
+    ansatz: Ansatz, probes: Probes, guess: Guess
+) -> Callable[[Weights, np.ndarray], Measured]:
+    """A function that measures the scales of a trained network, given its training points too.
+
+    Those know of peaks that probes from the prior miss, as they do in many dimensions.
+    """
     problem = ansatz.problem
 
     @quick_jit
-    def measure(weights: Weights, probes: Probes) -> Measured:
-        values = map_blocks(
-            lambda at: ansatz.derivatives(weights, at, Derivatives())[()], probes[0][0]
-        )
-        mean = values.mean(0)
-        # A constant solution has no spread, and rounding limits what a nearly constant one can do.
-        spread = jnp.maximum(values.std(0), _SMALLEST_SPREAD * guess.scale)
+    def measure(weights: Weights, probes: Probes, visited: Array) -> Measured:
+        points = jnp.concatenate([visited, probes[0][0]])
+        values = map_blocks(lambda at: ansatz.derivatives(weights, at, Derivatives())[()], points)
+        mean = values[_VISITED:].mean(0)
+        reach = jnp.abs(values - mean[None]).max(0)
+        # Without floors, a constant solution or a narrow peak would make conditions all-important.
+        least_spread = jnp.maximum(reach / 100, _SMALLEST_SPREAD * guess.scale)
+        spread = jnp.maximum(values[_VISITED:].std(0), least_spread)
 
         def sizes(term: Term, points: Array, extras: Array) -> tuple[Array, ...]:
             local = ansatz.derivatives(weights, points, term.derivatives)
@@ -127,9 +137,12 @@ def measurer(ansatz: Ansatz, probes: Probes, guess: Guess) -> Callable[[Weights]
             jnp.array([[jnp.nanmean(a**2) for a in pair] for pair in both])
         ).T
         terms = jnp.where(jnp.isfinite(terms) & (terms > 0), terms, guess.terms)
-        return Measured(mean, spread, jnp.abs(values - mean[None]).max(0), terms, smooth, residuals)  # type: ignore[arg-type]
+        return Measured(mean, spread, reach, terms, smooth, residuals)  # type: ignore[arg-type]
 
-    return lambda weights: jax.device_get(measure(weights, probes))
+    def padded(visited: np.ndarray) -> np.ndarray:
+        return np.resize(visited[-_VISITED:], (_VISITED, visited.shape[1]))
+
+    return lambda weights, visited: jax.device_get(measure(weights, probes, padded(visited)))
 
 
 def _at_rest(problem: Statement, term: Term, level: Array, points: Array, extras: Array) -> Any:

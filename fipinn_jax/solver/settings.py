@@ -34,7 +34,7 @@ class General:
     causal_slabs: int
     limit_state: str
     auto_scale: bool
-    march: bool
+    restart: bool
     devices: int
     checkpoint_seconds: float
     report: bool
@@ -64,7 +64,7 @@ class PointBudget:
 
     interior: int
     condition: int | None
-    add: int
+    add: int | None
     add_condition: int | None
     max: int
     presample: bool

@@ -7,6 +7,7 @@ among them is a lower bound on the stability constant, 1 / C1 in the paper's The
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -43,7 +44,7 @@ class Amplifier:
         the prior.
         """
         # By QR: forming J^T J would round away the very directions that are looked for.
-        triangle = np.zeros((1, self._size))
+        triangle: Any = np.zeros((1, self._size))
         for function, term_rows in zip(self._terms, rows, strict=True):
             for start in range(0, len(term_rows.points), _PART):
                 part = (array[start : start + _PART] for array in term_rows)

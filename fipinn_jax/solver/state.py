@@ -37,8 +37,11 @@ class State:
     first_loss: float | None = None
     trend: tuple[float, ...] = ()
     """The checked relative residual of each round since the network last changed."""
+    restarts: int = 0
     marched_in: int | None = None
     """The round that advanced through time step by step, if one did."""
+    magnification: float = 1.0
+    """How much larger than guessed the first check found the sources to be."""
     stage: int = 0
     training: Training | None = None
     """The optimizer in the middle of a stage; None between stages."""
