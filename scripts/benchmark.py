@@ -1,7 +1,7 @@
 """Measure fipinn_jax, alone and beside DeepXDE and jinns. Writes JSON, tables and a plot.
 
 Every measurement runs in a process of its own, one at a time, with no compilation cache. The
-peers need a Python that has them: docs/performance.md gives the commands.
+peers need a Python that has them: docs/results.md gives the commands.
 """
 
 import argparse

@@ -195,9 +195,34 @@ def test_noise_does_not_block_an_inverse_problem():
     assert solution.parameters["k"] == pytest.approx(least_squares, rel=1e-4)
 
 
+def test_parameters_that_the_data_cannot_separate_are_never_converged():
+    stated = problem(
+        parameters={"a": 1, "b": 2},
+        equations={"poisson": "-a * b * u_xx = pi^2 * sin(pi * x)"},
+        observations={"x": [0.5], "u": [1]},
+    )
+    solution = solve_small(stated, max_rounds=2)
+    assert solution.status == "max_rounds" and "do not pin down a, b" in solution.verdict
+
+
+def test_a_stuck_initial_value_problem_starts_over_and_advances_through_time():
+    """Staying near the unstable state u = 0 has a small residual, and is where training goes."""
+    logistic = problem(
+        coordinates={"t": [0, 14]},
+        equations={"growth": "u_t = u * (1 - u)"},
+        conditions={"start": {"where": "t = 0", "equation": "u = 0.001"}},
+        exact={"u": "1 / (1 + 999 * exp(-t))"},
+    )
+    solution = solve_small(logistic, max_rounds=6)
+    assert any("through time" in note for r in solution.result["rounds"] for note in r["notes"])
+    assert error(solution) < 1e-3
+
+
 def test_a_stalled_network_grows():
     wiggly = problem(equations={"poisson": "-u_xx = from_exact"}, exact={"u": "sin(3 * pi * x)"})
-    rounds = solve_small(wiggly, max_rounds=5, **{"network.width": 2}).result["rounds"]
+    rounds = solve_small(wiggly, max_rounds=5, restart=False, **{"network.width": 2}).result[
+        "rounds"
+    ]
     assert rounds[-1]["n_weights"] > rounds[0]["n_weights"]
     assert any("widens" in note for entry in rounds for note in entry["notes"])
 

@@ -52,7 +52,8 @@ def verdict(result: Result) -> list[str]:
     )
     if estimates := result.get("error_estimates"):
         listed = ", ".join(f"{number(size)} in {name}" for name, size in estimates.items())
-        lines.append(f"Residuals this small could hide a relative error of about {listed}.")
+        noise = " Noise in the observations adds to that." if result["observations"] else ""
+        lines.append(f"Residuals this small could hide a relative error of about {listed}.{noise}")
     lines.append(f"This is a statistical statement about residuals for {result['region']}.")
     return [*lines, *_advice(result, failing), *(f"Warning: {w}" for w in result["warnings"])]
 

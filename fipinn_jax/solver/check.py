@@ -121,4 +121,5 @@ def _error_estimates(
         rows.append(Rows(points, extras, np.full(len(points), 1 / (scale * len(points) ** 0.5))))
     factors = compiled.amplifier(state.weights, rows, measured.spread)
     level = math.hypot(*(term.residual_rms / term.scale for term in terms))
-    return {u: level * factor for u, factor in zip(context.problem.unknowns, factors, strict=True)}
+    names = [*context.problem.unknowns, *context.problem.parameters]
+    return {name: level * factor for name, factor in zip(names, factors, strict=True)}

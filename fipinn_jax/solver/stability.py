@@ -38,7 +38,7 @@ class Amplifier:
         self._size = ansatz.size
 
     def __call__(self, weights: Weights, rows: Sequence[Rows], spread: np.ndarray) -> list[float]:
-        """Per unknown, the most relative change that a unit of relative residual can hide.
+        """Per unknown, then per parameter: the relative change a unit residual can hide.
 
         `rows` weigh each term by one over its scale; those of the first start with draws from
         the prior.
@@ -53,12 +53,14 @@ class Amplifier:
         ridge = (_RIDGE * np.linalg.norm(triangle) or 1) * np.eye(self._size)
         triangle = np.linalg.qr(np.vstack([triangle, ridge]), "r")
         points = rows[0].points[:_SAMPLES]
-        result = []
+        changes = []
         for function, size in zip(self._values, spread, strict=True):
             factors = np.full(len(points), 1 / (size * np.sqrt(len(points))))
             change = in_blocks(
                 functools.partial(function, weights), points, points, factors, block=BLOCK
             )
-            ratios = scipy.linalg.solve_triangular(triangle, np.nan_to_num(change).T, trans="T")
-            result.append(float(np.linalg.norm(ratios, 2)))
-        return result
+            changes.append(np.nan_to_num(change).T)
+        # Parameters are the last weights, and are trained as relative changes already.
+        changes += list(np.eye(self._size)[self._size - len(weights.trained["parameters"]) :])
+        ratios = (scipy.linalg.solve_triangular(triangle, change, trans="T") for change in changes)
+        return [float(np.linalg.norm(ratio, 2)) for ratio in ratios]

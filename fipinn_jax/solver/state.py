@@ -87,6 +87,6 @@ class Round:
     misfits: dict[str, tuple[float, float]]
     """By observed unknown: the RMS misfit, and the standard deviation of the observations."""
     error_estimates: dict[str, float]
-    """By unknown: the relative error that residuals of this size could hide. May be empty."""
+    """By unknown and parameter: the relative error that the residuals could hide. May be empty."""
     status: Status | None
     notes: tuple[str, ...]
