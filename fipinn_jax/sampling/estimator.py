@@ -17,7 +17,7 @@ from fipinn_jax.sampling.survey import (
 )
 
 # Student's t at 97.5% for 8 replicas is 2.36. Replica estimates are skewed, so it is widened.
-_STANDARD_ERRORS = 2.7
+_STANDARD_ERRORS = 3.0
 # Seeing nothing in n independent draws rules out more than 3.7 / n, at the same 97.5%.
 _UNSEEN = 3.7
 

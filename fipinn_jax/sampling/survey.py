@@ -138,17 +138,20 @@ def climb(engine: Engine, key: Any, score: Score, latent: Any, filled: Any) -> S
 def _advance(engine: Engine, level: _Level, latent: Any, values: Any) -> tuple[_Level, Any]:
     """Raise the thresholds; return the next level and the weights of the samples left behind."""
     xp, chains = engine.xp, level.values.shape[1]
-    replica = xp.arange(REPLICAS)[:, None]
     real = values > -xp.inf
+    # One threshold for all. A replica that set its own would favour itself by some 3% a level.
     # Values that float32 cannot tell apart form a plateau. If it is the top, nothing passes,
-    # every sample keeps its weight and the replica ends.
-    rows, coarse = engine.top(values, chains + 1), values.astype(xp.float32)
-    tied = coarse == coarse[replica, rows[:, -1:]]
-    threshold = xp.where(tied, values, -xp.inf).max(1, keepdims=True)
+    # every sample keeps its weight and the climb ends.
+    coarse = values.astype(xp.float32)
+    tied = coarse == coarse.ravel()[engine.top(values.ravel(), REPLICAS * chains + 1)[-1]]
+    threshold = xp.where(tied, values, -xp.inf).max() * xp.ones_like(level.threshold)
     passed = values > threshold
     count = passed.sum(1, keepdims=True)
     share = level.probability / xp.maximum(real.sum(1, keepdims=True), 1)
-    seeds = replica, rows[replica, xp.arange(chains)[None] % xp.maximum(count, 1)]
+    # Each replica takes its seeds evenly from its own samples that passed.
+    ranks = xp.cumsum(count, 0) - count + xp.arange(chains)[None] * count // chains
+    rows = xp.minimum(xp.searchsorted(xp.cumsum(passed.ravel()), ranks + 1), passed.size - 1)
+    seeds = rows // values.shape[1], rows % values.shape[1]
     resolution = xp.where(level.probability > 0, level.probability / chains, level.resolution)
     following = _Level(
         latent[seeds], values[seeds], threshold, share * count, resolution, level.log_step
