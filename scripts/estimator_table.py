@@ -87,12 +87,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--float64", action="store_true")
+    parser.add_argument("--regions", nargs="+", choices=list(regions()), default=list(regions()))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", options.float64)
     print(f"Estimate / truth over {options.seeds} seeds: median (5% to 95%)\n")
     print("| Region | True P_F | `failure_probability` | Interval covers | SAIS | Monte Carlo |")
     print("|---|---|---|---|---|---|")
-    for name, region in regions().items():
+    for name in options.regions:
+        region = regions()[name]
         found = measure(region, options.seeds)
         ours, sais, plain = (
             "{:.2f} ({:.2f} to {:.2f})".format(*np.quantile(found[method], [0.5, 0.05, 0.95]))

@@ -33,7 +33,7 @@ def start(context: Context) -> State:
             assessment = check(context, state)
         points, _ = _more_points(context, assessment)
         # The check climbs to the top of a narrow source, of which the probes saw only the foot.
-        tops = zip(assessment.terms, context.guess.narrow_sources, strict=False)
+        tops = zip(assessment.terms, context.guess.narrow_sources.tolist(), strict=False)
         missed = np.nanmax([1, *(term.residual_max / seen for term, seen in tops)])
         if context.settings.general.auto_scale and 2 < missed < np.inf:
             state = _untrained(context, state.width, points, 0, float(missed))
