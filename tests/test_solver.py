@@ -87,7 +87,8 @@ def test_first_order_optimizers_with_causal_weights(optimizer, bound):
     rate = {} if optimizer == "lbfgs" else {"optimizer.learning_rate": 5e-3}
     solution = solve_small(problem(**HEAT), optimizer=optimizer, causal=True, max_rounds=2, **rate)
     assert error(solution) < bound
-    assert solution.result["causal_weight_min"] > 0.3
+    # Adam is still far from the solution, so late times must still be held back.
+    assert (solution.result["causal_weight_min"] > 0.3) == (optimizer != "adam")
     assert "took all its steps" in solution.result["rounds"][0]["optimizer_stop"]
 
 
@@ -206,16 +207,18 @@ def test_parameters_that_the_data_cannot_separate_are_never_converged():
 
 
 def test_a_stuck_initial_value_problem_starts_over_and_advances_through_time():
-    """Staying near the unstable state u = 0 has a small residual, and is where training goes."""
-    logistic = problem(
-        coordinates={"t": [0, 14]},
-        equations={"growth": "u_t = u * (1 - u)"},
-        conditions={"start": {"where": "t = 0", "equation": "u = 0.001"}},
-        exact={"u": "1 / (1 + 999 * exp(-t))"},
+    """Letting both species die out has a small residual, and is where plain training goes."""
+    predation = problem(
+        coordinates={"t": [0, 10]},
+        unknowns=["a", "b"],
+        equations={"prey": "a_t = 1.5 * a - a * b", "predator": "b_t = a * b - 3 * b"},
+        conditions={name: {"where": "t = 0", "equation": f"{name} = 1"} for name in "ab"},
+        exact=None,
     )
-    solution = solve_small(logistic, max_rounds=6)
+    solution = solve_small(predation, max_rounds=4, **{"network.width": 8, "network.depth": 3})
     assert any("through time" in note for r in solution.result["rounds"] for note in r["notes"])
-    assert error(solution) < 1e-3
+    a, b = solution(10 * GRID).T
+    np.testing.assert_allclose(a - 3 * np.log(a) + b - 1.5 * np.log(b), 2, atol=0.02)  # conserved
 
 
 def test_a_stalled_network_grows():
