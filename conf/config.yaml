@@ -26,7 +26,7 @@ causal_slabs: 32
 limit_state: residual
 auto_scale: true
 restart: true
-devices: 1
+devices: null # null: two CPU devices where they are faster than one
 checkpoint_seconds: 15
 report: true
 

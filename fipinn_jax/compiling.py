@@ -1,4 +1,4 @@
-"""Keeping compilation short, for code that runs too briefly to repay a long one."""
+"""How functions are compiled: quickly if they run briefly, and tuned if they run long."""
 
 import functools
 from collections.abc import Callable
@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 _QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+_UNDIVIDED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 @functools.cache
@@ -26,6 +28,16 @@ def supported(**options: Any) -> dict[str, Any]:
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit` with light optimisation, which compiles several times faster."""
     return jax.jit(function, compiler_options=supported(**_QUICK))
+
+
+def tuned_jit(function: Callable[..., Any], *, shares_cores: bool) -> Callable[..., Any]:
+    """`jax.jit` for many small operations on a CPU; other processors ignore the options.
+
+    At these sizes a call into XLA's kernel library pays only for a matrix product, and a loop is
+    not worth dividing among cores that other devices keep busy.
+    """
+    options = _PRODUCTS_ONLY | (_UNDIVIDED if shares_cores else {})
+    return jax.jit(function, compiler_options=supported(**options))
 
 
 def in_blocks(function: Callable[..., Any], *rows: np.ndarray, block: int = 2048) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fipinn_jax.cli.shell import exit_code, prepare_jax
+from fipinn_jax.cli.shell import exit_code, prepare_jax, quieten_blas
 from fipinn_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,6 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if {"-h", "--help"} & set(arguments):
         print(_HELP)
         return 0
+    quieten_blas()
     from fipinn_jax.cli.launch import launch
 
     # Without -m a list needs brackets, which are easy to forget and which some shells eat.
@@ -51,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _job(request: "Request") -> None:
-    prepare_jax()
+    prepare_jax(request.choices.get("devices"), request.threads)
     import jax
 
     with jax.enable_x64(True):

@@ -7,7 +7,6 @@ from pathlib import Path
 import jax
 import yaml
 
-from fipinn_jax import config
 from fipinn_jax.cli.launch import Request
 from fipinn_jax.cli.shell import DIVERGED, INTERRUPTED, JobFailed, prepare_jax
 from fipinn_jax.errors import InputError
@@ -17,7 +16,7 @@ from fipinn_jax.report.terminal import Terminal
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.checkpoint import Checkpoint
 from fipinn_jax.runs.runner import Run
-from fipinn_jax.runs.setup import Setup
+from fipinn_jax.runs.setup import INCIDENTAL, Setup
 
 
 class _Recorder(Terminal):
@@ -43,8 +42,7 @@ def solve_job(request: Request) -> None:
         if request.resume
         else {}
     )
-    devices = request.choices.get("devices", stored.get("devices", config.defaults()["devices"]))
-    prepare_jax(devices if isinstance(devices, int) else 1, request.threads)
+    prepare_jax(request.choices.get("devices", stored.get("devices")), request.threads)
     try:
         with jax.enable_x64(True):
             status = _solve(request)
@@ -81,7 +79,11 @@ def ensure_run(
     exists = (folder / files.SETUP).exists()
     if exists:
         earlier = Setup.read(folder)
-        differing = [key for key, value in earlier.config.items() if setup.config[key] != value]
+        differing = [
+            key
+            for key, value in earlier.config.items()
+            if key not in INCIDENTAL and setup.config.get(key) != value
+        ]
         if differing or not earlier.has_problem(setup.problem):
             raise InputError(
                 f"{(differing or ['problem'])[0]}: {folder} holds a run with another value. "

@@ -252,15 +252,18 @@ def _request(cfg: DictConfig, hydra_cfg: Any, extras: Sequence[str]) -> Request:
             else OmegaConf.select(hydra_cfg, "runtime.output_dir") or ""
         ),
         resume is not None,
-        f"[job {hydra_cfg.job.num}] "
-        if in_sweep and not OmegaConf.is_missing(hydra_cfg.job, "num")
-        else "",
+        _label(hydra_cfg),
         _threads(hydra_cfg.launcher) if in_sweep else None,
         {
             "overrides.yaml": OmegaConf.to_yaml(hydra_cfg.overrides.task),
             "hydra.yaml": OmegaConf.to_yaml({"hydra": OmegaConf.to_container(hydra_cfg)}),
         },
     )
+
+
+def _label(hydra_cfg: Any) -> str:
+    numbered = hydra_cfg.mode == RunMode.MULTIRUN and not OmegaConf.is_missing(hydra_cfg.job, "num")
+    return f"[job {hydra_cfg.job.num}] " if numbered else ""
 
 
 def _threads(launcher: DictConfig) -> int | None:
@@ -285,7 +288,7 @@ def _set_entry(problem: dict[str, Any], key: str, value: Any, may_add: bool) -> 
 
 def _task(job: Callable[[Request], None], extras: Sequence[str], cfg: DictConfig) -> None:
     hydra_cfg = HydraConfig.get()
-    label = f"[job {hydra_cfg.job.num}] " if hydra_cfg.mode == RunMode.MULTIRUN else ""
+    label = _label(hydra_cfg)
     code = exit_code(lambda: job(_request(cfg, hydra_cfg, extras)), label)
     made = Path(hydra_cfg.runtime.output_dir)
     if made.is_dir() and not any(made.iterdir()) and made != Path.cwd():

@@ -50,7 +50,7 @@ def _predict(options: argparse.Namespace) -> None:
         check_choice("--output", options.output.suffix.lower(), [".csv", ".npz", ".vtk"])
         if options.points is not None and options.output.resolve() == options.points.resolve():
             raise InputError("--output: it would overwrite the points. Choose another file.")
-    prepare_jax()
+    prepare_jax(devices=1)
     import jax
     import numpy as np
 

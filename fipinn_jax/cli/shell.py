@@ -49,15 +49,20 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def prepare_jax(devices: int = 1, threads: int | None = None) -> None:
-    """Process-wide settings, which a command may make and the library may not."""
-    # XLA has its own threads, and those of OpenBLAS would spin beside them after each call.
+def quieten_blas() -> None:
+    """XLA has its own threads, and OpenBLAS's would spin beside them. Call before NumPy loads."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def prepare_jax(devices: object = None, threads: int | None = None) -> None:
+    """Process-wide settings, which a command may make and the library may not."""
     if threads is not None:
         os.environ["NPROC"] = str(threads)  # sizes XLA's thread pool
     import jax
 
     processes = int(os.environ.get("FIPINN_PROCESSES", "1"))
+    if not isinstance(devices, int):  # null, or a mistake that the settings will report
+        devices = min(threads or cores(), 2)
     if devices > processes and "JAX_NUM_CPU_DEVICES" not in os.environ:
         with contextlib.suppress(RuntimeError):  # too late in this process: the run will say so
             jax.config.update("jax_num_cpu_devices", devices // processes)

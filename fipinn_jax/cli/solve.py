@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from fipinn_jax import __version__
-from fipinn_jax.cli.shell import exit_code
+from fipinn_jax.cli.shell import exit_code, quieten_blas
 from fipinn_jax.files import conf_folder
 
 if TYPE_CHECKING:
@@ -60,6 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if "--version" in arguments:
         print(f"fipinn_jax {__version__}")
         return 0
+    quieten_blas()
     from fipinn_jax.cli.launch import launch
 
     return exit_code(lambda: launch(_job, arguments))

@@ -12,6 +12,7 @@ import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -91,18 +92,24 @@ class Jet:
 
     def activate(self, bell: np.ndarray) -> "Jet":
         """exp(-z^2 / 2) on the features where `bell` is true, and tanh(z) on the others."""
-        z = self.value
-        t = jnp.tanh(z)
-        slope = 1 - t * t
-        steps = [t, slope, -2 * t * slope, slope * (6 * t * t - 2), 8 * t * slope * (2 - 3 * t * t)]
-        if not bell.any():
-            return self.compose(steps)
-        square = z * z
-        g = jnp.exp(-square / 2)
-        bells = [g, -z * g, (square - 1) * g, (3 - square) * z * g, (square * (square - 6) + 3) * g]
-        return self.compose(
-            [jnp.where(bell[:, None], *pair) for pair in zip(bells, steps, strict=True)]
-        )
+        z, bell = self.value, bell[:, None]
+        if bell.any():
+            # One exponential serves both. Below -20, tanh is -1 to the last bit.
+            power = jnp.exp(jnp.where(bell, -z * z / 2, -2 * jnp.maximum(z, -20)))
+            value = jnp.where(bell, power, 2 / (1 + power) - 1)
+        else:
+            value = jnp.tanh(z)
+
+        # A backward pass is faster for computing these few products again than for storing them.
+        @jax.checkpoint
+        def composed(parts: dict[Partial, Features], value: Features) -> dict[Partial, Features]:
+            outer = _tanh_derivatives(value)
+            if bell.any():
+                bells = _bell_derivatives(parts[()], value)
+                outer = [jnp.where(bell, *pair) for pair in zip(bells, outer, strict=True)]
+            return Jet(parts, self.wanted).compose([value, *outer]).parts
+
+        return Jet(composed(self.parts, value), self.wanted)
 
     def waves(self) -> "Jet":
         """The cosines of all features, then their sines."""
@@ -118,6 +125,16 @@ def concatenate(jets: Sequence[Jet]) -> Jet:
     dense = [jet.dense() for jet in jets]
     present = [p for p in dense[0] if any(p in jet.parts for jet in jets)]
     return Jet({p: jnp.concatenate([parts[p] for parts in dense]) for p in present}, jets[0].wanted)
+
+
+def _tanh_derivatives(t: Features) -> list[Features]:
+    slope = 1 - t * t
+    return [slope, -2 * t * slope, slope * (6 * t * t - 2), 8 * t * slope * (2 - 3 * t * t)]
+
+
+def _bell_derivatives(z: Features, g: Features) -> list[Features]:
+    square = z * z
+    return [-z * g, (square - 1) * g, (3 - square) * z * g, (square * (square - 6) + 3) * g]
 
 
 def _total(parts: Iterable[Features]) -> Features:

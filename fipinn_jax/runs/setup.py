@@ -22,6 +22,8 @@ ADJUSTABLE = (
     *("devices", "checkpoint_seconds", "report"),
 )
 """The keys that may change when a run is resumed."""
+INCIDENTAL = ("devices", "checkpoint_seconds")
+"""The keys that change a result by rounding at most."""
 _FUNCTION = "<python function>"
 
 
@@ -65,7 +67,7 @@ class Setup:
                 f"whose dense matrix allows {most}. Lower network.width or network.depth (deep "
                 "and narrow works best), or use optimizer=adam_lbfgs."
             )
-        if settings.general.devices > jax.device_count():
+        if (settings.general.devices or 1) > jax.device_count():
             raise InputError(
                 f"devices: JAX sees only {jax.device_count()}. Ask for fewer, or on a CPU set "
                 f"JAX_NUM_CPU_DEVICES={settings.general.devices} before starting."

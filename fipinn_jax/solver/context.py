@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from fipinn_jax.networks.ansatz import Ansatz
+from fipinn_jax.networks.ansatz import BLOCK, Ansatz
 from fipinn_jax.problem.model import Statement
 from fipinn_jax.problem.terms import Observed, Term
 from fipinn_jax.solver.inspector import Inspector
@@ -23,6 +23,7 @@ from fipinn_jax.training.causal import Causality
 from fipinn_jax.training.trainer import Trainer
 
 _PURPOSES = ("weights", "points", "probes", "check", "sample", "fill")
+_FEWEST_TO_DIVIDE = 1000
 
 
 class Context:
@@ -37,6 +38,7 @@ class Context:
             )
         self.probes = [self._probe(i, term) for i, term in enumerate(problem.terms)]
         self.guess = guess_scales(problem, self.probes)
+        self.devices, self.block = _layout(settings)
         self._compiled: dict[int, Compiled] = {}
 
     def rng(self, purpose: str, round_number: int = 0, index: int = 0) -> np.random.Generator:
@@ -67,6 +69,21 @@ class Context:
         return term.where.draw(self.rng("probes", 0, index), count)[:2]
 
 
+def _layout(settings: Settings) -> tuple[int, int]:
+    """How many devices train, and how many points each takes at a time.
+
+    A gradient is thousands of small operations, which XLA cannot spread over cores; two CPU
+    devices can each take half the blocks. Gauss-Newton's large products spread by themselves.
+    """
+    by_gradient = all(method.by_gradient for method in settings.optimizer.stages(2))
+    worth_dividing = by_gradient and settings.points.interior >= _FEWEST_TO_DIVIDE
+    has_spare = (
+        jax.default_backend() == "cpu" and jax.device_count() == jax.local_device_count() > 1
+    )
+    automatic = 2 if worth_dividing and has_spare else 1
+    return settings.general.devices or automatic, 2 * BLOCK if worth_dividing else BLOCK
+
+
 class Compiled:
     """The functions of one network width. Each compiles when it is first called."""
 
@@ -87,7 +104,5 @@ class Compiled:
             for term, quota in zip(context.problem.sampled_terms, context.quotas, strict=True)
         ]
         self.trainer: Callable[[Method], Trainer] = functools.cache(
-            functools.partial(
-                Trainer, ansatz, causality=causality, devices=settings.general.devices
-            )
+            functools.partial(Trainer, ansatz, causality=causality, devices=context.devices)
         )

@@ -59,7 +59,7 @@ def enrich(context: Context, assessment: Assessment) -> tuple[State, tuple[str, 
         context,
         following,
         assessment,
-        _untrained(context, state.width, points, state.round, state.magnification),
+        lambda: _untrained(context, state.width, points, state.round, state.magnification),
     )
     return following, notes + remedies
 

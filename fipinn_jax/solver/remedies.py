@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 from fipinn_jax.networks.ansatz import widened
 from fipinn_jax.solver.check import Assessment
@@ -17,16 +18,16 @@ _MOST_RESTARTS = 2
 
 
 def remedied(
-    context: Context, state: State, assessment: Assessment, first: State
+    context: Context, state: State, assessment: Assessment, untrained: Callable[[], State]
 ) -> tuple[State, tuple[str, ...]]:
-    """Amend the next round's `state`. `first` holds fresh weights and the first scales."""
+    """Amend the next round's `state`. `untrained` gives fresh weights and the first scales."""
     trend, terms = state.trend, assessment.terms
     lost = len(trend) > 1 and trend[-1] > max(_LOST, trend[-2] / 5)
     if lost and context.settings.general.restart and state.restarts < _MOST_RESTARTS:
         can_march = _can_march(context)
         if trend[-1] > _HOPELESS or (can_march and not state.restarts):
             fresh = dataclasses.replace(
-                first,
+                untrained(),
                 round=state.round,
                 points=state.points,
                 restarts=state.restarts + 1,
@@ -54,8 +55,6 @@ def _can_march(context: Context) -> bool:
 
 def _widened(context: Context, state: State) -> tuple[State, tuple[str, ...]]:
     most = min(context.settings.network.max_weights, context.settings.optimizer.weight_limit)
-    if context.compiled(state.width).ansatz.size >= most:
-        return state, ()
     width = math.ceil(_GROWTH * state.width)
     if (wider := context.ansatz(width)).size > most:
         return state, ()

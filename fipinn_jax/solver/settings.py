@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from fipinn_jax.errors import InputError, check_choice, check_range
+from fipinn_jax.errors import check_choice, check_range
 
 if TYPE_CHECKING:
     from fipinn_jax.networks.base import Network
@@ -35,7 +35,7 @@ class General:
     limit_state: str
     auto_scale: bool
     restart: bool
-    devices: int
+    devices: int | None
     checkpoint_seconds: float
     report: bool
 
@@ -52,10 +52,7 @@ class General:
         check_range("causal_slabs", self.causal_slabs, 2, 10_000)
         check_choice("limit_state", self.limit_state, ["residual", "gradient"])
         check_range("checkpoint_seconds", self.checkpoint_seconds, 0)
-        if self.devices not in [2**k for k in range(7)]:
-            raise InputError(
-                f"devices: {self.devices} cannot share a block. Use 1, 2, 4, ... or 64."
-            )
+        check_range("devices", self.devices, 1, 64)
 
 
 @dataclasses.dataclass(frozen=True)

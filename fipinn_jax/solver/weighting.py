@@ -28,7 +28,8 @@ def training_batch(context: Context, state: State, horizon: float = 1.0) -> Batc
     ):
         sampled = i < len(state.points)
         points, extras = state.points[i][:2] if sampled else context.probes[i]
-        capacity += blocks_for(max(len(points), context.quotas[i].most if sampled else 0))
+        most = max(len(points), context.quotas[i].most if sampled else 0)
+        capacity += blocks_for(most, context.block)
         if horizon < 1:
             times, (start, end) = (
                 points[:, domain.time_axis],
@@ -38,7 +39,7 @@ def training_batch(context: Context, state: State, horizon: float = 1.0) -> Batc
             points, extras = points[early], extras[early]
         shares = _shares(points, term, settings.points.balance)
         rows.append(Rows(points, extras, np.sqrt(weight * shares) / unit))
-    return pack(rows, capacity, settings.general.precision)
+    return pack(rows, capacity, settings.general.precision, context.block)
 
 
 def term_weights(context: Context, state: State) -> np.ndarray:

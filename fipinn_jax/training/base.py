@@ -75,6 +75,8 @@ class Method(Optimizer):
     reweight_every: ClassVar[int] = 1
     """Steps between updates of the causal weights."""
     max_weights: ClassVar[float] = math.inf
+    by_gradient: ClassVar[bool] = True
+    """Whether a step's time goes into gradients, and not into matrices of the weights."""
     lightness: ClassVar[float] = 10
     """Roughly how cheap a step is, which decides how many are taken between progress reports."""
 

@@ -27,17 +27,17 @@ class Batch(NamedTuple):
     used: Int[Any, ""]
 
 
-def blocks_for(count: int) -> int:
-    return -(-count // BLOCK)
+def blocks_for(count: int, block: int) -> int:
+    return -(-count // block)
 
 
-def pack(rows: Sequence[Rows], capacity: int, dtype: str) -> Batch:
+def pack(rows: Sequence[Rows], capacity: int, dtype: str, block: int = BLOCK) -> Batch:
     """Padding repeats a real point with factor zero, so it is as finite as that point."""
-    sizes = [blocks_for(len(term.points)) for term in rows]
+    sizes = [blocks_for(len(term.points), block) for term in rows]
 
     def stacked(arrays: Sequence[np.ndarray], mode: Any) -> np.ndarray:
-        padded = [np.pad(a, ((0, -len(a) % BLOCK), (0, 0)), mode) for a in arrays]
-        blocks = np.concatenate(padded).reshape(sum(sizes), BLOCK, -1).swapaxes(1, 2)
+        padded = [np.pad(a, ((0, -len(a) % block), (0, 0)), mode) for a in arrays]
+        blocks = np.concatenate(padded).reshape(sum(sizes), block, -1).swapaxes(1, 2)
         return np.pad(blocks, ((0, capacity - sum(sizes)), (0, 0), (0, 0))).astype(dtype)
 
     return Batch(
@@ -47,3 +47,14 @@ def pack(rows: Sequence[Rows], capacity: int, dtype: str) -> Batch:
         np.pad(np.repeat(np.arange(len(rows)), sizes), (0, capacity - sum(sizes))).astype(np.int32),
         np.int32(sum(sizes)),
     )
+
+
+def dealt(batch: Batch, hands: int) -> Batch:
+    """Deal the blocks out in turn; every array gains a first axis, for the hand that holds it."""
+
+    def deal(blocks: np.ndarray) -> np.ndarray:
+        padding = [(0, -len(blocks) % hands)] + [(0, 0)] * (blocks.ndim - 1)
+        return np.pad(blocks, padding).reshape(-1, hands, *blocks.shape[1:]).swapaxes(0, 1)
+
+    used = [len(range(hand, int(batch.used), hands)) for hand in range(hands)]
+    return Batch._make([*map(deal, batch[:-1]), np.array(used, np.int32)])

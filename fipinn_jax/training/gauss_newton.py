@@ -56,6 +56,7 @@ class _Path(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class GaussNewton(Method):
     max_weights = 5000
+    by_gradient = False
     lightness = 0.1
 
     steps: int = 50

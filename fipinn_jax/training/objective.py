@@ -63,7 +63,7 @@ class Linearisation(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """Built inside `jit`. Under sharding, `axis` names the devices that split each block."""
+    """Built inside `jit`. Under sharding, `axis` names the devices that share the blocks."""
 
     ansatz: Ansatz
     like: Weights
@@ -147,7 +147,11 @@ class Objective:
         )
 
     def across_devices(self, sums: Any) -> Any:
-        return sums if self.axis is None else jax.lax.psum(sums, self.axis)
+        if self.axis is None:
+            return sums
+        # As one array, because CPU devices wait for each other once per array.
+        flat, unflatten = ravel_pytree(sums)
+        return unflatten(jax.lax.psum(flat, self.axis))
 
     def _total(self, part: Callable[[Array], Any], zero: Any) -> Any:
         def add(index: Array, sums: Any) -> Any:

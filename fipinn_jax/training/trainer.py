@@ -12,15 +12,14 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Split
 from jaxtyping import Array
 
+from fipinn_jax.compiling import tuned_jit
 from fipinn_jax.networks.ansatz import Ansatz, Weights
 from fipinn_jax.training.base import Halt, Method, OptimizerState
-from fipinn_jax.training.batch import Batch
+from fipinn_jax.training.batch import Batch, dealt
 from fipinn_jax.training.causal import Causality, SlabWeights
 from fipinn_jax.training.objective import Objective
 
 _AXIS = "points"
-_BLOCKS = Split(None, None, _AXIS)
-_BATCH_SPLIT = Batch(_BLOCKS, _BLOCKS, Split(None, _AXIS), Split(), Split())
 
 
 class Training(NamedTuple):
@@ -49,7 +48,7 @@ class Trainer:
         shared = training, like, np.int32(until)
         if self.devices > 1:
             shared = jax.tree.map(lambda leaf: self._place(leaf, Split()), shared)
-            batch = Batch(*map(self._place, batch, _BATCH_SPLIT))
+            batch = Batch(*(self._place(part, Split(_AXIS)) for part in dealt(batch, self.devices)))
         return jax.device_get(self._compiled(batch, *shared))
 
     @functools.cached_property
@@ -69,15 +68,15 @@ class Trainer:
     @functools.cached_property
     def _compiled(self) -> Callable[..., Training]:
         if self.devices == 1:
-            return jax.jit(functools.partial(self._steps, None))
+            return tuned_jit(functools.partial(self._steps, None), shares_cores=False)
         sharded = jax.shard_map(
-            functools.partial(self._steps, _AXIS),
+            lambda own, *shared: self._steps(_AXIS, Batch(*(part[0] for part in own)), *shared),
             mesh=self._mesh,
-            in_specs=(_BATCH_SPLIT, Split(), Split(), Split()),
+            in_specs=(Split(_AXIS), Split(), Split(), Split()),
             out_specs=Split(),
             check_vma=False,
         )
-        return jax.jit(sharded)
+        return tuned_jit(sharded, shares_cores=True)
 
     def _steps(
         self, axis: str | None, batch: Batch, training: Training, like: Weights, until: Array

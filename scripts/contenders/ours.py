@@ -23,7 +23,7 @@ from fipinn_jax.solver.weighting import training_batch
 
 
 def _context(name: str, settings: dict[str, Any], **changes: Any) -> Context:
-    prepare_jax(settings.get("devices", 1))
+    prepare_jax(settings.get("devices"))
     jax.config.update("jax_enable_x64", True)
     spec = read_yaml("problem", config.option_path("problem", name))
     setup = Setup.of(Statement({**spec, **changes}), config.nested(settings))
@@ -36,11 +36,9 @@ def step(
     boundary: int,
     steps: int,
     optimizer: str = "adam",
-    devices: int = 1,
 ) -> None:
     settings = {
         "recipe": "paper" if optimizer == "adam" else "default",
-        "devices": devices,
         "points.interior": interior,
         "points.condition": boundary,
         "points.presample": False,
