@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from fipinn_jax import limits
 from fipinn_jax.errors import InputError, check_choice, check_keys, check_range
 from fipinn_jax.files import conf_folder, read_yaml
 from fipinn_jax.solver.settings import General, PointBudget, Settings
@@ -109,8 +110,22 @@ def build(config: Mapping[str, Any]) -> Settings:
         if isinstance(weight, bool) or not isinstance(weight, int | float):
             raise InputError(f"weights.{name}: '{weight}' is not a number. Give one above 0.")
         check_range(f"weights.{name}", weight, 0, strict=True)
+    for group in GROUPS:
+        _check_built_in(group, config[group])
     parts = {group: component(group, config[group]) for group in GROUPS}
     return Settings(general, points, config["weights"], **parts)
+
+
+def _check_built_in(group: str, values: Mapping[str, Any]) -> None:
+    """What can be said of a built-in option's values before its module is imported."""
+    for name, value in {} if "_target_" in values else values.items():
+        key = f"{group}.{name}"
+        if limits.is_number(key) and value is not None:
+            try:
+                value = value if isinstance(value, int) else float(value)
+            except (TypeError, ValueError):
+                raise InputError(f"{key}: '{value}' is of the wrong kind. Give a number.") from None
+        limits.check_option(key, value)
 
 
 def component(group: str, values: Mapping[str, Any]) -> Any:

@@ -5,7 +5,7 @@ import ast
 from conftest import ROOT
 
 LAYERS = [
-    {"errors", "files", "compiling"},
+    {"errors", "files", "compiling", "limits"},
     {"geometry"},
     {"problem"},
     {"networks"},

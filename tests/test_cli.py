@@ -4,6 +4,8 @@ import csv
 import json
 import runpy
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -180,7 +182,7 @@ def test_a_sweep_survives_a_failed_job_skips_finished_ones_and_gives_a_slope(
     written = {path: path.read_bytes() for path in tmp_path.glob("sweep/*/result.json")}
     assert len(written) == 3
     capsys.readouterr()
-    assert solve.main(sweep) == 2
+    assert solve.main([*sweep, "devices=1"]) == 2  # the hardware may differ the second time
     assert capsys.readouterr().out.count("already finished") == 3
     assert all(path.read_bytes() == content for path, content in written.items())
 
@@ -215,3 +217,20 @@ def test_divergence_exits_1(tmp_path, line_file, capsys):
     ]
     assert solve.main([*arguments, *SMALL_ARGUMENTS, "hydra.run.dir=run"]) == 1
     assert strict_json(tmp_path / "run" / "result.json")["divergence"]["term"] == "poisson"
+
+
+def test_mistaken_settings_are_reported_before_jax_loads(tmp_path):
+    mistakes = [
+        *("epsilon_p=2", "optimizer.steps=-1", "optimizer.damping=low", "network.width=0"),
+        *("network.activation=relu", "sampler.power=11", "problem_file=none.yaml"),
+    ]
+    program = (
+        "import sys; from fipinn_jax.cli.solve import main\n"
+        f"print([main([mistake]) for mistake in {mistakes}], 'jax' in sys.modules)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, cwd=tmp_path, check=True
+    )
+    assert done.stdout == f"{[2] * len(mistakes)} False\n"
+    keys = [line.split(": ")[1] for line in done.stderr.splitlines()]
+    assert keys == [mistake.partition("=")[0] for mistake in mistakes]

@@ -1,4 +1,4 @@
-"""Sweeps through joblib and submitit."""
+"""Sweeps through joblib, Ray and submitit."""
 
 import json
 import signal
@@ -6,6 +6,7 @@ import subprocess
 import time
 
 import psutil
+import pytest
 from conftest import SMALL_ARGUMENTS, command, run_command
 
 
@@ -13,14 +14,17 @@ def statuses(folder):
     return [json.loads(path.read_text())["status"] for path in sorted(folder.glob("*/result.json"))]
 
 
-def test_jobs_side_by_side(tmp_path, line_file):
+@pytest.mark.parametrize(
+    ("plugin", "options"),
+    [
+        ("hydra_joblib_launcher", ["hydra/launcher=parallel", "hydra.launcher.n_jobs=2"]),
+        ("hydra_ray_launcher", ["hydra/launcher=ray_local"]),
+    ],
+)
+def test_jobs_side_by_side(plugin, options, tmp_path, line_file):
+    pytest.importorskip(f"hydra_plugins.{plugin}")  # the `test` extra leaves Ray out: it is large
     done = run_command(
-        *(
-            "-m",
-            "problem_file=missing.yaml,line.yaml",
-            "hydra/launcher=parallel",
-            "hydra.launcher.n_jobs=2",
-        ),
+        *("-m", "problem_file=missing.yaml,line.yaml", *options),
         *("hydra.sweep.dir=sweep", "report=false", *SMALL_ARGUMENTS),
         cwd=tmp_path,
     )

@@ -165,6 +165,8 @@ def _checked(flags: Sequence[str], texts: Sequence[str], extras: Sequence[str]) 
     if not own_groups and not any(
         o.key_or_group in ("resume", "sweep") or "${" in str(o.input_line) for o in overrides
     ):
+        if not is_sweep and isinstance(path := values.get("problem_file", [None])[0], str):
+            read_yaml("problem_file", Path(path))
         for combination in itertools.islice(
             itertools.product(*values.values()), _MOST_CHECKED_JOBS
         ):

@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
 
-from fipinn_jax.errors import check_choice, check_range
+from fipinn_jax.limits import check_fields
 from fipinn_jax.networks.jets import Jet
 
 
@@ -58,11 +58,17 @@ class Network(abc.ABC):
     """A stalled run widens the network while it stays within this many weights."""
 
     def __post_init__(self) -> None:
-        check_range("network.width", self.width, 1, 1024)
-        check_range("network.depth", self.depth, 1, 32)
-        check_choice("network.activation", self.activation, ["mixed", "tanh"])
-        for name in ("bias_scale", "input_gain", "output_gain", "max_weights"):
-            check_range(f"network.{name}", getattr(self, name), 0)
+        check_fields(
+            "network",
+            self,
+            "width",
+            "depth",
+            "activation",
+            "bias_scale",
+            "input_gain",
+            "output_gain",
+            "max_weights",
+        )
 
     @abc.abstractmethod
     def features(self, jet: Jet) -> Jet:

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from fipinn_jax.errors import check_range
+from fipinn_jax.limits import check_fields
 from fipinn_jax.networks.base import Linear
 from fipinn_jax.networks.jets import Jet, concatenate
 from fipinn_jax.networks.mlp import Mlp
@@ -16,8 +16,7 @@ class Fourier(Mlp):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_range("network.frequencies", self.frequencies, 1, 1024)
-        check_range("network.frequency_scale", self.frequency_scale, 0, strict=True)
+        check_fields("network", self, "frequencies", "frequency_scale")
 
     def features(self, jet: Jet) -> Jet:
         phases = Linear(self.frequencies, gain=self.frequency_scale, name="frequencies")(jet)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from fipinn_jax.errors import check_range
 from fipinn_jax.geometry.prior import Prior
+from fipinn_jax.limits import check_fields
 from fipinn_jax.sampling.base import (
     LimitState,
     Proposal,
@@ -29,8 +29,7 @@ class Rad(Uniform):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_range("sampler.power", self.power, 0, 10)
-        check_range("sampler.floor", self.floor, 0)
+        check_fields("sampler", self, "power", "floor")
 
     def propose(
         self, key: PRNGKeyArray, limit_state: LimitState, prior: Prior, count: int

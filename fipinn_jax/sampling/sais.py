@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from fipinn_jax.errors import InputError, check_range
+from fipinn_jax.errors import InputError
 from fipinn_jax.geometry.prior import Draw, Points, Prior, rejection_sample
+from fipinn_jax.limits import check_fields
 from fipinn_jax.sampling.base import LimitState, Proposal, Sampler, evaluate
 from fipinn_jax.sampling.mixture import Mixture, floored_cholesky
 
@@ -24,10 +25,9 @@ class Sais(Sampler):
     max_levels: int = 20
 
     def __post_init__(self) -> None:
-        check_range("sampler.level_samples", self.level_samples, 3, 10**6)
-        check_range("sampler.elite_fraction", self.elite_fraction, 0, 1, strict=True)
-        check_range("sampler.final_samples", self.final_samples, 1, 10**6)
-        check_range("sampler.max_levels", self.max_levels, 1, 1000)
+        check_fields(
+            "sampler", self, "level_samples", "elite_fraction", "final_samples", "max_levels"
+        )
         if self.elites < 2:
             raise InputError(
                 "sampler.elite_fraction: it leaves fewer than two samples to fit a Gaussian to. "

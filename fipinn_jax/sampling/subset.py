@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from fipinn_jax.errors import check_range
 from fipinn_jax.geometry.prior import Prior
+from fipinn_jax.limits import check_fields
 from fipinn_jax.sampling.base import LimitState, Proposal, Sampler, residual_size, weighted_rows
 from fipinn_jax.sampling.engines import JAX, Engine
 from fipinn_jax.sampling.estimator import estimate
@@ -21,7 +21,7 @@ class Subset(Sampler):
     power: float = 1.0
 
     def __post_init__(self) -> None:
-        check_range("sampler.power", self.power, 0, 10)
+        check_fields("sampler", self, "power")
 
     def propose(
         self, key: PRNGKeyArray, limit_state: LimitState, prior: Prior, count: int

@@ -4,8 +4,8 @@ import dataclasses
 
 from jaxtyping import PRNGKeyArray
 
-from fipinn_jax.errors import check_range
 from fipinn_jax.geometry.prior import Prior
+from fipinn_jax.limits import check_fields
 from fipinn_jax.sampling.base import LimitState, Proposal, Sampler, monte_carlo
 
 
@@ -15,7 +15,7 @@ class Uniform(Sampler):
     """Draws behind the Monte Carlo estimate of the failure probability."""
 
     def __post_init__(self) -> None:
-        check_range("sampler.candidates", self.candidates, 1, 10**6)
+        check_fields("sampler", self, "candidates")
 
     def propose(
         self, key: PRNGKeyArray, limit_state: LimitState, prior: Prior, count: int

@@ -5,7 +5,7 @@ from typing import Self
 
 import optax
 
-from fipinn_jax.errors import check_range
+from fipinn_jax.limits import check_fields
 from fipinn_jax.training.base import Method, OptimizerState
 from fipinn_jax.training.objective import Objective, Scalar, Vector
 
@@ -19,7 +19,7 @@ class Adam(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_range("optimizer.learning_rate", self.learning_rate, 0, strict=True)
+        check_fields("optimizer", self, "learning_rate")
 
     def cautious(self, level: int) -> Self:
         return dataclasses.replace(self, learning_rate=self.learning_rate / 10**level)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
-from fipinn_jax.errors import check_range
+from fipinn_jax.limits import check_fields
 from fipinn_jax.training.adam import Adam
 from fipinn_jax.training.base import Method, Optimizer
 from fipinn_jax.training.lbfgs import Lbfgs
@@ -22,7 +22,7 @@ class AdamLbfgs(Optimizer):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_range("optimizer.lbfgs_steps", self.lbfgs_steps, 1, 10**9)
+        check_fields("optimizer", self, "lbfgs_steps")
         self.stages(2)  # each stage checks its own options
 
     def stages(self, round_number: int) -> Sequence[Method]:

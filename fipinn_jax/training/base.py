@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from fipinn_jax.errors import check_range
+from fipinn_jax.limits import check_fields
 from fipinn_jax.training.objective import Objective, Scalar, Vector
 
 
@@ -57,7 +57,7 @@ class Optimizer(abc.ABC):
     steps: int = 1000
 
     def __post_init__(self) -> None:
-        check_range("optimizer.steps", self.steps, 1, 10**9)
+        check_fields("optimizer", self, "steps")
 
     @property
     def weight_limit(self) -> float:

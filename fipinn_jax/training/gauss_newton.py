@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from fipinn_jax.errors import check_range
+from fipinn_jax.limits import check_fields
 from fipinn_jax.training.base import Method, OptimizerState
 from fipinn_jax.training.objective import Linearisation, Matrix, Objective, Scalar, Vector, bands
 
@@ -66,8 +66,7 @@ class GaussNewton(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_range("optimizer.corrections", self.corrections, 0, 50)
-        check_range("optimizer.damping", self.damping, 0, strict=True)
+        check_fields("optimizer", self, "corrections", "damping")
 
     def cautious(self, level: int) -> Self:
         return dataclasses.replace(self, damping=self.damping * 1e3**level)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from fipinn_jax.errors import check_range
+from fipinn_jax.limits import check_fields
 from fipinn_jax.training.base import Method, OptimizerState
 from fipinn_jax.training.objective import Objective, Scalar, Vector
 
@@ -25,8 +25,7 @@ class Lbfgs(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_range("optimizer.memory", self.memory, 1, 1000)
-        check_range("optimizer.tolerance", self.tolerance, 0)
+        check_fields("optimizer", self, "memory", "tolerance")
 
     def init(self, vector: Vector, hint: Scalar) -> OptimizerState:
         inner = optax.lbfgs(memory_size=self.memory).init(vector)
@@ -42,7 +41,8 @@ class Lbfgs(Method):
             # Optax differentiates this itself, which the loop over blocks does not allow; so
             # hand it a plane with the right value and gradient.
             fixed = jax.lax.stop_gradient(vector)
-            value, gradient = objective.loss_and_gradient(fixed)
+            # Its step size is a float64, which must not carry the network along.
+            value, gradient = objective.loss_and_gradient(fixed.astype(state.vector.dtype))
             return value + gradient @ (vector - fixed)
 
         before, idle = state.inner

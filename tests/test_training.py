@@ -1,0 +1,59 @@
+"""How training is laid out: its precision, and its blocks on devices."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from conftest import statement
+
+from fipinn_jax import config
+from fipinn_jax.networks.ansatz import Ansatz
+from fipinn_jax.networks.mlp import Mlp
+from fipinn_jax.solver.context import Context
+from fipinn_jax.training.batch import Rows, dealt, pack
+from fipinn_jax.training.objective import Objective
+from fipinn_jax.training.trainer import Trainer
+
+
+def rows(*counts):
+    return [Rows(np.ones((n, 1)), np.ones((n, 1)), np.arange(1.0, n + 1)) for n in counts]
+
+
+@pytest.mark.parametrize("name", ["adam", "lbfgs", "gauss_newton"])
+def test_a_float32_step_evaluates_the_network_in_float32(name, float64):
+    method = config.build(config.resolve({"optimizer": name}, {})).optimizer
+    ansatz = Ansatz(statement(), Mlp(width=3, depth=1, activation="tanh"))
+    weights = ansatz.initial(np.random.default_rng(0), np.zeros(1), np.ones(1))
+    state = Trainer(ansatz, method).start(weights, 0, "float32").optimizer
+    like = jax.tree.map(np.float32, weights)
+    step = jax.jit(lambda batch, state: method.step(Objective(ansatz, like, batch), state))
+    text = step.lower(pack(rows(5, 2), 2, "float32"), state).as_text()
+    assert set(re.findall(r"stablehlo\.tanh .*(f\d\d)>", text)) == {"f32"}
+
+
+@pytest.mark.parametrize("hands", [2, 3, 8])
+def test_every_block_is_dealt_once(hands):
+    batch = dealt(pack(rows(17, 3), 7, "float64", block=4), hands)
+    for term, count in enumerate((17, 3)):
+        held = [
+            factors[:used][terms[:used] == term].ravel()
+            for factors, terms, used in zip(batch.factors, batch.terms, batch.used, strict=True)
+        ]
+        assert sorted(filter(None, np.concatenate(held))) == list(range(1, count + 1))
+
+
+@pytest.mark.parametrize(
+    ("choices", "seen", "expected"),
+    [
+        ({"optimizer": "adam"}, 2, 2),
+        ({"optimizer": "adam"}, 1, 1),
+        ({"optimizer": "adam", "devices": 1}, 2, 1),
+        ({"optimizer": "adam", "points": {"interior": 100}}, 2, 1),
+        ({}, 2, 1),
+    ],
+)
+def test_gradient_methods_take_a_second_device(choices, seen, expected, monkeypatch, float64):
+    for count in ("device_count", "local_device_count"):
+        monkeypatch.setattr(jax, count, lambda: seen)
+    assert Context(statement(), config.build(config.resolve(choices, {}))).devices == expected
