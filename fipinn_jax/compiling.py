@@ -30,7 +30,7 @@ def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(function, compiler_options=supported(**_QUICK))
 
 
-def tuned_jit(function: Callable[..., Any], *, shares_cores: bool) -> Callable[..., Any]:
+def tuned_jit(function: Callable[..., Any], *, shares_cores: bool) -> jax.stages.Wrapped:
     """`jax.jit` for many small operations on a CPU; other processors ignore the options.
 
     At these sizes a call into XLA's kernel library pays only for a matrix product, and a loop is

@@ -1,10 +1,11 @@
 """Measure fipinn_jax, alone and beside DeepXDE and jinns. Writes JSON, tables and a plot.
 
 Every measurement runs in a process of its own, one at a time, with no compilation cache. The
-peers need a Python that has them: docs/results.md gives the commands.
+peers need a Python that has them: docs/performance.md gives the commands.
 """
 
 import argparse
+import itertools
 import json
 import os
 import platform
@@ -41,10 +42,11 @@ EXAMPLES = [
 ]
 STEP_CASES = {
     "2-d, 2000 points": {"dimension": 2, "interior": 2000, "boundary": 200, "steps": 100},
-    "9-d, 20,000 points": {"dimension": 9, "interior": 20_000, "boundary": 900, "steps": 5},
+    "9-d, 20,000 points": {"dimension": 9, "interior": 20_000, "boundary": 900, "steps": 2},
 }
 
 Row = dict[str, Any]
+Table = Iterator[list[str]]
 Options = argparse.Namespace
 
 
@@ -89,7 +91,8 @@ def contend(options: Options, who: str, task: str, **arguments: Any) -> Row:
 
 
 def steps(options: Options) -> Iterator[Row]:
-    for case, sizes in STEP_CASES.items():
+    """In turns, so that a machine whose speed drifts treats all alike."""
+    for (case, sizes), _ in itertools.product(STEP_CASES.items(), range(options.repeats)):
         for who in ["fipinn_jax", *(["DeepXDE/pytorch", "DeepXDE/jax"] if options.peers else [])]:
             yield {"case": f"Adam, {case}", **contend(options, who, "step", **sizes)}
 
@@ -127,7 +130,7 @@ def race(options: Options) -> Iterator[Row]:
 
 def startup(options: Options) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
-        for text in ("--help", "epsilon_p=2", "problem=poisson_peak sampler=sais"):
+        for text in ("--help", "optimizer.steps=0", "problem=poisson_peak sampler=sais"):
             command = [
                 sys.executable,
                 "-m",
@@ -173,52 +176,49 @@ def time_to(row: Row, error: float) -> str:
     return f"{reached[0]:.0f}" if reached else "not reached"
 
 
-def tables(results: dict[str, list[Row]]) -> Iterator[list[list[str]]]:
-    if rows := results.get("steps", []) + results.get("scaling", []):
-        body = [
-            [r["case"], r["who"], f"{r['measured'][0]['step_ms']:.1f}", f"{r['peak_mb']:.0f}"]
-            for r in rows
-        ]
-        yield [["Step", "Library", "ms", "Peak MB"], *body]
-    if rows := results.get("race", []):
-        finals = [row["measured"][-1] for row in rows]
-        goals = [finals[1]["error"] if len(rows) > 1 else 2e-3, 1e-4]
+def grouped(rows: Sequence[Row], *keys: str) -> dict[tuple[str, ...], list[Row]]:
+    groups: dict[tuple[str, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    return groups
+
+
+def most_memory(rows: Sequence[Row]) -> str:
+    return f"{max(row['peak_mb'] for row in rows):.0f}"
+
+
+def step_table(rows: Sequence[Row]) -> Table:
+    yield ["Step", "Library", "ms", "Peak MB"]
+    for names, own in grouped(rows, "case", "who").items():
+        yield [*names, spread([r["measured"][0]["step_ms"] for r in own], ".1f"), most_memory(own)]
+
+
+def race_table(rows: Sequence[Row]) -> Table:
+    """The first goal is the error that DeepXDE ends with."""
+    goals = [rows[1]["measured"][-1]["error"] if len(rows) > 1 else 2e-3, 1e-4]
+    yield ["Burgers", *(f"Seconds to {g:.1e}" for g in goals), "Last error", "at second", "Peak MB"]
+    for row in rows:
+        last = row["measured"][-1]
+        ending = f"{last['error']:.1e}", f"{last['seconds']:.0f}", most_memory([row])
+        yield [row["who"], *(time_to(row, goal) for goal in goals), *ending]
+
+
+def startup_table(rows: Sequence[Row]) -> Table:
+    yield ["Command", "Seconds", "Peak MB"]
+    for row in rows:
+        yield [f"`{row['case']}`", f"{row['wall_seconds']:.1f}", most_memory([row])]
+
+
+def accuracy_table(rows: Sequence[Row]) -> Table:
+    yield ["Problem", "Relative L2 error", "Seconds", "Converged", "Peak MB"]
+    for (case,), own in grouped(rows, "case").items():
         yield [
-            [
-                "Burgers",
-                *(f"Seconds to {goal:.1e}" for goal in goals),
-                "Last error",
-                "at second",
-                "Peak MB",
-            ],
-            *(
-                [
-                    r["who"],
-                    *(time_to(r, g) for g in goals),
-                    f"{last['error']:.1e}",
-                    f"{last['seconds']:.0f}",
-                    f"{r['peak_mb']:.0f}",
-                ]
-                for r, last in zip(rows, finals, strict=True)
-            ),
+            f"`{case}`",
+            spread([row["relative_l2_error"] or np.nan for row in own], ".1e"),
+            spread([row["wall_seconds"] for row in own], ".0f"),
+            f"{sum(row['status'] == 'converged' for row in own)} of {len(own)}",
+            most_memory(own),
         ]
-    if rows := results.get("startup", []):
-        body = [[f"`{r['case']}`", f"{r['wall_seconds']:.1f}", f"{r['peak_mb']:.0f}"] for r in rows]
-        yield [["Command", "Seconds", "Peak MB"], *body]
-    if rows := results.get("accuracy", []):
-        body = []
-        for case in dict.fromkeys(row["case"] for row in rows):
-            own = [row for row in rows if row["case"] == case]
-            body.append(
-                [
-                    f"`{case}`",
-                    spread([row["relative_l2_error"] or np.nan for row in own], ".1e"),
-                    spread([row["wall_seconds"] for row in own], ".0f"),
-                    f"{sum(row['status'] == 'converged' for row in own)} of {len(own)}",
-                    f"{max(row['peak_mb'] for row in own):.0f}",
-                ]
-            )
-        yield [["Problem", "Relative L2 error", "Seconds", "Converged", "Peak MB"], *body]
 
 
 def spread(values: Sequence[float], style: str) -> str:
@@ -238,8 +238,12 @@ def plot_race(rows: Sequence[Row], path: Path) -> None:
     page.save(figure, path)
 
 
-PARTS: dict[str, Callable[[Options], Iterator[Row]]] = {
-    part.__name__: part for part in (steps, scaling, race, startup, accuracy)
+PARTS: dict[str, tuple[Callable[[Options], Iterator[Row]], Callable[[Sequence[Row]], Table]]] = {
+    "steps": (steps, step_table),
+    "scaling": (scaling, step_table),
+    "race": (race, race_table),
+    "startup": (startup, startup_table),
+    "accuracy": (accuracy, accuracy_table),
 }
 
 
@@ -250,6 +254,7 @@ def main() -> None:
     parser.add_argument("--cap", type=float, default=900, help="seconds each contender may race")
     parser.add_argument("--problems", nargs="+", default=PAPER_PROBLEMS + EXAMPLES)
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=3, help="of each timing in `steps`")
     parser.add_argument("--set", nargs="+", default=[], help="overrides, such as recipe=precise")
     parser.add_argument("--jobs", type=int, default=1, help="accuracy runs side by side (Linux)")
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))
@@ -264,11 +269,12 @@ def main() -> None:
     }
     for part in options.parts:
         results[part] = []
-        for row in PARTS[part](options):
+        for row in PARTS[part][0](options):
             results[part].append(row)
             path.write_text(json.dumps({"machine": machine, "results": results}, indent=1))
     lines = []
-    for header, *body in tables(results):
+    for part, rows in results.items():
+        header, *body = PARTS[part][1](rows)
         lines += [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *body)] + [""]
     (options.output / "benchmark.md").write_text("\n".join(lines))
     if "race" in results:

@@ -20,11 +20,12 @@ from jaxtyping import Array, Float
 from fipinn_jax.problem.terms import LAPLACIAN, Derivatives, Partial
 
 Features = Float[Array, "features points"]
+Parts = dict[Partial, Features]
 
 
 @dataclasses.dataclass(frozen=True)
 class Jet:
-    parts: dict[Partial, Features]
+    parts: Parts
     wanted: Derivatives
 
     @classmethod
@@ -92,24 +93,7 @@ class Jet:
 
     def activate(self, bell: np.ndarray) -> "Jet":
         """exp(-z^2 / 2) on the features where `bell` is true, and tanh(z) on the others."""
-        z, bell = self.value, bell[:, None]
-        if bell.any():
-            # One exponential serves both. Below -20, tanh is -1 to the last bit.
-            power = jnp.exp(jnp.where(bell, -z * z / 2, -2 * jnp.maximum(z, -20)))
-            value = jnp.where(bell, power, 2 / (1 + power) - 1)
-        else:
-            value = jnp.tanh(z)
-
-        # A backward pass is faster for computing these few products again than for storing them.
-        @jax.checkpoint
-        def composed(parts: dict[Partial, Features], value: Features) -> dict[Partial, Features]:
-            outer = _tanh_derivatives(value)
-            if bell.any():
-                bells = _bell_derivatives(parts[()], value)
-                outer = [jnp.where(bell, *pair) for pair in zip(bells, outer, strict=True)]
-            return Jet(parts, self.wanted).compose([value, *outer]).parts
-
-        return Jet(composed(self.parts, value), self.wanted)
+        return Jet(_activated(self.parts, self.wanted, tuple(bell.tolist())), self.wanted)
 
     def waves(self) -> "Jet":
         """The cosines of all features, then their sines."""
@@ -125,6 +109,28 @@ def concatenate(jets: Sequence[Jet]) -> Jet:
     dense = [jet.dense() for jet in jets]
     present = [p for p in dense[0] if any(p in jet.parts for jet in jets)]
     return Jet({p: jnp.concatenate([parts[p] for parts in dense]) for p in present}, jets[0].wanted)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))  # so that like layers are traced only once
+def _activated(parts: Parts, wanted: Derivatives, bells: tuple[bool, ...]) -> Parts:
+    z, bell = parts[()], np.array(bells)[:, None]
+    if bell.any():
+        # One exponential serves both. Below -20, tanh is -1 to the last bit.
+        power = jnp.exp(jnp.where(bell, -z * z / 2, -2 * jnp.maximum(z, -20)))
+        value = jnp.where(bell, power, 2 / (1 + power) - 1)
+    else:
+        value = jnp.tanh(z)
+
+    # A backward pass is faster for computing these few products again than for storing them.
+    @jax.checkpoint
+    def composed(parts: Parts, value: Features) -> Parts:
+        outer = _tanh_derivatives(value)
+        if bell.any():
+            pairs = zip(_bell_derivatives(parts[()], value), outer, strict=True)
+            outer = [jnp.where(bell, *pair) for pair in pairs]
+        return Jet(parts, wanted).compose([value, *outer]).parts
+
+    return composed(parts, value)
 
 
 def _tanh_derivatives(t: Features) -> list[Features]:

@@ -51,11 +51,13 @@ def precompiling(context: Context, state: State) -> Iterator[None]:
     """Compile the trainer on another thread while the body runs."""
     general = context.settings.general
     trainer = context.compiled(state.width).trainer(context.settings.optimizer.stages(1)[0])
+    training = trainer.start(state.weights, 0, general.precision)
+    batch = training_batch(context, state)
+    trainer.trace(training, state.weights, batch)  # first, as the rest can then use every core
 
     def take_no_step() -> None:
         with jax.enable_x64(True):
-            training = trainer.start(state.weights, 0, general.precision)
-            trainer.run(training, state.weights, training_batch(context, state), 0)
+            trainer.run(training, state.weights, batch, 0)
 
     with ThreadPoolExecutor(1) as pool:
         done = pool.submit(take_no_step)

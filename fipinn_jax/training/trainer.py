@@ -44,12 +44,19 @@ class Trainer:
 
     def run(self, training: Training, like: Weights, batch: Batch, until: int) -> Training:
         """Step until the count reaches `until` or the optimizer halts."""
+        return jax.device_get(self._compiled(*self._arguments(training, like, batch, until)))
+
+    def trace(self, training: Training, like: Weights, batch: Batch) -> None:
+        """Do the part of compiling `run` that needs Python's interpreter lock."""
+        self._compiled.lower(*self._arguments(training, like, batch, 0))
+
+    def _arguments(self, training: Training, like: Weights, batch: Batch, until: int) -> Any:
         like = jax.tree.map(lambda leaf: np.asarray(leaf, batch.factors.dtype), like)
         shared = training, like, np.int32(until)
         if self.devices > 1:
             shared = jax.tree.map(lambda leaf: self._place(leaf, Split()), shared)
             batch = Batch(*(self._place(part, Split(_AXIS)) for part in dealt(batch, self.devices)))
-        return jax.device_get(self._compiled(batch, *shared))
+        return batch, *shared
 
     @functools.cached_property
     def _init(self) -> Callable[..., OptimizerState]:
@@ -66,7 +73,7 @@ class Trainer:
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
     @functools.cached_property
-    def _compiled(self) -> Callable[..., Training]:
+    def _compiled(self) -> jax.stages.Wrapped:
         if self.devices == 1:
             return tuned_jit(functools.partial(self._steps, None), shares_cores=False)
         sharded = jax.shard_map(
