@@ -9,7 +9,6 @@ import numpy as np
 
 _QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 _PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-_UNDIVIDED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 @functools.cache
@@ -31,13 +30,16 @@ def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def tuned_jit(function: Callable[..., Any], *, shares_cores: bool) -> jax.stages.Wrapped:
-    """`jax.jit` for many small operations on a CPU; other processors ignore the options.
+    """`jax.jit`, with options that suit many small operations on a CPU.
 
-    At these sizes a call into XLA's kernel library pays only for a matrix product, and a loop is
-    not worth dividing among cores that other devices keep busy.
+    At these sizes a call into XLA's kernel library pays only for a matrix product, a sum is
+    not worth taking in stages, nor a loop dividing among cores that other devices keep busy.
     """
-    options = _PRODUCTS_ONLY | (_UNDIVIDED if shares_cores else {})
-    return jax.jit(function, compiler_options=supported(**options))
+    if jax.default_backend() != "cpu":
+        return jax.jit(function)
+    skipped = "tree_reduction_rewriter" + ",cpu-parallel-task-assigner" * shares_cores
+    options = supported(**_PRODUCTS_ONLY, xla_disable_hlo_passes=skipped)
+    return jax.jit(function, compiler_options=options)
 
 
 def in_blocks(function: Callable[..., Any], *rows: np.ndarray, block: int = 2048) -> Any:

@@ -41,8 +41,8 @@ EXAMPLES = [
     "wave",
 ]
 STEP_CASES = {
-    "2-d, 2000 points": {"dimension": 2, "interior": 2000, "boundary": 200, "steps": 100},
-    "9-d, 20,000 points": {"dimension": 9, "interior": 20_000, "boundary": 900, "steps": 2},
+    "2-d, 2000 points": {"dimension": 2, "interior": 2000, "boundary": 200},
+    "9-d, 20,000 points": {"dimension": 9, "interior": 20_000, "boundary": 900},
 }
 
 Row = dict[str, Any]
@@ -98,14 +98,9 @@ def steps(options: Options) -> Iterator[Row]:
 
 
 def scaling(options: Options) -> Iterator[Row]:
-    for optimizer, count in (("adam", 50), ("gauss_newton", 2)):
+    for optimizer in ("adam", "gauss_newton"):
         for factor in (1, 10):
-            sizes = {
-                "dimension": 2,
-                "interior": 2000 * factor,
-                "boundary": 200 * factor,
-                "steps": count,
-            }
+            sizes = {"dimension": 2, "interior": 2000 * factor, "boundary": 200 * factor}
             row = contend(options, "fipinn_jax", "step", **sizes, optimizer=optimizer)
             yield {"case": f"{optimizer}, {2000 * factor} points", **row}
 

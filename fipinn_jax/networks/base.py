@@ -2,13 +2,30 @@
 
 import abc
 import dataclasses
+import functools
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from fipinn_jax.limits import check_fields
-from fipinn_jax.networks.jets import Jet
+from fipinn_jax.networks.jets import Features, Jet
+
+
+@jax.custom_jvp
+def _product(kernel: Array, part: Features) -> Features:
+    return kernel @ part
+
+
+def _through_part(change: Features, _: Features, kernel: Array, __: Features) -> Features:
+    # The usual rule, but a backward pass then meets a kernel that is already transposed in
+    # memory, which is the case that XLA's fastest CPU products handle.
+    return jnp.tensordot(jax.lax.optimization_barrier(kernel.T), change, (0, 0))
+
+
+_product.defjvps(lambda change, _, __, part: change @ part, _through_part)
 
 
 class Linear(nn.Module):
@@ -35,7 +52,7 @@ class Linear(nn.Module):
             self.param(name, nn.initializers.normal(deviation), shapes[name], float)
             for name, deviation in self.deviations(jet).items()
         )
-        result = jet.affine(lambda part: kernel @ part, bias[:, None])
+        result = jet.affine(functools.partial(_product, kernel), bias[:, None])
         if self.is_initializing() or not self.is_mutable_collection("inputs"):
             return result
         self.put_variable("inputs", "jet", jet.parts)

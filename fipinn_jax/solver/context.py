@@ -38,6 +38,9 @@ class Context:
             )
         self.probes = [self._probe(i, term) for i, term in enumerate(problem.terms)]
         self.guess = guess_scales(problem, self.probes)
+        counts = [quota.most for quota in self.quotas]
+        counts += [len(points) for points, _ in self.probes[len(counts) :]]
+        self.most_points = {t.name: n for t, n in zip(problem.terms, counts, strict=True)}
         self.devices, self.block = _layout(settings)
         self._compiled: dict[int, Compiled] = {}
 
@@ -104,5 +107,11 @@ class Compiled:
             for term, quota in zip(context.problem.sampled_terms, context.quotas, strict=True)
         ]
         self.trainer: Callable[[Method], Trainer] = functools.cache(
-            functools.partial(Trainer, ansatz, causality=causality, devices=context.devices)
+            functools.partial(
+                Trainer,
+                ansatz,
+                causality=causality,
+                devices=context.devices,
+                most_points=context.most_points,
+            )
         )

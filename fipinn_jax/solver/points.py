@@ -43,7 +43,7 @@ def quotas(problem: Statement, budget: PointBudget) -> list[Quota]:
             first = budget.condition or _PER_DIMENSION * size // (2 if size == 1 else 1)
             add = usual * size // 8 if budget.add_condition is None else budget.add_condition
             most = max(2 * first, first + add) if budget.add_condition is None else budget.max
-        result.append(Quota(first, add, max(most, first + add)))
+        result.append(Quota(first, add, max(most, first + add) if add else first))
     return result
 
 

@@ -28,8 +28,7 @@ def training_batch(context: Context, state: State, horizon: float = 1.0) -> Batc
     ):
         sampled = i < len(state.points)
         points, extras = state.points[i][:2] if sampled else context.probes[i]
-        most = max(len(points), context.quotas[i].most if sampled else 0)
-        capacity += blocks_for(most, context.block)
+        capacity += blocks_for(context.most_points[term.name], context.block)
         if horizon < 1:
             times, (start, end) = (
                 points[:, domain.time_axis],

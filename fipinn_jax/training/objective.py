@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -69,6 +69,8 @@ class Objective:
     like: Weights
     batch: Batch
     axis: str | None = None
+    most_points: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    """By name. A term that can never fill a block spares its gradient the padding."""
 
     def unpack(self, vector: Vector) -> Weights:
         return self.like._replace(trained=ravel_pytree(self.like.trained)[1](vector))
@@ -84,8 +86,10 @@ class Objective:
 
     def loss_and_gradient(self, vector: Vector) -> tuple[Scalar, Vector]:
         def block(term: Term, weights: Weights, *data: Array) -> Any:
+            own = [part[..., : self.most_points.get(term.name)] for part in data]
+
             def loss(trained: Any) -> Scalar:
-                return (self._weighted(term, weights._replace(trained=trained), *data) ** 2).sum()
+                return (self._weighted(term, weights._replace(trained=trained), *own) ** 2).sum()
 
             return jax.value_and_grad(loss)(weights.trained)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -35,6 +35,7 @@ class Trainer:
     method: Method
     causality: Causality | None = None
     devices: int = 1
+    most_points: Mapping[str, int] = dataclasses.field(default_factory=dict)
 
     def start(self, weights: Weights, hint: float, dtype: str) -> Training:
         vector = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(weights.trained)])
@@ -88,7 +89,7 @@ class Trainer:
     def _steps(
         self, axis: str | None, batch: Batch, training: Training, like: Weights, until: Array
     ) -> Training:
-        objective = Objective(self.ansatz, like, batch, axis)
+        objective = Objective(self.ansatz, like, batch, axis, self.most_points)
         method, causality = self.method, self.causality
 
         def step(training: Training) -> Training:

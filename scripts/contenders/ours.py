@@ -30,13 +30,7 @@ def _context(name: str, settings: dict[str, Any], **changes: Any) -> Context:
     return Context(setup.problem, setup.settings)
 
 
-def step(
-    dimension: int,
-    interior: int,
-    boundary: int,
-    steps: int,
-    optimizer: str = "adam",
-) -> None:
+def step(dimension: int, interior: int, boundary: int, optimizer: str = "adam") -> None:
     settings = {
         "recipe": "paper" if optimizer == "adam" else "default",
         "points.interior": interior,
@@ -50,7 +44,7 @@ def step(
     trainer = context.compiled(state.width).trainer(context.settings.optimizer.stages(1)[0])
     first = trainer.start(state.weights, 0, context.settings.general.precision)
     batch = training_batch(context, state)
-    report_step_time(functools.partial(trainer.run, first, state.weights, batch), steps)
+    report_step_time(functools.partial(trainer.run, first, state.weights, batch))
 
 
 def burgers(cap: float, goal: float) -> None:

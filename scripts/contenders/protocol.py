@@ -20,14 +20,19 @@ def report(**values: Any) -> None:
     print(MARK + json.dumps(values), flush=True)
 
 
-def report_step_time(take_steps: Callable[[int], object], steps: int) -> None:
-    """The median over five bursts, after one that pays for compilation."""
-    times = []
-    for _ in range(6):
+def report_step_time(take_steps: Callable[[int], object]) -> None:
+    """The median over five bursts of about half a second, after compiling and a trial burst."""
+
+    def step_time(steps: int) -> float:
         started = time.perf_counter()
         take_steps(steps)
-        times.append((time.perf_counter() - started) / steps)
-    report(step_ms=1e3 * statistics.median(times[1:]))
+        return (time.perf_counter() - started) / steps
+
+    take_steps(1)
+    steps = max(round(0.5 / step_time(4)), 2)
+    if steps > 8:
+        steps = round(0.5 / step_time(steps))
+    report(step_ms=1e3 * statistics.median(step_time(max(steps, 2)) for _ in range(5)))
 
 
 class Stopwatch:

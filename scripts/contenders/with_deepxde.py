@@ -11,7 +11,7 @@ from protocol import Stopwatch, report_step_time, serve
 _ON_JAX = os.environ["DDE_BACKEND"] == "jax"
 
 
-def step(dimension: int, interior: int, boundary: int, steps: int) -> None:
+def step(dimension: int, interior: int, boundary: int) -> None:
     """The problem of `poisson_highdim`, on a 7 x 20 tanh network in float32."""
     exp = importlib.import_module("jax.numpy" if _ON_JAX else "torch").exp
 
@@ -38,7 +38,7 @@ def step(dimension: int, interior: int, boundary: int, steps: int) -> None:
         if _ON_JAX:
             importlib.import_module("jax").block_until_ready(model.params)
 
-    report_step_time(take_steps, steps)
+    report_step_time(take_steps)
 
 
 def burgers(cap: float, goal: float) -> None:
