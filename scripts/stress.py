@@ -45,11 +45,13 @@ def kills(scratch: Path) -> None:
 
     for count in range(1, TIMES + 1):
         number = rng.choice([signal.SIGKILL, signal.SIGKILL, signal.SIGKILL, signal.SIGTERM])
-        in_start_up, before = rng.random() < 0.25, saved_at()
+        saves = 0 if rng.random() < 0.2 else rng.randint(1, 24)  # none: kill it as it starts up
         with subprocess.Popen(again(), stdout=subprocess.DEVNULL) as process:
-            while not in_start_up and process.poll() is None and saved_at() == before:
-                time.sleep(0.005)
-            time.sleep(rng.uniform(0, 5 if in_start_up else 1.5))
+            for _ in range(saves):
+                before = saved_at()
+                while process.poll() is None and saved_at() == before:
+                    time.sleep(0.005)
+            time.sleep(rng.uniform(0, 0.3 if saves else 5))
             process.send_signal(number)
         if process.returncode not in (-number, 130):
             sys.exit(f"Kill {count} came too late: the run ended with code {process.returncode}.")
