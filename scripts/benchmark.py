@@ -21,6 +21,7 @@ from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from fipinn_jax.problem.reference_solvers import cole_hopf
 from fipinn_jax.report import page
@@ -189,8 +190,8 @@ def step_table(rows: Sequence[Row]) -> Table:
 
 
 def race_table(rows: Sequence[Row]) -> Table:
-    """The first goal is the error that DeepXDE ends with."""
-    goals = [rows[1]["measured"][-1]["error"] if len(rows) > 1 else 2e-3, 1e-4]
+    """The first goal is the lowest error that DeepXDE passes through."""
+    goals = [min(lap["error"] for lap in rows[1]["measured"]) if len(rows) > 1 else 2e-3, 1e-4]
     yield ["Burgers", *(f"Seconds to {g:.1e}" for g in goals), "Last error", "at second", "Peak MB"]
     for row in rows:
         last = row["measured"][-1]
@@ -228,6 +229,9 @@ def plot_race(rows: Sequence[Row], path: Path) -> None:
         axes.loglog(seconds, errors, label=row["who"].replace("/", ", "))
     axes.set(xlabel="seconds, start-up and compilation included", ylabel="relative L2 error")
     axes.set_title("Burgers' equation")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.grid(alpha=0.3)
     axes.legend()
     page.save(figure, path)

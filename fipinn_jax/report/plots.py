@@ -123,6 +123,7 @@ def draw_points(
                 dots, ax=axes, label="added after round", ticks=MaxNLocator(integer=True)
             )
     axes.set(xlabel=fields.axes[0], ylabel=fields.axes[1] if points.shape[1] > 1 else "round")
+    axes.locator_params(axis="x", nbins=5)
     axes.set_title(plain(title), fontsize=11)
 
 
