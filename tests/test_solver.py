@@ -1,5 +1,7 @@
 """Whole runs on small problems with known answers."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ import fipinn_jax as fp
 from fipinn_jax import config
 from fipinn_jax.networks.ansatz import Ansatz
 from fipinn_jax.networks.mlp import Mlp
+from fipinn_jax.solver import enrich, weighting
 from fipinn_jax.training.batch import Rows, pack
 from fipinn_jax.training.causal import Causality
 from fipinn_jax.training.objective import Objective
@@ -206,18 +209,31 @@ def test_parameters_that_the_data_cannot_separate_are_never_converged():
     assert solution.status == "max_rounds" and "do not pin down a, b" in solution.verdict
 
 
-def test_a_stuck_initial_value_problem_starts_over_and_advances_through_time():
-    """Letting both species die out has a small residual, and is where plain training goes."""
+def test_a_stuck_initial_value_problem_starts_over_and_advances_through_time(monkeypatch):
+    """Whether training gets stuck by itself hangs on rounding, so the stall is staged."""
+    latest, remedied, pack_rows = [], enrich.remedied, weighting.pack
+
+    def stuck(context, state, *rest):
+        trend = (1.0, 1.0) if state.round == 2 else ()
+        return remedied(context, dataclasses.replace(state, trend=trend), *rest)
+
+    def noted(rows, *rest):
+        latest.append(rows[0].points.max())
+        return pack_rows(rows, *rest)
+
+    monkeypatch.setattr(enrich, "remedied", stuck)
+    monkeypatch.setattr(weighting, "pack", noted)
     predation = problem(
-        coordinates={"t": [0, 10]},
+        coordinates={"t": [0, 2]},
         unknowns=["a", "b"],
         equations={"prey": "a_t = 1.5 * a - a * b", "predator": "b_t = a * b - 3 * b"},
         conditions={name: {"where": "t = 0", "equation": f"{name} = 1"} for name in "ab"},
         exact=None,
     )
-    solution = solve_small(predation, max_rounds=4, **{"network.width": 8, "network.depth": 3})
+    solution = solve_small(predation, max_rounds=3, epsilon_r=1e-12, **{"network.width": 8})
     assert any("through time" in note for r in solution.result["rounds"] for note in r["notes"])
-    a, b = solution(10 * GRID).T
+    np.testing.assert_allclose(latest[-21:-1], np.arange(1, 21) / 10, atol=0.2)
+    a, b = solution(2 * GRID).T
     np.testing.assert_allclose(a - 3 * np.log(a) + b - 1.5 * np.log(b), 2, atol=0.02)  # conserved
 
 
