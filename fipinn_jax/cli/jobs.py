@@ -16,7 +16,8 @@ from fipinn_jax.report.terminal import Terminal
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.checkpoint import Checkpoint
 from fipinn_jax.runs.runner import Run
-from fipinn_jax.runs.setup import INCIDENTAL, Setup
+from fipinn_jax.runs.setup import Setup
+from fipinn_jax.solver.settings import INCIDENTAL
 
 
 class _Recorder(Terminal):

@@ -13,9 +13,10 @@ from matplotlib.axes import Axes
 from fipinn_jax.errors import InputError
 from fipinn_jax.report import page
 from fipinn_jax.runs import folder as files
+from fipinn_jax.solver.settings import INCIDENTAL
 
 THEORY = {"epsilon_r": 1.0, "epsilon_p": 0.5}
-_INCIDENTAL = ("seed", "max_rounds", "time_limit", "checkpoint_seconds", "report", "devices")
+_MAY_VARY = ("seed", "max_rounds", "time_limit", "report", *INCIDENTAL)
 
 
 class Outcome(NamedTuple):
@@ -69,9 +70,7 @@ def fit_slopes(outcomes: Sequence[Outcome]) -> list[Fit]:
     for tolerance in THEORY:
         groups = collections.defaultdict(list)
         for outcome in outcomes:
-            fixed = {
-                k: v for k, v in outcome.settings.items() if k not in (tolerance, *_INCIDENTAL)
-            }
+            fixed = {k: v for k, v in outcome.settings.items() if k not in (tolerance, *_MAY_VARY)}
             if outcome.settings[tolerance] is not None:
                 groups[json.dumps(fixed, sort_keys=True)].append(outcome)
         swept = [g for g in groups.values() if len({o.settings[tolerance] for o in g}) > 1]

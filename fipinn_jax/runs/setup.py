@@ -22,8 +22,6 @@ ADJUSTABLE = (
     *("devices", "checkpoint_seconds", "report"),
 )
 """The keys that may change when a run is resumed."""
-INCIDENTAL = ("devices", "checkpoint_seconds")
-"""The keys that change a result by rounding at most."""
 _FUNCTION = "<python function>"
 
 

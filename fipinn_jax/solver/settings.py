@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 MAX_POINTS = 2_000_000
 _FEWEST = {"interior": 1, "condition": 1, "add": 0, "add_condition": 0, "max": 1}
+INCIDENTAL = ("devices", "checkpoint_seconds")
+"""The keys that change a result by rounding at most."""
 LARGEST_ERROR_ESTIMATE = 1e-2
 """With automatic tolerances, a run has not converged while its residuals could hide more."""
 

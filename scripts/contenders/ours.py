@@ -1,16 +1,16 @@
 """fipinn_jax in the benchmark."""
 
 import functools
-import os
 from typing import Any
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+from fipinn_jax.cli.shell import prepare_jax, quieten_blas
+
+quieten_blas()
 
 import jax
 from protocol import Stopwatch, report_step_time, serve
 
 from fipinn_jax import config
-from fipinn_jax.cli.shell import prepare_jax
 from fipinn_jax.files import read_yaml
 from fipinn_jax.problem.model import Statement
 from fipinn_jax.runs.setup import Setup
