@@ -26,6 +26,8 @@ causal_slabs: 32
 limit_state: residual
 auto_scale: true
 restart: true
+frozen_layers: 0
+keep_optimizer_state: false
 devices: null # null: two CPU devices where they are faster than one
 checkpoint_seconds: 15
 report: true
@@ -41,6 +43,8 @@ points:
   fallback: true
   balance: 0.75
   exact_quota: false
+  design: random
+  condition_start: null
 
 hydra:
   run:

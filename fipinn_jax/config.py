@@ -157,7 +157,8 @@ def structured(key: str, kind: type[Options], values: Mapping[str, Any]) -> Opti
             value = value.item()  # a NumPy scalar
         try:
             schema[name] = int(value) if isinstance(value, float) and value.is_integer() else value
-            checked[name] = schema[name]
+            entry = schema[name]
+            checked[name] = OmegaConf.to_object(entry) if OmegaConf.is_config(entry) else entry
         except OmegaConfBaseException:
             hint = str({f.name: f.type for f in dataclasses.fields(kind)}[name])  # type: ignore[arg-type]
             words = {"float": "a number", "int": "a whole number", "bool": "true or false"}

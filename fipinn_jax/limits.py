@@ -33,8 +33,13 @@ _OPEN: dict[str, tuple[float, ...]] = {
     "optimizer.damping": (0,),
     "optimizer.learning_rate": (0,),
     "sampler.elite_fraction": (0, 1),
+    "sampler.level_spread": (0,),
 }
-_NAMES = {"network.activation": ["mixed", "tanh"]}
+_NAMES = {
+    "network.activation": ["mixed", "tanh"],
+    "network.initialisation": ["normal", "uniform"],
+    "sampler.final_fit": ["elite", "failing"],
+}
 
 
 def is_number(key: str) -> bool:

@@ -8,5 +8,7 @@ bias_scale: 0.3
 input_gain: 1.0
 output_gain: 0.1
 max_weights: 2400
+initialisation: normal
+input_scaling: true
 frequencies: 12
 frequency_scale: 6.0

@@ -8,3 +8,5 @@ bias_scale: 0.3
 input_gain: 1.0
 output_gain: 0.1
 max_weights: 2400
+initialisation: normal
+input_scaling: true

@@ -10,6 +10,7 @@ time_limit: null
 precision: float32
 auto_scale: false
 restart: false
+keep_optimizer_state: true
 points:
   interior: 2000
   condition: 200
@@ -19,19 +20,34 @@ points:
   presample: false
   fallback: false
   balance: 0
+  design: latin
 
 # These apply whenever the named option is in use, whoever chose it.
 options:
   mlp:
-    {width: 20, depth: 7, activation: tanh, bias_scale: 0, input_gain: 1, output_gain: 1, max_weights: 0}
+    width: 20
+    depth: 7
+    activation: tanh
+    initialisation: uniform
+    input_scaling: false
+    max_weights: 0
+    # These three count only under initialisation=normal.
+    bias_scale: 0
+    input_gain: 1
+    output_gain: 1
   adam: {steps: 10000, learning_rate: 1e-4}
   lbfgs: {steps: 50000, tolerance: 1e-12}
   adam_lbfgs:
     {steps: 10000, learning_rate: 1e-4, lbfgs_steps: 50000, tolerance: 1e-12, adam_in_first_round: false}
-  sais: {level_samples: 300, elite_fraction: 0.1, final_samples: 1000}
+  sais: {level_samples: 300, elite_fraction: 0.1, final_samples: 1000, final_fit: failing}
   sais-gmm: {level_samples: 300, elite_fraction: 0.1, final_samples: 1000}
 
 problems:
+  poisson_peak:
+    frozen_layers: 3
+    options:
+      mlp: {depth: 8}
+      adam: {steps: 20000}
   poisson_two_peaks:
     sampler: sais-gmm
   burgers:
@@ -51,14 +67,21 @@ problems:
     epsilon_p: 1e-4
     prior: {mean: [0, 0], covariance: 3}
     points: {interior: 5000, max: 15000}
+    options:
+      sais: {widen_by_levels: true}
   heat_unbounded:
     epsilon_r: 0.01
     epsilon_p: 1e-10
     prior: {mean: [0, 0], covariance: 3}
-    # Only the initial condition knows of the bump, so it must get new points too.
-    points: {interior: 3000, add: 2000, add_condition: 200, max: 23000}
+    # Only the initial condition knows of the bump, so its points must reach it.
+    points: {interior: 3000, add: 2000, max: 23000, condition_start: {x: [-6, 20]}}
     options:
-      sais: {level_samples: 600, elite_fraction: 0.05, final_samples: 2000}
+      sais:
+        level_samples: 600
+        elite_fraction: 0.05
+        final_samples: 2000
+        level_spread: 29
+        widen_by_levels: true
   allen_cahn:
     epsilon_r: 0.01
     epsilon_p: 0.001

@@ -5,3 +5,6 @@ level_samples: 10000
 elite_fraction: 0.01
 final_samples: 2000
 max_levels: 20
+final_fit: elite
+level_spread: 1.0
+widen_by_levels: false

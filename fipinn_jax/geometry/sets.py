@@ -15,6 +15,7 @@ import numpy as np
 import scipy.linalg
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
+from scipy.special import ndtri
 
 from fipinn_jax.compiling import in_blocks, quick_jit
 from fipinn_jax.geometry.domain import Domain
@@ -128,6 +129,21 @@ class PointSet:
 
     def draw(self, rng: np.random.Generator, count: int, *, start: bool = False) -> Located:
         return self.place(self.draw_latent(rng, count, start=start), start=start)
+
+    def draw_latin(self, rng: np.random.Generator, count: int) -> Located:
+        """First points from Latin hypercubes; the part of one that misses the set is left out."""
+        batches: list[Located] = []
+        for _ in range(_MAX_BATCHES):
+            strata = rng.permuted(np.tile(np.arange(count), (self.start.dimension, 1)), axis=1).T
+            found = self.place(ndtri((strata + rng.uniform(size=strata.shape)) / count), start=True)
+            batches.append(Located(*(part[found.valid] for part in found)))
+            if sum(len(batch.points) for batch in batches) >= count:
+                break
+        return Located(*(np.concatenate(parts)[:count] for parts in zip(*batches, strict=True)))
+
+    def starting_in(self, start: Prior) -> "PointSet":
+        """The same set, with its first points drawn from another box."""
+        return dataclasses.replace(self, domain=dataclasses.replace(self.domain, start=start))
 
     @functools.cached_property
     def _place(self) -> Callable[[Prior, np.ndarray], Located]:

@@ -49,14 +49,23 @@ class Ansatz:
     def size(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.shapes))
 
+    @property
+    def layers(self) -> tuple[str, ...]:
+        """The names of the layers, from the input to the output."""
+        return tuple(self._traced[1])
+
     def initial(self, rng: np.random.Generator, shift: np.ndarray, scale: np.ndarray) -> Weights:
         """Random weights, drawn by NumPy: compiling JAX's generator would take seconds."""
         shapes, deviations = self.shapes["network"], self._traced[1]
+
+        def draw(layer: str, name: str) -> np.ndarray:
+            shape, inputs = shapes[layer][name].shape, shapes[layer]["kernel"].shape[1]
+            if self.network.initialisation == "uniform":
+                return rng.uniform(-1, 1, shape) / inputs**0.5
+            return deviations[layer][name] * rng.standard_normal(shape)
+
         network = {
-            layer: {
-                name: deviations[layer][name] * rng.standard_normal(leaf.shape)
-                for name, leaf in sorted(own.items())
-            }
+            layer: {name: draw(layer, name) for name in sorted(own)}
             for layer, own in sorted(shapes.items())
         }
         return Weights(
@@ -165,6 +174,9 @@ class Ansatz:
         """Coordinates scaled to [-1, 1], with each periodic one wrapped onto a circle."""
         domain = self.problem.domain
         center, half = (a[:, None].astype(points.dtype) for a in (domain.center, domain.half_width))
+        if not self.network.input_scaling:
+            raw = ~np.isin(np.arange(domain.dimension), domain.periodic)
+            center[raw], half[raw] = 0, 1
         jet = Jet.of_points(points - center, wanted).affine(lambda part: part / half)
         if not domain.periodic:
             return jet

@@ -73,6 +73,9 @@ class Network(abc.ABC):
     output_gain: float = 0.1
     max_weights: int = 0
     """A stalled run widens the network while it stays within this many weights."""
+    initialisation: str = dataclasses.field(default="normal", kw_only=True)
+    """`uniform` draws kernels and biases within 1 / sqrt(inputs), as PyTorch does."""
+    input_scaling: bool = dataclasses.field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         check_fields(
@@ -85,6 +88,7 @@ class Network(abc.ABC):
             "input_gain",
             "output_gain",
             "max_weights",
+            "initialisation",
         )
 
     @abc.abstractmethod

@@ -79,11 +79,7 @@ def read_domain(spec: Mapping[str, Any], bounds: Mapping[str, np.ndarray], scope
     lower, upper = np.array(list(bounds.values())).T
     base = start = _read_prior(spec.get("prior"), lower, upper, scope)
     if spec.get("start") is not None:
-        box = _read_box("start", spec["start"], names, scope)
-        low, high = np.maximum(box.lower, lower), np.minimum(box.upper, upper)
-        if not (np.isfinite([low, high]).all() and (low < high).all()):
-            raise InputError("start: give each unbounded coordinate a range inside the domain.")
-        start = Prior.uniform(low, high)
+        start = read_start("start", spec["start"], names, base, scope)
     periodic = name_list("periodic", spec.get("periodic"))
     for name in periodic:
         check_choice("periodic", name, names)
@@ -103,6 +99,15 @@ def read_domain(spec: Mapping[str, Any], bounds: Mapping[str, np.ndarray], scope
         None if region is None else read_shape("region", region, names, scope),
         {name: read_shape(f"holes.{name}", hole, names, scope) for name, hole in holes.items()},
     )
+
+
+def read_start(key: str, entry: Any, names: Sequence[str], base: Prior, scope: Scope) -> Prior:
+    """The box that first points are drawn from."""
+    box = _read_box(key, entry, names, scope)
+    low, high = np.maximum(box.lower, base.lower), np.minimum(box.upper, base.upper)
+    if not (np.isfinite([low, high]).all() and (low < high).all()):
+        raise InputError(f"{key}: give each unbounded coordinate a range inside the domain.")
+    return Prior.uniform(low, high)
 
 
 def read_shape(key: str, entry: Any, names: Sequence[str], scope: Scope) -> Shape:

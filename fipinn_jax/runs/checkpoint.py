@@ -15,7 +15,7 @@ from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.state import Collocation, State
 from fipinn_jax.solver.train import plan
 
-_ARRAY_FIELDS = ("weights", "anchor", "points", "scales", "training")
+_ARRAY_FIELDS = ("weights", "anchor", "points", "scales", "training", "memory")
 
 
 class Checkpoint(NamedTuple):
@@ -60,6 +60,7 @@ def read_checkpoint(folder: Path, context: Context) -> Checkpoint:
             for i in range(len(context.quotas))
         )
         weights, anchor = (_filled(blank, arrays, f"{name}/") for name in ("weights", "anchor"))
+        rest["memory"] = {k[7:]: v for k, v in arrays.items() if k.startswith("memory/")}
         state = State(
             weights=weights, anchor=anchor, points=points, scales=arrays["scales"], **rest
         )

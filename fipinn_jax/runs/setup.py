@@ -57,8 +57,14 @@ class Setup:
         axis = problem.domain.time_axis
         if settings.general.causal and (axis is None or axis in problem.domain.periodic):
             raise InputError("causal: the problem has no time 't' that runs forward. Remove it.")
-        size = Ansatz(problem, settings.network).size
+        ansatz = Ansatz(problem, settings.network)
+        size = ansatz.size
         most = settings.optimizer.weight_limit
+        if settings.general.frozen_layers >= len(ansatz.layers):
+            raise InputError(
+                f"frozen_layers: the network has {len(ansatz.layers)} layers with its output, so "
+                "nothing would be trained. Freeze fewer."
+            )
         if size > most:
             raise InputError(
                 f"network: its {size} weights are too many for {self.config['optimizer']['name']}, "

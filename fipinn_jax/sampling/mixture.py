@@ -27,6 +27,10 @@ class Mixture(NamedTuple):
     def log_density(self, points: Points) -> Float[Array, " n"]:
         return logsumexp(self.joint(points), axis=0)
 
+    def widened(self, factor: Array | float) -> "Mixture":
+        """With every covariance multiplied by `factor`."""
+        return self._replace(choleskys=self.choleskys * factor**0.5)
+
     def draw(self, key: PRNGKeyArray, count: int) -> Points:
         choice_key, noise_key = jax.random.split(key)
         noise = jax.random.normal(noise_key, (count, self.means.shape[1]))

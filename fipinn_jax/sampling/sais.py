@@ -23,11 +23,18 @@ class Sais(Sampler):
     elite_fraction: float = 0.1
     final_samples: int = 1000
     max_levels: int = 20
+    final_fit: str = dataclasses.field(default="elite", kw_only=True)
+    """`failing` fits the last proposal to all failing samples of the last level."""
+    level_spread: float = dataclasses.field(default=1.0, kw_only=True)
+    """A factor on the covariance of each level's proposal."""
+    widen_by_levels: bool = dataclasses.field(default=False, kw_only=True)
+    """Whether the last covariance is multiplied by the number of levels."""
 
     def __post_init__(self) -> None:
         check_fields(
             "sampler", self, "level_samples", "elite_fraction", "final_samples", "max_levels"
         )
+        check_fields("sampler", self, "final_fit", "level_spread")
         if self.elites < 2:
             raise InputError(
                 "sampler.elite_fraction: it leaves fewer than two samples to fit a Gaussian to. "
@@ -54,25 +61,31 @@ class Sais(Sampler):
             return rejection_sample(key, lambda key: proposal.draw(key, samples), prior.contains)
 
         def rank(draw: Draw, spare: Points) -> tuple[Points, Array]:
-            """The elite, and whether all of it fails. `spare` fills in for missing samples."""
+            """The samples, worst first, and how many fail. `spare` fills in for missing ones."""
             values = jnp.where(draw.mask, evaluate(limit_state, draw.points), -jnp.inf)
-            top, rows = jax.lax.top_k(values, self.elites)
-            return jnp.where(draw.mask[rows, None], draw.points[rows], spare), top[-1] > 0
+            top, rows = jax.lax.top_k(values, kept)
+            return jnp.where(draw.mask[rows, None], draw.points[rows], spare), (top > 0).sum()
 
         def refine(carry: tuple[Points, Array, Array]) -> tuple[Points, Array, Array]:
-            elite, _, level = carry
+            ranked, _, level = carry
             fit_key, draw_key = jax.random.split(jax.random.fold_in(level_key, level))
-            proposal = self.fit(fit_key, elite, prior, final=False)
-            return *rank(truncated(draw_key, proposal, self.level_samples), elite), level + 1
+            proposal = self.fit(fit_key, ranked[: self.elites], prior, final=False)
+            draw = truncated(draw_key, proposal.widened(self.level_spread), self.level_samples)
+            return *rank(draw, ranked), level + 1
 
+        kept = self.elites if self.final_fit == "elite" else self.level_samples
         first_key, level_key, fit_key, final_key = jax.random.split(key, 4)
         first = prior.draw(first_key, self.level_samples)
-        elite, _, _ = jax.lax.while_loop(
-            lambda carry: ~carry[1] & (carry[2] < self.max_levels),
+        ranked, failed, levels = jax.lax.while_loop(
+            lambda carry: (carry[1] < self.elites) & (carry[2] < self.max_levels),
             refine,
             (*rank(first, first.points[:1]), jnp.ones((), int)),
         )
-        proposal = self.fit(fit_key, elite, prior, final=True)
+        # Shapes are fixed, so the failing samples are repeated evenly to fill the rows.
+        rows = jnp.arange(kept) * jnp.maximum(failed, self.elites) // kept
+        proposal = self.fit(fit_key, ranked[rows], prior, final=True)
+        if self.widen_by_levels:
+            proposal = proposal.widened(levels)
         points, filled, mass_inside = truncated(final_key, proposal, self.final_samples)
         failing = filled & (evaluate(limit_state, points) > 0)
         # The truncated proposal's density is the Gaussian's divided by its mass inside the domain.

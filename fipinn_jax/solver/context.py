@@ -106,7 +106,8 @@ class Compiled:
             )
             for term, quota in zip(context.problem.sampled_terms, context.quotas, strict=True)
         ]
-        self.trainer: Callable[[Method], Trainer] = functools.cache(
+        self._frozen = ansatz.layers[: settings.general.frozen_layers]
+        self._trainer: Callable[..., Trainer] = functools.cache(
             functools.partial(
                 Trainer,
                 ansatz,
@@ -115,3 +116,6 @@ class Compiled:
                 most_points=context.most_points,
             )
         )
+
+    def trainer(self, method: Method, round_number: int = 1) -> Trainer:
+        return self._trainer(method, frozen=self._frozen if round_number > 1 else ())

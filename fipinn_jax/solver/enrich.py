@@ -9,7 +9,7 @@ from fipinn_jax.geometry.sets import Located
 from fipinn_jax.networks.ansatz import Weights, rescaled
 from fipinn_jax.solver.check import Assessment, check, fails
 from fipinn_jax.solver.context import Context
-from fipinn_jax.solver.points import collocation, enlarged
+from fipinn_jax.solver.points import collocation, enlarged, first_points
 from fipinn_jax.solver.remedies import remedied
 from fipinn_jax.solver.scales import Measured
 from fipinn_jax.solver.state import Collocation, State
@@ -22,10 +22,13 @@ _SAMPLER_RETRIES = 10
 
 
 def start(context: Context) -> State:
-    terms = enumerate(zip(context.problem.sampled_terms, context.quotas, strict=True))
     points = tuple(
-        collocation(term.point_set.draw(context.rng("points", 0, i), quota.first, start=True), 0)
-        for i, (term, quota) in terms
+        first_points(
+            context.problem, term, context.settings.points, quota.first, context.rng("points", 0, i)
+        )
+        for i, (term, quota) in enumerate(
+            zip(context.problem.sampled_terms, context.quotas, strict=True)
+        )
     )
     state = _untrained(context, context.settings.network.width, points)
     if context.settings.points.presample:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fipinn_jax.geometry.sets import Located
+from fipinn_jax.problem.domains import read_start
 from fipinn_jax.problem.model import Statement
+from fipinn_jax.problem.terms import Term
 from fipinn_jax.solver.settings import PointBudget
 from fipinn_jax.solver.state import Collocation
 
@@ -45,6 +47,24 @@ def quotas(problem: Statement, budget: PointBudget) -> list[Quota]:
             most = max(2 * first, first + add) if budget.add_condition is None else budget.max
         result.append(Quota(first, add, max(most, first + add) if add else first))
     return result
+
+
+def first_points(
+    problem: Statement, term: Term, budget: PointBudget, count: int, rng: np.random.Generator
+) -> Collocation:
+    where, domain = term.point_set, problem.domain
+    if term.kind == "condition" and budget.condition_start is not None:
+        box = read_start(
+            "points.condition_start",
+            budget.condition_start,
+            domain.names,
+            domain.base,
+            problem.scope,
+        )
+        where = where.starting_in(box)
+    if budget.design == "latin":
+        return collocation(where.draw_latin(rng, count), 0)
+    return collocation(where.draw(rng, count, start=True), 0)
 
 
 def collocation(found: Located, round_number: int) -> Collocation:

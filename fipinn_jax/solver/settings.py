@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fipinn_jax.errors import check_choice, check_range
 
@@ -37,6 +37,8 @@ class General:
     limit_state: str
     auto_scale: bool
     restart: bool
+    frozen_layers: int
+    keep_optimizer_state: bool
     devices: int | None
     checkpoint_seconds: float
     report: bool
@@ -54,6 +56,7 @@ class General:
         check_range("causal_slabs", self.causal_slabs, 2, 10_000)
         check_choice("limit_state", self.limit_state, ["residual", "gradient"])
         check_range("checkpoint_seconds", self.checkpoint_seconds, 0)
+        check_range("frozen_layers", self.frozen_layers, 0)
         check_range("devices", self.devices, 1, 64)
 
 
@@ -70,11 +73,14 @@ class PointBudget:
     fallback: bool
     balance: float
     exact_quota: bool
+    design: str
+    condition_start: Any
 
     def __post_init__(self) -> None:
         for name, least in _FEWEST.items():
             check_range(f"points.{name}", getattr(self, name), least, MAX_POINTS)
         check_range("points.balance", self.balance, 0, 1)
+        check_choice("points.design", self.design, ["random", "latin"])
 
 
 @dataclasses.dataclass(frozen=True)

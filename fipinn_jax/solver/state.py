@@ -1,6 +1,7 @@
 """Everything a run needs in order to go on, and what it reports of each round."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -49,6 +50,8 @@ class State:
     steps: int = 0
     loss: float | None = None
     causal_weights: tuple[float, ...] = ()
+    memory: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    """What each method ended its last stage with, if `keep_optimizer_state` is set."""
 
     def restarted(self, weights: Weights) -> "State":
         """This state at the beginning of its round, from other weights."""

@@ -9,13 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from fipinn_jax.networks.ansatz import damped_output
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.state import State
 from fipinn_jax.solver.weighting import training_batch
-from fipinn_jax.training.base import Halt, Method
-from fipinn_jax.training.trainer import with_vector
+from fipinn_jax.training.base import Halt, Method, OptimizerState
+from fipinn_jax.training.trainer import Training, with_vector
 
 _RETRIES = 3
 _HORIZONS = 20
@@ -69,12 +70,14 @@ def train(context: Context, state: State) -> Iterator[State]:
     """Run what remains of the round, yielding the state every so often."""
     stages, compiled = plan(context, state), context.compiled(state.width)
     batch_until = functools.lru_cache(1)(functools.partial(training_batch, context, state))
+    general = context.settings.general
     work = compiled.ansatz.size * sum(len(own.points) for own in state.points)
     while state.stage < len(stages) and not has_diverged(state):
         method, steps, horizon = stages[state.stage]
-        trainer, batch = compiled.trainer(method.cautious(state.caution)), batch_until(horizon)
-        training = state.training or trainer.start(
-            state.weights, state.hint, context.settings.general.precision
+        trainer = compiled.trainer(method.cautious(state.caution), state.round)
+        batch = batch_until(horizon)
+        training = state.training or _remembering(
+            trainer.start(state.weights, state.hint, general.precision), method, state
         )
         before = int(training.optimizer.taken)
         chunk = math.ceil(
@@ -107,11 +110,33 @@ def train(context: Context, state: State) -> Iterator[State]:
             state = dataclasses.replace(
                 state, stage=state.stage + 1, training=None, halts=halts, hint=hint
             )
+            if general.keep_optimizer_state:
+                state = dataclasses.replace(
+                    state, memory={**state.memory, **_memory(method, optimizer)}
+                )
         yield state
+
+
+def _memory(method: Method, optimizer: OptimizerState) -> dict[str, np.ndarray]:
+    leaves = jax.tree.leaves(optimizer.inner)
+    return {f"{type(method).__name__}/{i}": leaf for i, leaf in enumerate(leaves)}
+
+
+def _remembering(fresh: Training, method: Method, state: State) -> Training:
+    """A fresh optimizer with the moments that it had a round ago, if they were kept and fit."""
+    blank = _memory(method, fresh.optimizer)
+    if not all(
+        np.shape(state.memory.get(name, [[]])) == leaf.shape for name, leaf in blank.items()
+    ):
+        return fresh
+    inner = jax.tree.structure(fresh.optimizer.inner).unflatten([state.memory[n] for n in blank])
+    return fresh._replace(optimizer=method.reweighted(fresh.optimizer._replace(inner=inner)))
 
 
 def _retreat(state: State) -> State:
     """Go back to the start of the round, to try again more cautiously."""
     # A random network may stray where a logarithm or a root is undefined; a flatter one may not.
     anchor = damped_output(state.anchor, 0.1) if state.first_loss is None else state.anchor
-    return dataclasses.replace(state.restarted(anchor), caution=state.caution + 1, hint=0.0)
+    return dataclasses.replace(
+        state.restarted(anchor), caution=state.caution + 1, hint=0.0, memory={}
+    )

@@ -71,6 +71,17 @@ class Objective:
     axis: str | None = None
     most_points: Mapping[str, int] = dataclasses.field(default_factory=dict)
     """By name. A term that can never fill a block spares its gradient the padding."""
+    frozen: tuple[str, ...] = ()
+    """The layers that are not trained: the loss has no slope along their weights."""
+
+    @property
+    def is_free(self) -> np.ndarray:
+        """Per entry of the vector, whether it is trained."""
+        flags = jax.tree.map_with_path(
+            lambda path, leaf: np.full(leaf.size, len(path) < 3 or path[1].key not in self.frozen),
+            self.like.trained,
+        )
+        return np.concatenate(jax.tree.leaves(flags))
 
     def unpack(self, vector: Vector) -> Weights:
         return self.like._replace(trained=ravel_pytree(self.like.trained)[1](vector))
@@ -108,6 +119,8 @@ class Objective:
         def add(index: Array, carry: Any) -> Any:
             sums, kept = carry
             values, rows = self._on_block(self.ansatz.jacobian, index, weights)
+            if self.frozen:
+                rows = jnp.where(self.is_free[:, None], rows, 0)
             more = values @ values, rows @ values, _lower_tiles(rows)
             return jax.tree.map(jnp.add, sums, more), kept.at[index].set(rows) if keep else kept
 
@@ -173,4 +186,7 @@ class Objective:
         return self.ansatz.residuals(term, weights, points, extras)
 
     def _weighted(self, term: Term, weights: Weights, *data: Array) -> Array:
-        return data[-1] * self._raw(term, weights, *data)
+        layers = weights.trained["network"]
+        layers = layers | {name: jax.lax.stop_gradient(layers[name]) for name in self.frozen}
+        held = weights._replace(trained=weights.trained | {"network": layers})
+        return data[-1] * self._raw(term, held, *data)

@@ -36,6 +36,7 @@ class Trainer:
     causality: Causality | None = None
     devices: int = 1
     most_points: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    frozen: tuple[str, ...] = ()
 
     def start(self, weights: Weights, hint: float, dtype: str) -> Training:
         vector = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(weights.trained)])
@@ -89,7 +90,7 @@ class Trainer:
     def _steps(
         self, axis: str | None, batch: Batch, training: Training, like: Weights, until: Array
     ) -> Training:
-        objective = Objective(self.ansatz, like, batch, axis, self.most_points)
+        objective = Objective(self.ansatz, like, batch, axis, self.most_points, self.frozen)
         method, causality = self.method, self.causality
 
         def step(training: Training) -> Training:
@@ -112,7 +113,13 @@ class Trainer:
                 training.optimizer.taken < until, training.optimizer.halt == Halt.STEPS
             )
 
-        return jax.lax.while_loop(running, step, training)
+        def held_step(training: Training) -> Training:
+            # A frozen weight has no gradient, but an optimizer's momentum may still move it.
+            before, (state, slab_weights) = training.optimizer.vector, step(training)
+            vector = jnp.where(objective.is_free, state.vector, before)
+            return Training(state._replace(vector=vector), slab_weights)
+
+        return jax.lax.while_loop(running, held_step if self.frozen else step, training)
 
 
 def with_vector(weights: Weights, vector: Any) -> Weights:
