@@ -12,10 +12,12 @@ defaults:
 problem_file: null
 resume: null
 
+tolerance: 1e-6
+stop: error # guarded, if one of the three residual tolerances below is given
+polish: null # null: on under stop=error
 epsilon_r: null # null: relative_tolerance times the scale of each term
 epsilon_p: 0.05
 relative_tolerance: 1e-6
-stop: guarded
 max_rounds: 40
 time_limit: 165
 seed: 0

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from fipinn_jax.errors import InputError, ProblemWarning
     from fipinn_jax.geometry.prior import Prior
     from fipinn_jax.problem.model import Problem
-    from fipinn_jax.runs.solution import Solution
+    from fipinn_jax.solution import Solution
     from fipinn_jax.sampling.estimator import failure_probability
     from fipinn_jax.sampling.sais_gmm import sais
 
@@ -33,7 +33,7 @@ _MODULES = {
     "Prior": "geometry.prior",
     "Problem": "problem.model",
     "ProblemWarning": "errors",
-    "Solution": "runs.solution",
+    "Solution": "solution",
     "failure_probability": "sampling.estimator",
     "load": "api",
     "sais": "sampling.sais_gmm",

@@ -12,10 +12,12 @@ from fipinn_jax.errors import InputError, ProblemWarning
 from fipinn_jax.files import read_yaml
 from fipinn_jax.problem.model import Problem, Statement
 from fipinn_jax.runs import folder as files
-from fipinn_jax.runs.checkpoint import read_weights
-from fipinn_jax.runs.runner import Observer, Run
+from fipinn_jax.report import draw
+from fipinn_jax.runs.checkpoint import read_answer
+from fipinn_jax.runs.runner import Observer, Outcome, Run
 from fipinn_jax.runs.setup import Setup
-from fipinn_jax.runs.solution import Evaluator, Solution
+from fipinn_jax.solution import Solution
+from fipinn_jax.solver.context import ansatz_by_width
 
 PathLike = str | os.PathLike[str]
 
@@ -58,13 +60,14 @@ def solve(
                 Path(resume),
                 observer,
                 resume=True,
+                draw=draw,
             )
         else:
             assert statement is not None
             run = Run(
-                Setup.of(statement, choices), None if output is None else Path(output), observer
+                Setup.of(statement, choices), None if output is None else Path(output), observer, draw=draw
             )
-        solution = run.execute()
+        solution = Solution(run.execute())
     if solution.status == "interrupted":
         raise KeyboardInterrupt
     return solution
@@ -78,8 +81,8 @@ def load(folder: PathLike) -> Solution:
         result = files.read_json(folder / files.RESULT, ["status", "rounds", "parameters"])
         if not result["rounds"] and not (folder / files.WEIGHTS).exists():
             raise InputError(f"{folder}: the run stopped before its first step. Resume it.")
-        ansatz, weights = read_weights(folder, setup)
-    return Solution(Evaluator(ansatz), weights, result, folder)
+        answer = read_answer(folder, ansatz_by_width(setup.problem, setup.settings))
+    return Solution(Outcome(setup.problem, answer, result, folder))
 
 
 def _statement(problem: PathLike | Problem) -> Statement:

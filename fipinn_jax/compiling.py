@@ -1,12 +1,18 @@
 """How functions are compiled: quickly if they run briefly, and tuned if they run long."""
 
 import functools
-from collections.abc import Callable
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+BLOCK = 256
+"""Points handled together: few enough that a layer's jets stay in the processor's cache."""
 _QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 _PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
@@ -14,14 +20,12 @@ _PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_I
 @functools.cache
 def supported(**options: Any) -> dict[str, Any]:
     """Those of the XLA options that this version knows; they come and go."""
-    known = {}
-    for name, value in options.items():
-        try:
-            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        each = [supported(**{name: options[name]}) for name in options if len(options) > 1]
+        return {name: value for known in each for name, value in known.items()}
+    return options
 
 
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -42,6 +46,21 @@ def tuned_jit(function: Callable[..., Any], *, shares_cores: bool) -> jax.stages
     return jax.jit(function, compiler_options=options)
 
 
+def block_jit(function: Callable[..., Any]) -> jax.stages.Wrapped:
+    """For a block of a network on one core: as fast as `tuned_jit`, and compiled in half the time."""
+    if jax.default_backend() != "cpu":
+        return jax.jit(function)
+    options = supported(
+        **_PRODUCTS_ONLY,
+        xla_disable_hlo_passes="tree_reduction_rewriter,cpu-parallel-task-assigner",
+        xla_backend_optimization_level=2,
+        xla_cpu_use_fusion_emitters=False,
+        xla_cpu_parallel_codegen_split_count=2,
+        xla_cpu_prefer_vector_width=512,
+    )
+    return jax.jit(function, compiler_options=options)
+
+
 def in_blocks(function: Callable[..., Any], *rows: np.ndarray, block: int = 2048) -> Any:
     """Call a compiled function on NumPy arrays of any length, always with the same shape."""
     count = len(rows[0])
@@ -51,3 +70,63 @@ def in_blocks(function: Callable[..., Any], *rows: np.ndarray, block: int = 2048
     starts = range(0, len(padded[0]), block)
     results = [function(*(part[start : start + block] for part in padded)) for start in starts]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+def namespace(array: Any) -> Any:
+    """`jax.numpy` for a JAX array, traced or not, and `numpy` for any other."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
+def column_blocks(function: Callable[..., Any], *columns: Any) -> Any:
+    """`in_blocks` for trees of arrays that have their points on the last axis."""
+    leaves, structure = jax.tree.flatten(columns)
+    count = leaves[0].shape[-1]
+    if short := -count % BLOCK if count else BLOCK:
+        leaves = [np.concatenate([a, np.zeros((*a.shape[:-1], short))], -1) for a in leaves]
+    with jax.enable_x64(True):
+        results = [
+            function(*structure.unflatten([a[..., start : start + BLOCK] for a in leaves]))
+            for start in range(0, count + short, BLOCK)
+        ]
+    if len(results) == 1:
+        return jax.tree.map(lambda part: np.asarray(part)[..., :count], results[0])
+    return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *results)
+
+
+def by_columns(function: Callable[..., Any], shared: int) -> Callable[..., Any]:
+    """Make a JAX function take NumPy columns too. Its first `shared` arguments are not columns."""
+    compiled = functools.cache(lambda: quick_jit(function))
+
+    def either(*arguments: Any) -> Any:
+        if namespace(arguments[shared]) is jnp:
+            return function(*arguments)
+        bound = functools.partial(compiled(), *arguments[:shared])
+        return column_blocks(bound, *arguments[shared:])
+
+    return either
+
+
+_inside_lane = threading.local()
+
+
+def side_by_side(function: Callable[[Any], Any], items: Iterable[Any], *, is_small: bool = False) -> list[Any]:
+    """`map` on two threads. How the work is divided never depends on the machine.
+
+    Work that `is_small` is mostly Python's, which two threads would only fight over.
+    """
+    items = list(items)
+    if is_small or len(items) < 2 or getattr(_inside_lane, "is_set", False):
+        return [function(item) for item in items]
+
+    def in_lane(item: Any) -> Any:
+        _inside_lane.is_set = True
+        with jax.enable_x64(True), np.errstate(all="ignore"):  # both settings belong to a thread
+            return function(item)
+
+    return list(_lanes(os.getpid()).map(in_lane, items))
+
+
+@functools.cache
+def _lanes(process: int) -> ThreadPoolExecutor:
+    """A forked process inherits no threads, so each process has a pool of its own."""
+    return ThreadPoolExecutor(2)

@@ -25,6 +25,8 @@ Options = TypeVar("Options")
 GROUPS = ("sampler", "network", "optimizer")
 GENERAL_KEYS = tuple(field.name for field in dataclasses.fields(General))
 KEYS = (*GENERAL_KEYS, *GROUPS, "recipe", "points", "weights")
+TOLERANCES = ("tolerance", "epsilon_r", "epsilon_p")
+"""The settings that a problem file may hold."""
 _BASES = {
     "sampler": "fipinn_jax.sampling.base.Sampler",
     "network": "fipinn_jax.networks.base.Network",
@@ -54,11 +56,11 @@ def defaults() -> Config:
 def resolve(choices: Mapping[str, Any], problem: Mapping[str, Any]) -> Config:
     """Layer `choices`, in which a group is a name or a mapping, over the recipe.
 
-    `problem` gives its name and its own `epsilon_r` and `epsilon_p`, if it has them.
+    `problem` gives its name and its own tolerances, if it has them.
     """
     check_keys("", choices, KEYS)
     config, recipe = defaults(), _recipe(choices)
-    tolerances = {k: problem[k] for k in ("epsilon_r", "epsilon_p") if problem.get(k) is not None}
+    tolerances = {k: problem[k] for k in TOLERANCES if problem.get(k) is not None}
     layers = [recipe, tolerances, recipe.get("problems", {}).get(problem.get("name"), {}), choices]
     for layer in layers:
         for key in GENERAL_KEYS:
@@ -67,10 +69,21 @@ def resolve(choices: Mapping[str, Any], problem: Mapping[str, Any]) -> Config:
             if not isinstance(layer.get(key) or {}, Mapping):
                 raise InputError(f"{key}: expected entries, as in {key}.NAME=VALUE.")
             config[key] = {**config[key], **(layer.get(key) or {})}
+    if not any("stop" in layer for layer in layers):
+        # A recipe with an error tolerance of its own has the others only for stop=guarded.
+        given = [layer for layer in layers if "tolerance" not in layer or layer is not recipe]
+        config["stop"] = next(filter(None, map(implied_stop, reversed(given))), config["stop"])
     for group in GROUPS:
         config[group] = _resolve_group(group, config[group], layers)
     config["recipe"] = recipe.get("name", "custom")
     return config
+
+
+def implied_stop(choices: Mapping[str, Any]) -> str | None:
+    """Whoever gives a tolerance and no `stop` means the rule that this tolerance belongs to."""
+    if any(choices.get(key) is not None for key in ("epsilon_r", "epsilon_p", "relative_tolerance")):
+        return "guarded"
+    return "error" if "tolerance" in choices else None
 
 
 def recipe_prior(choices: Mapping[str, Any], name: str) -> Any:
@@ -104,6 +117,8 @@ def _resolve_group(group: str, name: str, layers: list[Mapping[str, Any]]) -> Co
 def build(config: Mapping[str, Any]) -> Settings:
     """Check every value, and make the objects that the solver takes."""
     config = {**defaults(), **config}  # a run from an earlier release lacks the newer keys
+    if config["polish"] is None:
+        config["polish"] = config["stop"] == "error"
     general = structured("", General, {key: config[key] for key in GENERAL_KEYS})
     points = structured("points", PointBudget, {**defaults()["points"], **config["points"]})
     for name, weight in config["weights"].items():

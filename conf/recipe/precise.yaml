@@ -1,5 +1,6 @@
-# All the digits that ten minutes can buy. It usually ends on its time limit, by design.
+# All the digits that ten minutes can buy. It usually ends short of its tolerance, by design.
 name: precise
-relative_tolerance: 1e-9
+tolerance: 1e-12
+relative_tolerance: 1e-9 # under stop=guarded
 time_limit: 570
 max_rounds: 200

@@ -95,6 +95,7 @@ def _compare(request: "Request") -> None:
     fair = {
         "time_limit": None,
         "restart": False,
+        "polish": False,
         "max_rounds": usual["max_rounds"] if is_paper else _DEFAULT_ROUNDS,
         **request.choices,
         "network": {

@@ -12,6 +12,7 @@ from fipinn_jax.cli.shell import DIVERGED, INTERRUPTED, JobFailed, prepare_jax
 from fipinn_jax.errors import InputError
 from fipinn_jax.files import write_text
 from fipinn_jax.problem.model import Statement
+from fipinn_jax.report import draw
 from fipinn_jax.report.terminal import Terminal
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.checkpoint import Checkpoint
@@ -60,12 +61,12 @@ def _solve(request: Request) -> str:
         problem = Statement(request.problem, request.problem_folder)
     if request.resume:
         setup = Setup.read(request.folder).adjusted(request.choices, problem)
-        return Run(setup, request.folder, observer, resume=True).execute().status
+        return Run(setup, request.folder, observer, resume=True, draw=draw).execute().result["status"]
     assert problem is not None
     setup = Setup.of(problem, request.choices, keep_prior=request.mentions("problem.prior"))
     if request.label:
         return ensure_run(setup, request.folder, request)
-    return Run(setup, request.folder, observer).execute().status
+    return Run(setup, request.folder, observer, draw=draw).execute().result["status"]
 
 
 def ensure_run(
@@ -97,7 +98,7 @@ def ensure_run(
             ):
                 observer.say(f"already finished ({status}): {folder}")
                 return str(status)
-    return Run(setup, folder, observer, exists, branch_from).execute().status
+    return Run(setup, folder, observer, exists, branch_from, draw).execute().result["status"]
 
 
 def raise_for(status: str) -> None:

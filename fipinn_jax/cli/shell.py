@@ -1,6 +1,7 @@
 """What all commands share: exit codes, short errors, and the set-up of their own process."""
 
 import contextlib
+import ctypes
 import os
 import sys
 from collections.abc import Callable
@@ -60,6 +61,9 @@ def prepare_jax(devices: object = None, threads: int | None = None) -> None:
         os.environ["NPROC"] = str(threads)  # sizes XLA's thread pool
     import jax
 
+    _keep_freed_memory()
+    # Each of the solver's threads then runs its own small programs, instead of queueing them.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     processes = int(os.environ.get("FIPINN_PROCESSES", "1"))
     if not isinstance(devices, int):  # null, or a mistake that the settings will report
         devices = min(threads or cores(), 2)
@@ -79,6 +83,15 @@ def prepare_jax(devices: object = None, threads: int | None = None) -> None:
     if processes == 1 and not jax.config.values["jax_compilation_cache_dir"]:
         with contextlib.suppress(OSError):
             _use_compilation_cache()
+
+
+def _keep_freed_memory() -> None:
+    """Have glibc reuse the many arrays of a few megabytes, instead of mapping each afresh."""
+    trim_threshold, mmap_threshold = -1, -3
+    with contextlib.suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL("libc.so.6").mallopt
+        mallopt(mmap_threshold, 2**25)
+        mallopt(trim_threshold, 2**27)
 
 
 def _use_compilation_cache() -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +95,15 @@ class Domain:
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         """`touches` for many points, in NumPy."""
-        return in_blocks(quick_jit(jax.vmap(self.touches)), points)
+        if self.is_box:
+            slack = 1.5e-8 * self.half_width + 2e-15 * np.abs(points)
+            return ((points >= self.base.lower - slack) & (points <= self.base.upper + slack)).all(1)
+        with jax.enable_x64(True):
+            return in_blocks(self._touch, points)
+
+    @functools.cached_property
+    def _touch(self) -> Callable[..., Array]:
+        return quick_jit(jax.vmap(self.touches))
 
     def describe(self) -> str:
         """The region that a verdict speaks for, in words."""

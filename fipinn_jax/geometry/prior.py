@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from fipinn_jax.compiling import namespace
 from fipinn_jax.errors import InputError
 
 Inside = Callable[[Float[Array, " d"]], Bool[Array, ""]]
@@ -124,10 +126,18 @@ class Prior:
 
     def from_latent(self, latent: Points) -> Points:
         """Map standard normal vectors to draws from the prior before any cut."""
-        lower, width = self._uniform_box()
-        uniform = lower[None] + width[None] * ndtr(latent)
+        xp = namespace(latent) if isinstance(self.lower, np.ndarray) else jnp
+        lower, width = self._uniform_box(xp)
+        uniform = lower[None] + width[None] * (scipy.special.ndtr if xp is np else ndtr)(latent)
         gaussian = self.mean[None] + latent @ self.cholesky.T
-        return jnp.where(self.is_gaussian[None], gaussian, uniform)
+        return xp.where(self.is_gaussian[None], gaussian, uniform)
+
+    def to_latent(self, points: np.ndarray) -> np.ndarray:
+        """The inverse of `from_latent`, in NumPy; a face of the box is taken as just inside."""
+        lower, width = self._uniform_box(np)
+        uniform = scipy.special.ndtri(np.clip((points - lower) / width, 1e-9, 1 - 1e-9))
+        gaussian = np.linalg.solve(self.cholesky, (points - self.mean).T).T
+        return np.where(self.is_gaussian, gaussian, uniform)
 
     def contains(self, points: Points) -> Bool[Array, " n"]:
         in_box = ((points >= self.lower[None]) & (points <= self.upper[None])).all(1)
@@ -162,9 +172,9 @@ class Prior:
         deviation = jnp.linalg.norm(self.cholesky, axis=1)
         return jnp.where(self.is_gaussian, deviation, self._uniform_box()[1] / math.sqrt(12))
 
-    def _uniform_box(self) -> tuple[Array, Array]:
-        lower = jnp.where(self.is_gaussian, 0, self.lower)
-        return lower, jnp.where(self.is_gaussian, 1, self.upper) - lower
+    def _uniform_box(self, xp: Any = jnp) -> tuple[Any, Any]:
+        lower = xp.where(self.is_gaussian, 0, self.lower)
+        return lower, xp.where(self.is_gaussian, 1, self.upper) - lower
 
 
 def cholesky_factor(key: str, covariance: ArrayLike, size: int) -> Any:

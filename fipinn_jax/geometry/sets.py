@@ -41,6 +41,14 @@ class Piece(NamedTuple):
     share: float = 1
 
 
+class Place(NamedTuple):
+    """`outline` is "boundary", a hole's name or None; `tests` are 1 where inequalities hold."""
+
+    pins: Mapping[int, float] = {}
+    outline: str | None = None
+    tests: tuple[Any, ...] = ()
+
+
 def outline_piece(domain: Domain, shape: Shape, *, is_hole: bool) -> Piece:
     """The part of a shape's outline that has the domain on one side only."""
 
@@ -91,9 +99,14 @@ class PointSet:
     """Of the set itself: 0 for points, 1 for curves. None for the interior."""
     is_whole: bool = False
     """True if every chart point is known to land on the set, so none need be rejected."""
+    places: tuple[Place, ...] = (Place(),)
+    """How the problem names it: the alternatives of its `where`."""
+    parent: "PointSet | None" = None
 
     @functools.cached_property
     def prior(self) -> Prior:
+        if self.parent is not None:
+            return _with_bounds(self.parent.prior, self.domain.base)
         return self._chart_prior(self.domain.base)
 
     @functools.cached_property
@@ -110,7 +123,27 @@ class PointSet:
     def place(self, latent: np.ndarray, *, start: bool = False) -> Located:
         """Latent points of the chart's prior to points of the set, in NumPy."""
         prior = self.start if start else self.prior
-        return in_blocks(functools.partial(self._place, prior), latent)
+        if not self.pieces and self.domain.is_box:
+            points = prior.from_latent(latent)
+            return Located(points, np.zeros_like(points), prior.contains(points))
+        return in_blocks(functools.partial(self.whole._place, prior), latent, block=_MIN_BATCH // 2)
+
+    def holds(self, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """Whether points between two of the set's own, which share a normal, lie in it for sure."""
+        if not self.pieces:
+            return self.domain.base.contains(points) if self.domain.is_box else self.whole.domain.holds(points)
+        on_one_face = normals.any(1) | (len(self.pieces) == 1)
+        return on_one_face & (self.is_whole and self.domain.is_box)
+
+    @property
+    def extent(self) -> np.ndarray:
+        """The lengths in which distances between its points are measured."""
+        return np.where(self.domain.half_width > 0, self.domain.half_width, 1)
+
+    @property
+    def whole(self) -> "PointSet":
+        """The set that this one is a stretch of time of; they share their compiled code."""
+        return self.parent or self
 
     def draw_latent(
         self, rng: np.random.Generator, count: int, *, start: bool = False
@@ -140,6 +173,19 @@ class PointSet:
             if sum(len(batch.points) for batch in batches) >= count:
                 break
         return Located(*(np.concatenate(parts)[:count] for parts in zip(*batches, strict=True)))
+
+    def pinned(self, axis: int) -> set[float | None]:
+        """The values that its parts give to a coordinate; None for a part that leaves it free."""
+        return {place.pins.get(axis) for place in self.places}
+
+    def between(self, axis: int, lower: float, upper: float) -> "PointSet":
+        """The part of the set in which a bounded coordinate lies between two values."""
+        base, is_axis = self.domain.base, np.arange(self.domain.dimension) == axis
+        base = dataclasses.replace(
+            base, lower=np.where(is_axis, lower, base.lower), upper=np.where(is_axis, upper, base.upper)
+        )
+        domain = dataclasses.replace(self.domain, base=base, start=base)
+        return dataclasses.replace(self, domain=domain, parent=self.whole)
 
     def starting_in(self, start: Prior) -> "PointSet":
         """The same set, with its first points drawn from another box."""
@@ -177,3 +223,8 @@ class PointSet:
             None if self.is_whole else lambda chart: self._locate_one(chart).valid,
             base.is_cut or not self.is_whole,
         )
+
+
+def _with_bounds(chart: Prior, box: Prior) -> Prior:
+    lower, upper = (np.append(new, old[len(new) :]) for old, new in ((chart.lower, box.lower), (chart.upper, box.upper)))
+    return dataclasses.replace(chart, lower=lower, upper=upper)

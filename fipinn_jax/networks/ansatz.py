@@ -1,7 +1,9 @@
-"""The trial solution: a network in the problem's own units, with residuals and Jacobians."""
+"""The trial solution: a network in the problem's own units, its tangents and its Jacobian."""
 
 import dataclasses
 import functools
+import threading
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -10,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from fipinn_jax.compiling import BLOCK, column_blocks, namespace, tuned_jit
+from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.networks.base import Linear, Module, Network
-from fipinn_jax.networks.jets import Features, Jet, concatenate
+from fipinn_jax.networks.core import Core, Stacked, Vector, flat, shared_core
+from fipinn_jax.problem.field import Columns, Derivatives, Local
 from fipinn_jax.problem.model import Statement
-from fipinn_jax.problem.terms import Derivatives, Partial, Term
 
-BLOCK = 256
-"""Points handled together: few enough that a layer's jets stay in the processor's cache."""
 
-Columns = Float[Array, "d points"]
-Row = Float[Array, " points"]
+_SHARED_WASTE = 1.7
+"""How many times its own derivatives a term may be given, so that terms share one program."""
 
 
 class Weights(NamedTuple):
@@ -28,6 +30,8 @@ class Weights(NamedTuple):
     trained: dict[str, Any]
     shift: Float[Any, " unknowns"]
     scale: Float[Any, " unknowns"]
+    frame: Float[Any, "2 d"]
+    """The centre and the half width of the box that the network sees as [-1, 1]."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,25 +42,33 @@ class Ansatz:
     network: Network
 
     @functools.cached_property
-    def module(self) -> Module:
-        return Module(self.network, len(self.problem.unknowns))
+    def core(self) -> Core:
+        problem, domain = self.problem, self.problem.domain
+        return shared_core(
+            self.network,
+            domain.dimension,
+            domain.periodic,
+            problem.hidden_axes,
+            len(problem.inputs),
+            len(problem.unknowns),
+        )
 
     @property
     def shapes(self) -> dict[str, Any]:
-        return {"network": self._traced[0], "parameters": np.zeros(len(self.problem.parameters))}
+        return {"network": self.core.traced[0], "parameters": np.zeros(len(self.problem.parameters))}
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.shapes))
 
     @property
     def layers(self) -> tuple[str, ...]:
         """The names of the layers, from the input to the output."""
-        return tuple(self._traced[1])
+        return tuple(self.core.traced[1])
 
     def initial(self, rng: np.random.Generator, shift: np.ndarray, scale: np.ndarray) -> Weights:
         """Random weights, drawn by NumPy: compiling JAX's generator would take seconds."""
-        shapes, deviations = self.shapes["network"], self._traced[1]
+        shapes, deviations = self.core.traced
 
         def draw(layer: str, name: str) -> np.ndarray:
             shape, inputs = shapes[layer][name].shape, shapes[layer]["kernel"].shape[1]
@@ -68,126 +80,112 @@ class Ansatz:
             layer: {name: draw(layer, name) for name in sorted(own)}
             for layer, own in sorted(shapes.items())
         }
-        return Weights(
-            {"network": network, "parameters": np.zeros(len(self.problem.parameters))}, shift, scale
-        )
+        trained = {"network": network, "parameters": np.zeros(len(self.problem.parameters))}
+        return Weights(trained, shift, scale, self.frame(self.problem.domain))
 
-    def parameters(self, weights: Weights) -> Float[Array, " parameters"]:
+    def frame(self, domain: Domain) -> np.ndarray:
+        frame = np.array([domain.center, domain.half_width])
+        if not self.network.input_scaling:
+            frame[:, ~np.isin(np.arange(domain.dimension), domain.periodic)] = [[0], [1]]
+        return frame
+
+    @functools.cached_property
+    def blank(self) -> Weights:
+        """Weights of the right shapes."""
+        return self.initial(np.random.default_rng(0), *np.zeros((2, len(self.problem.unknowns))))
+
+    def checked(self, stored: Mapping[str, Any]) -> Weights:
+        weights = Weights(*(stored[name] for name in Weights._fields))
+        if jax.tree.map(np.shape, weights) != jax.tree.map(np.shape, self.blank):
+            raise ValueError("the weights have the wrong shape")
+        return weights
+
+    def precompile(self, names: Sequence[str], stop: Callable[[], object]) -> None:
+        """Compile the programs of a run ahead of their first use, until told to stop."""
+        for name in names:
+            for wanted in dict.fromkeys([*self._sharing.values(), Derivatives()]):
+                if not stop():
+                    self.core.program(name, wanted)
+
+    @functools.cached_property
+    def parameter_units(self) -> Float[np.ndarray, " parameters"]:
+        guess = np.array(list(self.problem.parameters.values()), float)
+        return np.where(guess == 0, 1, np.abs(guess))
+
+    def parameters(self, weights: Weights) -> Float[Any, " parameters"]:
         """The fitted parameters, which are trained as relative changes to the first guess."""
         change = weights.trained["parameters"]
         guess = np.array(list(self.problem.parameters.values()), change.dtype)
-        return guess + np.where(guess == 0, 1, np.abs(guess)) * change
+        return guess + self.parameter_units.astype(change.dtype) * change
 
-    def derivatives(
-        self, weights: Weights, points: Columns, wanted: Derivatives
-    ) -> dict[Partial, Features]:
-        variables = {"params": weights.trained["network"]}
-        return self._outputs(weights, self.module.apply(variables, self._inputs(points, wanted)))
+    def derivatives(self, weights: Weights, points: Columns, wanted: Derivatives) -> Local:
+        inputs = weights.frame, points, self.problem.inputs(points, wanted)
+        found = self.core.apply(wanted, weights.trained["network"], *inputs)
+        return self._shifted(weights, _scaled(weights, found, wanted))
 
-    def residuals(self, term: Term, weights: Weights, points: Columns, extras: Columns) -> Row:
-        if term.function is not None:
-            return jax.vmap(self._python_residual(term), (None, 1, 1))(weights, points, extras)
-        local = self.derivatives(weights, points, term.derivatives)
-        pointwise = jax.vmap(term.residual, (1, 1, 1, None))
-        return pointwise(points, extras, local, self.parameters(weights))
+    def tangent(self, weights: Weights, step: Vector, points: Columns, wanted: Derivatives) -> Local:
+        inputs = weights.frame, points, self.problem.inputs(points, wanted)
+        vector = jnp.asarray(flat(weights.trained["network"]))
+        found = self.core.tangent(wanted, vector, jnp.asarray(step, vector.dtype), *inputs)
+        return _scaled(weights, found, wanted)
 
-    def jacobian(
-        self, term: Term, weights: Weights, points: Columns, extras: Columns, factors: Row
-    ) -> tuple[Row, Float[Array, "weights points"]]:
-        """`factors * residuals` and its transposed Jacobian, in the order of `ravel_pytree`."""
-        if term.function is not None:
-            residual = self._python_residual(term)
-            gradient = jax.value_and_grad(lambda t, *at: residual(weights._replace(trained=t), *at))
-            values, rows = jax.vmap(gradient, (None, 1, 1), -1)(weights.trained, points, extras)
-            values, rows = jax.tree.map(
-                lambda part: part * factors[(None,) * (part.ndim - 1)], (values, rows)
-            )
-        else:
-            values, rows = self._layerwise_jacobian(term, weights, points, extras, factors)
-        flat = [row.reshape(-1, len(factors)) for row in jax.tree.leaves(rows)]
-        return values, jnp.concatenate(flat)
+    def on_host(
+        self, name: str, weights: Weights, wanted: Derivatives, points: Columns, *vectors: Vector
+    ) -> Local:
+        """`derivatives` ("values") or `tangent`, at any number of NumPy points."""
+        served = self.served(wanted)
+        program = functools.partial(self.core.program(name, served), *vectors, weights.frame)
+        found = column_blocks(program, points, self.problem.inputs(points, served))
+        local = {p: part for p, part in _scaled(weights, found, served).items() if p in wanted.channels}
+        return self._shifted(weights, local) if name == "values" else local
 
-    def _layerwise_jacobian(
-        self, term: Term, weights: Weights, points: Columns, extras: Columns, factors: Row
-    ) -> tuple[Row, dict[str, Any]]:
-        # Points do not interact, so one backward pass gives every point's sensitivity to every
-        # layer's output. A kernel's rows are then outer products of that with the layer's input.
-        inputs = self._inputs(points, term.derivatives)
-        variables = {"params": weights.trained["network"]}
+    def rows(self, space: Any, points: Columns, wanted: Derivatives, slopes: Local) -> Any:
+        """The transposed Jacobian, by a network field's weights, of its derivatives * `slopes`."""
+        xp, weights = namespace(points), space.weights
+        served = self.served(wanted) if xp is np else wanted
+        zero = xp.zeros_like(slopes[()])
+        stacked = xp.stack([slopes.get(p, zero) for p in served.channels]) * weights.scale[None, :, None]
+        columns = points, self.problem.inputs(points, served), stacked
+        if xp is jnp:
+            return self.core.rows(served, space.vector, weights.frame, *columns)
+        program = self.core.program("rows", served)
+        return column_blocks(functools.partial(program, space.vector, weights.frame), *columns)
 
-        def total(probes: Any, changes: Array) -> tuple[Array, Any]:
-            jet, seen = self.module.apply(
-                {**variables, "perturbations": probes}, inputs, mutable="inputs"
-            )
-
-            def pointwise(point: Array, extra: Array, local: Any, change: Array) -> Array:
-                parameters = self.parameters(weights._replace(trained={"parameters": change}))
-                return term.residual(point, extra, local, parameters)
-
-            local = self._outputs(weights, jet)
-            values = factors * jax.vmap(pointwise, 1)(points, extras, local, changes)
-            return values.sum(), (values, seen["inputs"])
-
-        shapes = jax.eval_shape(
-            lambda: self.module.apply(variables, inputs, mutable=["inputs", "perturbations"])[1]
-        )
-        probes = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes["perturbations"])
-        changes = jnp.tile(weights.trained["parameters"][:, None], (1, len(factors)))
-        (effects, by_parameter), (values, seen) = jax.grad(total, (0, 1), has_aux=True)(
-            probes, changes
-        )
-        rows = {}
-        for name, layer in effects.items():
-            effect, given = layer["jet"], seen[name]["jet"]
-            kernel = sum(effect[p][:, None] * given[p][None] for p in effect)
-            rows[name] = {"bias": effect[()], "kernel": kernel}
-        return values, {"network": rows, "parameters": by_parameter}
-
-    def _python_residual(self, term: Term) -> Any:
-        def residual(weights: Weights, point: Array, extra: Array) -> Array:
-            def field(at: Array) -> Array:
-                column = jnp.asarray(at, point.dtype).reshape(-1, 1)
-                return self.derivatives(weights, column, Derivatives())[()][:, 0]
-
-            return term.on_field(point, extra, field, self.parameters(weights))
-
-        return residual
+    def served(self, wanted: Derivatives) -> Derivatives:
+        """The derivatives of the program that serves a request. Each program takes a second."""
+        if wanted in self._sharing or wanted == Derivatives():
+            return self._sharing.get(wanted, wanted)
+        covering = [served for served in self._sharing.values() if served.joined(wanted) == served]
+        return min(covering, key=lambda served: len(served.channels), default=wanted)
 
     @functools.cached_property
-    def _traced(self) -> tuple[dict[str, Any], dict[str, dict[str, float]]]:
-        """The shape and the first standard deviation of every weight, by layer."""
-        deviations: dict[Any, dict[str, float]] = {}
+    def _sharing(self) -> dict[Derivatives, Derivatives]:
+        needs: dict[Derivatives, float] = {}
+        for term in self.problem.terms:
+            for wanted in term.formula.all_derivatives():
+                # A condition has few points, so that what it wastes hardly counts.
+                waste = _SHARED_WASTE if term.kind == "equation" else np.inf
+                needs[wanted] = min(waste, needs.get(wanted, np.inf))
+        needs.pop(Derivatives(), None)
+        groups: dict[Derivatives, list[Derivatives]] = {}
+        for wanted in sorted(needs, key=lambda d: (-len(d.channels), d)):
+            for served in groups:
+                joined = served.joined(wanted)
+                members = [*groups[served], wanted]
+                if joined and all(len(joined.channels) <= needs[m] * len(m.channels) for m in members):
+                    del groups[served]
+                    groups[joined] = members + groups.get(joined, [])
+                    break
+            else:
+                groups[wanted] = [wanted]
+        return {wanted: served for served, members in groups.items() for wanted in members}
 
-        def note(call: Any, arguments: Any, keywords: Any, context: Any) -> Any:
-            if isinstance(context.module, Linear) and context.method_name == "__call__":
-                deviations[context.module.name] = context.module.deviations(*arguments)
-            return call(*arguments, **keywords)
+    def _shifted(self, weights: Weights, local: Local) -> Local:
+        return {**local, (): local[()] + weights.shift[:, None]}
 
-        def shapes() -> Any:
-            inputs = self._inputs(jnp.zeros((self.problem.domain.dimension, 1)), Derivatives())
-            return self.module.init(jax.random.key(0), inputs)["params"]
 
-        with nn.intercept_methods(note):
-            return jax.eval_shape(shapes), deviations
-
-    def _inputs(self, points: Columns, wanted: Derivatives) -> Jet:
-        """Coordinates scaled to [-1, 1], with each periodic one wrapped onto a circle."""
-        domain = self.problem.domain
-        center, half = (a[:, None].astype(points.dtype) for a in (domain.center, domain.half_width))
-        if not self.network.input_scaling:
-            raw = ~np.isin(np.arange(domain.dimension), domain.periodic)
-            center[raw], half[raw] = 0, 1
-        jet = Jet.of_points(points - center, wanted).affine(lambda part: part / half)
-        if not domain.periodic:
-            return jet
-        periodic = np.isin(np.arange(domain.dimension), domain.periodic)
-        circle = jet.affine(lambda part: np.pi * part[periodic]).waves()
-        return concatenate([circle, jet.affine(lambda part: part[~periodic])])
-
-    def _outputs(self, weights: Weights, jet: Any) -> dict[Partial, Features]:
-        return jet.affine(
-            lambda part: weights.scale[:, None] * part, weights.shift[:, None]
-        ).dense()
+def _scaled(weights: Weights, found: Stacked, wanted: Derivatives) -> Local:
+    return dict(zip(wanted.channels, found * weights.scale[None, :, None], strict=True))
 
 
 def map_blocks(function: Any, *rows: Any, block: int = 4 * BLOCK) -> Any:
@@ -226,7 +224,8 @@ def rescaled(weights: Weights, shift: np.ndarray, scale: np.ndarray) -> Weights:
         "kernel": network["output"]["kernel"] * (weights.scale / scale)[:, None],
         "bias": (network["output"]["bias"] * weights.scale + weights.shift - shift) / scale,
     }
-    return Weights({**weights.trained, "network": {**network, "output": output}}, shift, scale)
+    trained = {**weights.trained, "network": {**network, "output": output}}
+    return weights._replace(trained=trained, shift=shift, scale=scale)
 
 
 def damped_output(weights: Weights, factor: float) -> Weights:

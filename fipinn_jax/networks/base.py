@@ -97,8 +97,12 @@ class Network(abc.ABC):
 
     def hidden(self, name: str, jet: Jet, *, first: bool = False) -> Jet:
         gain = self.input_gain if first else 1.0
-        bell = (np.arange(self.width) % 2 == 1) & (self.activation == "mixed")
-        return Linear(self.width, gain, gain * self.bias_scale, name=name)(jet).activate(bell)
+        return Linear(self.width, gain, gain * self.bias_scale, name=name)(jet).activate(self.bells)
+
+    @property
+    def bells(self) -> np.ndarray:
+        """Which units of a layer are Gaussian."""
+        return (np.arange(self.width) % 2 == 1) & (self.activation == "mixed")
 
 
 class Module(nn.Module):

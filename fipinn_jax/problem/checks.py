@@ -34,7 +34,7 @@ def check_problem(problem: Statement) -> list[str]:
             raise InputError(f"{term.key}.where: selects no points. Check it against the domain.")
         if not len(term.point_set.draw_latent(rng, 1, start=True)):
             raise InputError(f"start: holds no point of {term.key}. Enlarge it.")
-        if term.function is None:
+        if not term.is_python:
             _check_values(problem, term, found)
         else:
             _check_function(problem, term, found)
@@ -89,7 +89,7 @@ def _check_values(problem: Statement, term: Term, found: Located) -> None:
 def _check_function(problem: Statement, term: Term, found: Located) -> None:
     def trial(point: jax.Array, normal: jax.Array) -> jax.Array:
         parameters = jnp.zeros(len(problem.parameters))
-        return term.on_field(
+        return term.formula.on_function(
             point, normal, lambda at: jnp.sum(at) * jnp.ones(len(problem.unknowns)), parameters
         )
 
@@ -164,7 +164,7 @@ def _time_warnings(problem: Statement, probes: dict[Term, Located]) -> Iterator[
         return
     time, orders = problem.symbols.coordinates[axis], dict.fromkeys(problem.symbols.unknowns, 0)
     for term in probes:
-        if term.kind == "equation" and term.function is None:
+        if term.kind == "equation" and not term.is_python:
             for derivative in problem.expressions[term.key].atoms(sp.Derivative):
                 orders[derivative.expr] = max(
                     orders[derivative.expr], derivative.variables.count(time)

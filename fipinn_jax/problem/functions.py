@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 
 # SymPy's own Abs, Max and Heaviside reason about complex arguments and differentiate into forms
@@ -78,20 +79,52 @@ def is_computable(node: sp.Basic) -> bool:
     return bool(node.is_Symbol or node.func in _NUMPY or (node.is_Atom and node.is_extended_real))
 
 
+class Tape:
+    """Expressions as a list of operations, each repeated part once. No code is generated."""
+
+    def __init__(self, expressions: Iterable[sp.Expr]) -> None:
+        self._start: list[Any] = []
+        self._steps: list[tuple[int, Any, list[int]]] = []
+        self.free: dict[sp.Expr, int] = {}
+        """What must be given: symbols, unknowns and their derivatives."""
+        places: dict[sp.Expr, int] = {}
+
+        def visit(node: sp.Expr) -> int:
+            if node not in places:
+                is_given = node.is_Symbol or isinstance(node, sp.Derivative | AppliedUndef)
+                arguments = [] if is_given else [visit(argument) for argument in node.args]
+                place = places[node] = len(self._start)
+                self._start.append(float(node) if node.is_Atom and not is_given else None)
+                if is_given:
+                    self.free[node] = place
+                elif node.is_Pow and node.exp.is_Integer:
+                    self._steps.append((place, _whole_power(int(node.exp)), arguments[:1]))
+                elif arguments:
+                    self._steps.append((place, node.func, arguments))
+            return places[node]
+
+        self._results = [visit(expression) for expression in expressions]
+
+    def __call__(self, given: Mapping[sp.Expr, Any], xp: Any = np) -> list[Any]:
+        operations, known = _NUMPY if xp is np else _JAX, list(self._start)
+        for node, place in self.free.items():
+            known[place] = given[node]
+        with np.errstate(all="ignore"):
+            for place, kind, arguments in self._steps:
+                known[place] = operations.get(kind, kind)(*[known[i] for i in arguments])
+        return [known[place] for place in self._results]
+
+
+def _whole_power(exponent: int) -> Callable[[Any], Any]:
+    def power(base: Any) -> Any:
+        if not isinstance(base, np.ndarray) or not 2 <= abs(exponent) <= 8:
+            return (np.float64(base) if isinstance(base, float) else base) ** exponent
+        product = functools.reduce(operator.mul, [base] * abs(exponent))  # NumPy's ** is slow
+        return product if exponent > 0 else 1 / product
+
+    return power
+
+
 def evaluate(expression: sp.Expr, values: Mapping[sp.Symbol, Any], *, numpy: bool = False) -> Any:
-    """Compute an expression, each repeated sub-expression once. No code is generated."""
-    operations = _NUMPY if numpy else _JAX
-    known = dict(values)
-
-    def visit(node: sp.Expr) -> Any:
-        if node not in known:
-            if node.is_Atom:
-                known[node] = np.float64(node) if numpy else float(node)
-            elif node.is_Pow and node.exp.is_Integer:
-                known[node] = visit(node.base) ** int(node.exp)
-            else:
-                known[node] = operations[node.func](*map(visit, node.args))
-        return known[node]
-
-    with np.errstate(all="ignore"):
-        return visit(expression)
+    (value,) = Tape([expression])(values, np if numpy else jnp)
+    return np.float64(value) if numpy and isinstance(value, float) else value

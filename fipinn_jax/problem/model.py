@@ -14,21 +14,17 @@ from fipinn_jax.geometry.sets import PointSet
 from fipinn_jax.problem import domains, references
 from fipinn_jax.problem.domains import mapping, name_list
 from fipinn_jax.problem.expressions import Scope, differentiate, parse, parse_number, split_equation
+from fipinn_jax.problem.callables import PythonResidual
+from fipinn_jax.problem.formulas import Formula, Symbols
+from fipinn_jax.problem.inputs import Profiles
 from fipinn_jax.problem.tables import read_table
-from fipinn_jax.problem.terms import (
-    Observed,
-    Symbols,
-    Term,
-    compile_expression,
-    observation_term,
-    wrap_function,
-)
+from fipinn_jax.problem.terms import Observed, Term
 from fipinn_jax.problem.where import read_where
 
 KEYS = (
     *("name", "description", "dim", "coordinates", "region", "holes", "periodic", "prior", "start"),
     *("unknowns", "constants", "parameters", "definitions", "equations", "conditions"),
-    *("observations", "exact", "reference", "test", "epsilon_r", "epsilon_p"),
+    *("observations", "exact", "reference", "test", "tolerance", "epsilon_r", "epsilon_p"),
 )
 MAX_DERIVATIVES = 128
 MAX_ENTRIES = {
@@ -82,8 +78,10 @@ class Statement:
             name: parse_number(f"parameters.{name}", guess, constants)
             for name, guess in mapping("parameters", self.spec.get("parameters")).items()
         }
-        self.epsilon_r = self._read_tolerance("epsilon_r", np.inf, constants)
-        self.epsilon_p = self._read_tolerance("epsilon_p", 1, constants)
+        self.tolerances = {
+            key: self._read_tolerance(key, most, constants)
+            for key, most in {"tolerance": 1, "epsilon_r": np.inf, "epsilon_p": 1}.items()
+        }
         self._declare_symbols(constants, families)
         self.exact = self._read_exact()
         self.expressions: dict[str, sp.Expr] = {}
@@ -91,6 +89,9 @@ class Statement:
         self.terms = (*self._read_terms("equation"), *self._read_terms("condition"))
         self.terms += self._read_observations()
         self._check_terms()
+        self.inputs = Profiles([], self.symbols.coordinates)
+        self.values = [Formula("values", u, self.symbols) for u in self.symbols.unknowns]
+        self.hidden_axes: tuple[int, ...] = ()
         self.reference = references.read_reference(
             self.spec, self.exact, self.symbols, self.domain, self.unknowns, constants, self._table
         )
@@ -186,14 +187,19 @@ class Statement:
                     where = read_where(f"{key}.where", entry["where"], self.domain, self.scope)
                 entry = entry["equation"]
             if callable(entry):
-                parts = wrap_function(key, entry, self.domain.dimension, list(self.parameters))
-                terms.append(Term(name, kind, where, *parts))
+                function = PythonResidual(key, entry, self.domain.dimension, list(self.parameters))
+                terms.append(Term(name, kind, where, function))
                 continue
             expression = self.expressions[key] = self._read_equation(key, entry)
-            terms.append(
-                Term(name, kind, where, *compile_expression(key, expression, self.symbols))
-            )
+            formula = Formula(key, expression, self.symbols)
+            if not formula.uses_unknowns:
+                raise InputError(f"{key}: no unknown appears in it. Use one, or remove the entry.")
+            terms.append(Term(name, kind, where, formula))
         return terms
+
+    def misfit(self, quantity: sp.Expr) -> Formula:
+        """A quantity minus the value that each point brings along as its extra."""
+        return Formula("observations", quantity - self.symbols.normals[0], self.symbols)
 
     def _read_equation(self, key: str, text: Any) -> sp.Expr:
         left_text, right_text = split_equation(key, text)
@@ -236,8 +242,13 @@ class Statement:
         table = self._table("observations")
         points = np.column_stack([table[name] for name in self.domain.names])
         return tuple(
-            observation_term(name, i, Observed(points[known], table[name][known]))
-            for i, name in enumerate(self.unknowns)
+            Term(
+                f"observed {name}",
+                "observation",
+                Observed(points[known], table[name][known]),
+                self.misfit(unknown),
+            )
+            for name, unknown in zip(self.unknowns, self.symbols.unknowns, strict=True)
             if name in table and (known := ~np.isnan(table[name])).any()
         )
 
@@ -252,7 +263,7 @@ class Statement:
             raise InputError("equations: empty. Add one, such as 'poisson: -u_xx = 1'.")
         if repeated := {name for name in names if names.count(name) > 1}:
             raise InputError(f"conditions.{min(repeated)}: an equation has that name. Rename one.")
-        if any(term.function for term in self.terms):
+        if any(term.is_python for term in self.terms):
             return
         equations = [e for key, e in self.expressions.items() if key.startswith("equations.")]
         for name, unknown in zip(self.unknowns, self.symbols.unknowns, strict=True):

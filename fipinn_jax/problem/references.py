@@ -17,7 +17,7 @@ from fipinn_jax.geometry.shapes import Ball, Box, Polar, Polygon, Shape
 from fipinn_jax.problem import domains, reference_solvers
 from fipinn_jax.problem.expressions import Scope, parse_number
 from fipinn_jax.problem.functions import evaluate
-from fipinn_jax.problem.terms import Symbols
+from fipinn_jax.problem.formulas import Symbols
 
 _TEST_POINTS = 2**16
 _FOCUS_WIDTHS = (1.0, 1.5, 2.5)

@@ -11,7 +11,7 @@ import sympy as sp
 
 from fipinn_jax.errors import InputError, suggest
 from fipinn_jax.geometry.domain import Domain
-from fipinn_jax.geometry.sets import Piece, PointSet, narrowed, outline_piece, slice_piece
+from fipinn_jax.geometry.sets import Piece, Place, PointSet, narrowed, outline_piece, slice_piece
 from fipinn_jax.problem.expressions import (
     MAX_LENGTH,
     Scope,
@@ -37,7 +37,7 @@ def read_where(key: str, text: Any, domain: Domain, scope: Scope) -> PointSet:
         return sets[0]
     pieces = [piece for one in sets for piece in one.pieces]
     dimension = max(one.dimension or 0 for one in sets)
-    return PointSet(domain, pieces, dimension, all(one.is_whole for one in sets))
+    return PointSet(domain, pieces, dimension, all(one.is_whole for one in sets), tuple(one.places[0] for one in sets))
 
 
 def _read_alternative(key: str, text: str, domain: Domain, scope: Scope) -> PointSet:
@@ -81,7 +81,7 @@ def _read_alternative(key: str, text: str, domain: Domain, scope: Scope) -> Poin
 
         pieces = [narrowed(piece, keep) for piece in pieces]
     dimension = domain.dimension - len(outlines) - len(pins)
-    return PointSet(domain, pieces, dimension, is_whole=domain.is_box and not tests)
+    return PointSet(domain, pieces, dimension, domain.is_box and not tests, (Place(pins, next(iter(outlines), None), tuple(tests)),))
 
 
 def _read_pin(key: str, text: str, domain: Domain, scope: Scope) -> tuple[int, float]:

@@ -1,6 +1,6 @@
 """The figures and report.html of one run."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from fipinn_jax.report import page, plots
 from fipinn_jax.report.plots import Fields
-from fipinn_jax.report.verdict import number, verdict
+from fipinn_jax.runs.verdict import number, verdict
 from fipinn_jax.runs import folder as files
 
 _MOST_PANELS = 6
@@ -18,6 +18,7 @@ _COLUMNS = {
     "residual_rms": "RMS residual",
     "failure_probability": "P_F",
     "failure_probability_upper": "P_F at most",
+    "estimated_l2_error": "estimated error",
     "relative_l2_error": "relative L2 error",
 }
 
@@ -25,7 +26,7 @@ _COLUMNS = {
 def write_report(folder: Path) -> None:
     result, setup = files.read_json(folder / files.RESULT), files.read_json(folder / files.SETUP)
     images = [
-        page.save(figure, folder / "figures" / f"{name}.png")
+        page.save(figure, folder / files.FIGURES / f"{name}.png")
         for name, figure in _figures(folder, result)
     ]
     headline, *lines = verdict(result)
@@ -35,7 +36,7 @@ def write_report(folder: Path) -> None:
             f"{r['seconds']:.1f}",
             r["n_points"],
             r["n_weights"],
-            *(number(r[k]) for k in _COLUMNS),
+            *(number(r.get(k)) for k in _COLUMNS),
         ]
         for r in result["rounds"]
     )
@@ -60,21 +61,24 @@ def write_report(folder: Path) -> None:
 def _figures(folder: Path, result: Mapping[str, Any]) -> Iterator[tuple[str, Figure]]:
     fields = Fields.read(folder)
     yield "solution", _solution(fields)
+    if "estimated_errors" in fields.arrays:
+        yield "estimated_error", _maps(fields, "estimated_errors", fields.unknowns, "estimated |error| in")
     if result["relative_l2_errors"]:
         yield "error", _errors(fields, list(result["relative_l2_errors"])[:_MOST_PANELS])
-    names = fields.equations[:_MOST_PANELS]
-    figure, (row,) = page.panels(1, len(names))
-    for i, (axes, name) in enumerate(zip(row, names, strict=True)):
-        plots.draw_field(
-            axes, fields, fields.arrays["residuals"][..., i], f"|residual| of {name}", log=True
-        )
-    yield "residual", figure
+    yield "residual", _maps(fields, "residuals", fields.equations, "|residual| of")
     figure, ((axes,),) = page.panels(1, 1)
     plots.draw_points(
         axes, fields, *plots.read_points(folder, fields.axes), "training points (the first in grey)"
     )
     yield "points", figure
     yield "convergence", _convergence(result)
+
+
+def _maps(fields: Fields, key: str, names: Sequence[str], title: str) -> Figure:
+    figure, (row,) = page.panels(1, len(names[:_MOST_PANELS]))
+    for i, (axes, name) in enumerate(zip(row, names, strict=False)):
+        plots.draw_field(axes, fields, fields.arrays[key][..., i], f"{title} {name}", log=True)
+    return figure
 
 
 def _solution(fields: Fields) -> Figure:
@@ -123,6 +127,7 @@ def _convergence(result: Mapping[str, Any]) -> Figure:
     figure, ((left, right),) = page.panels(1, 2)
     for axes, key, label, style in [
         (left, "relative_l2_error", "relative L2 error", "o-"),
+        (left, "estimated_l2_error", "estimated error", "x-"),
         (left, "residual_rms", "RMS residual", "s--"),
         (right, "failure_probability_upper", "upper bound", "v:"),
         (right, "failure_probability", "estimate", "o-"),

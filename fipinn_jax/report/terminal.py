@@ -6,7 +6,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from fipinn_jax.report.verdict import number, verdict
+from fipinn_jax.runs.verdict import number, verdict
 from fipinn_jax.runs.results import Record
 from fipinn_jax.runs.runner import Observer
 from fipinn_jax.runs.setup import Setup
@@ -14,7 +14,7 @@ from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.state import State
 from fipinn_jax.solver.train import plan
 
-_ROW = "{:>5} {:>8} {:>7} {:>9} {:>9} {:>9} {:>9}  {}"
+_ROW = "{:>5} {:>8} {:>7} {:>9} {:>9} {:>9} {:>9} {:>9}  {}"
 _QUIET_SECONDS = 10
 
 
@@ -49,9 +49,12 @@ class Terminal(Observer):
             self.say(f"Writing to {folder}")
 
     def began(self, context: Context, state: State) -> None:
-        self._context = context
+        self._context, domain = context, context.problem.domain
+        self._time_name = domain.names[domain.time_axis or 0]
         general = context.settings.general
-        if general.epsilon_r is None:
+        if general.stop == "error":
+            self.say(f"tolerance {general.tolerance:g}, on the estimated error over the spread")
+        elif general.epsilon_r is None:
             terms = zip(context.problem.sampled_terms, context.guess.terms, strict=False)
             listed = ", ".join(f"{t.name} {general.relative_tolerance * s:.1e}" for t, s in terms)
             self.say(
@@ -72,6 +75,7 @@ class Terminal(Observer):
             "residual",
             "P_F",
             "P_F up to",
+            "estimate",
             "error",
             "optimizer",
         )
@@ -89,9 +93,11 @@ class Terminal(Observer):
             self._task = self._bar.add_task("compiling", total=None)
             self._bar.start()
 
-    def progressed(self, state: State) -> None:
+    def progressed(self, state: State, reached: float | None) -> None:
         total = sum(stage.steps for stage in plan(self._context, state))
         text = f"round {state.round}, loss {number(state.loss)}"
+        if reached is not None:
+            text = f"{self._time_name} = {reached:.6g}, {text}"
         if self._bar is not None:
             # A bar that reached its total would stop its clock for good.
             self._bar.update(
@@ -105,12 +111,14 @@ class Terminal(Observer):
             "residual_rms",
             "failure_probability",
             "failure_probability_upper",
+            "estimated_l2_error",
             "relative_l2_error",
         )
         start = record["round"], f"{record['seconds']:.1f}", record["n_points"]
-        self.say(
-            _ROW.format(*start, *(number(record[key]) for key in keys), record["optimizer_stop"])
-        )
+        remark = record["optimizer_stop"]
+        if record.get("windows"):
+            remark = f"window {record['windows']}, to {self._time_name} = {record['reached']:.6g}"
+        self.say(_ROW.format(*start, *(number(record[key]) for key in keys), remark))
         for note in record["notes"]:
             self.say(f"      {note}", "dim")
 

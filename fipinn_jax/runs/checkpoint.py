@@ -1,83 +1,153 @@
-"""The solver's state and the network's weights, as named arrays. Nothing is pickled."""
+"""The solver's state and its answer, as arrays with a JSON header. Nothing is pickled."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from fipinn_jax.networks.ansatz import Ansatz, Weights
+from fipinn_jax.networks.ansatz import Ansatz
+from fipinn_jax.networks.fields import restored
+from fipinn_jax.problem.field import Field
 from fipinn_jax.runs import folder as files
-from fipinn_jax.runs.setup import Setup
 from fipinn_jax.solver.context import Context
+from fipinn_jax.solver.progress import March
 from fipinn_jax.solver.state import Collocation, State
 from fipinn_jax.solver.train import plan
 
 _ARRAY_FIELDS = ("weights", "anchor", "points", "scales", "training", "memory")
+_NUMBERS = "numbers"
+
+
+class Answer(NamedTuple):
+    field: Field
+    better: Field | None = None
+    """The field minus this one is the estimated error."""
 
 
 class Checkpoint(NamedTuple):
     state: State
     records: list[dict[str, Any]]
-    """Of the rounds before the state's own."""
+    """Of the rounds before the state's own, or of all that a march has finished."""
     seconds: float
+    march: March | None = None
+    kept: tuple[int, Answer] | None = None
+    """The best of those rounds, by its place among them."""
 
 
-def write_weights(folder: Path, state: State) -> None:
-    files.write_arrays(folder / files.WEIGHTS, _named(state.weights, ""), {"width": state.width})
+def write_answer(folder: Path, answer: Answer, state: State) -> None:
+    """The last trained network is there by name too, for programs that read format 1."""
+    notes, numbers = _packed(_stored(answer))
+    arrays = {**_named(state.weights, ""), _NUMBERS: numbers}
+    files.write_arrays(folder / files.WEIGHTS, arrays, {"width": state.width, **notes})
 
 
-def read_weights(folder: Path, setup: Setup) -> tuple[Ansatz, Weights]:
+def read_answer(folder: Path, ansatz_of: Callable[[int], Ansatz]) -> Answer:
     arrays, notes = files.read_arrays(folder / files.WEIGHTS)
     with files.reading(folder / files.WEIGHTS):
-        ansatz = Ansatz(
-            setup.problem, dataclasses.replace(setup.settings.network, width=notes["width"])
-        )
-        return ansatz, _filled(_blank_weights(ansatz), arrays, "")
+        if notes["format_version"] == 1:
+            network = _weights(ansatz_of(notes["width"]), arrays, "")._asdict()
+            notes, arrays = {"field": {"kind": "network", **notes, **network}}, {_NUMBERS: None}
+        return _answer(_unpacked(notes, arrays[_NUMBERS]), ansatz_of)
 
 
 def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
-    state = checkpoint.state
+    state, records, seconds, march, kept = checkpoint
     arrays = _named({name: getattr(state, name) for name in _ARRAY_FIELDS}, "")
     rest = {name: value for name, value in vars(state).items() if name not in _ARRAY_FIELDS}
-    notes = {"state": rest, "rounds": checkpoint.records, "seconds": checkpoint.seconds}
+    more, arrays[_NUMBERS] = _packed(
+        {"march": march and march.stored(), "kept": kept and {"place": kept[0], **_stored(kept[1])}}
+    )
+    notes = {"state": rest, "rounds": records, "seconds": seconds, **more}
     files.write_arrays(folder / files.CHECKPOINT, arrays, notes)
 
 
 def read_checkpoint(folder: Path, context: Context) -> Checkpoint:
     arrays, notes = files.read_arrays(folder / files.CHECKPOINT)
     with files.reading(folder / files.CHECKPOINT):
+        known = {field.name for field in dataclasses.fields(State)}
         rest: dict[str, Any] = {
-            k: tuple(v) if isinstance(v, list) else v for k, v in notes["state"].items()
+            key: tuple(np.inf if v is None else v for v in value) if isinstance(value, list) else value
+            for key, value in notes["state"].items()
+            if key in known
         }
-        rest["trend"] = tuple(np.inf if level is None else level for level in rest["trend"])
-        compiled = context.compiled(rest["width"])
-        blank = _blank_weights(compiled.ansatz)
-        points = tuple(
+        if notes["state"].get("marched_in") == rest["round"]:
+            # Format 1 had a round of many stages that advanced through time. It starts again.
+            rest |= {"stage": 0, "steps": 0, "halts": ()}
+            arrays.pop("training/optimizer/taken", None)
+        ansatz = context.ansatz(rest["width"])
+        count = sum(name.startswith("points/") for name in arrays) // len(Collocation._fields)
+        rest["points"] = tuple(
             Collocation(*(arrays[f"points/{i}/{part}"] for part in Collocation._fields))
-            for i in range(len(context.quotas))
+            for i in range(count)
         )
-        weights, anchor = (_filled(blank, arrays, f"{name}/") for name in ("weights", "anchor"))
         rest["memory"] = {k[7:]: v for k, v in arrays.items() if k.startswith("memory/")}
-        state = State(
-            weights=weights, anchor=anchor, points=points, scales=arrays["scales"], **rest
-        )
+        rest |= {name: _weights(ansatz, arrays, f"{name}/") for name in ("weights", "anchor")}
+        state = State(scales=arrays["scales"], **rest)
         if "training/optimizer/taken" in arrays:
-            method = plan(context, state)[state.stage].method
-            fresh = compiled.trainer(method).start(
-                weights, state.hint, context.settings.general.precision
+            fresh = context.trainer(state, plan(context, state)[state.stage]).start(
+                state.weights, state.hint, context.settings.general.precision
             )
             # Optax may lay its state out differently in another version; only its memory is lost.
             stored = _named(fresh, "training/") | arrays
             state = dataclasses.replace(state, training=_filled(fresh, stored, "training/"))
-        return Checkpoint(state, notes["rounds"], float(notes["seconds"]))
+        march, kept = (_unpacked(notes.get(key), arrays.get(_NUMBERS)) for key in ("march", "kept"))
+        return Checkpoint(
+            state,
+            notes["rounds"],
+            float(notes["seconds"]),
+            march and March.restored(march, functools.partial(restored, ansatz_of=context.ansatz)),
+            kept and (kept["place"], _answer(kept, context.ansatz)),
+        )
 
 
-def _blank_weights(ansatz: Ansatz) -> Weights:
-    per_unknown = np.zeros(len(ansatz.problem.unknowns))
-    return Weights(ansatz.shapes, per_unknown, per_unknown)
+def _stored(answer: Answer) -> dict[str, Any]:
+    return {name: field and field.stored() for name, field in answer._asdict().items()}
+
+
+def _answer(content: Mapping[str, Any], ansatz_of: Callable[[int], Ansatz]) -> Answer:
+    return Answer(*(content.get(name) and restored(content[name], ansatz_of) for name in Answer._fields))
+
+
+def _packed(content: Any) -> tuple[Any, np.ndarray]:
+    """Plain data in which each array is a place in one long vector, and that vector."""
+    parts, places, used = [np.empty(0)], {}, 0
+
+    def pack(value: Any) -> Any:
+        nonlocal used
+        if isinstance(value, Mapping):
+            return {key: pack(entry) for key, entry in value.items()}
+        if isinstance(value, list | tuple):
+            return [pack(entry) for entry in value]
+        if not isinstance(value, np.ndarray):
+            return value
+        if id(value) not in places:  # fields share their networks
+            places[id(value)] = {"start": used, "shape": list(value.shape)}
+            parts.append(value.ravel())
+            used += value.size
+        return places[id(value)]
+
+    return pack(content), np.concatenate(parts)
+
+
+def _unpacked(content: Any, numbers: Any) -> Any:
+    if isinstance(content, list):
+        return [_unpacked(entry, numbers) for entry in content]
+    if not isinstance(content, dict):
+        return content
+    if set(content) == {"start", "shape"}:
+        start, shape = content["start"], content["shape"]
+        return numbers[start : start + int(np.prod(shape))].reshape(shape)
+    return {key: _unpacked(entry, numbers) for key, entry in content.items()}
+
+
+def _weights(ansatz: Ansatz, arrays: Mapping[str, np.ndarray], prefix: str) -> Any:
+    """Format 1 has no frame: it was always that of the whole domain."""
+    like = ansatz.blank
+    return _filled(like, {f"{prefix}frame": like.frame, **arrays}, prefix)
 
 
 def _named(tree: Any, prefix: str) -> dict[str, Any]:

@@ -5,17 +5,17 @@ import csv
 import io
 import json
 import math
-import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 
 from fipinn_jax.errors import InputError
 from fipinn_jax.files import PARTIAL_SUFFIX, replace_atomically, write_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SETUP = "run.json"
 RESULT = "result.json"
 WEIGHTS = "weights.npz"
@@ -24,6 +24,7 @@ FIELDS = "fields.npz"
 POINTS = "points.csv"
 HISTORY = "history.csv"
 REPORT = "report.html"
+FIGURES = "figures"
 OWN_FILES = (SETUP, RESULT, WEIGHTS, CHECKPOINT, FIELDS, POINTS, HISTORY, REPORT)
 
 _NOTES = "notes"
@@ -65,8 +66,16 @@ def read_arrays(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([header, *rows])
+    csv.writer(text, lineterminator="\n").writerows(
+        map(as_text, row) for row in [header, *rows]
+    )
     write_text(path, text.getvalue())
+
+
+def as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from taking a name for a formula."""
+    is_risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_risky else cell
 
 
 @contextlib.contextmanager
@@ -90,28 +99,24 @@ def reading(path: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Keep other processes out of a folder. The system lifts the lock if this one dies."""
+    lock = filelock.FileLock(folder / ".lock", timeout=0)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        file = (folder / ".lock").open("ab")
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"{folder}: another run is using it. Wait, or stop that run.") from None
+    except NotImplementedError:
+        pass  # some network file systems have no locks
     except OSError as error:
         raise InputError(
             f"{folder}: cannot write there ({error.strerror}). Choose another folder."
         ) from None
-    with file:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    f"{folder}: another run is using it. Wait, or stop that run."
-                ) from None
-            except OSError:
-                pass  # some network file systems have no locks
+    try:
         for leftover in folder.glob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink()
         yield
+    finally:
+        lock.release()
 
 
 def _versioned(path: Path, content: dict[str, Any], required: Sequence[str]) -> dict[str, Any]:

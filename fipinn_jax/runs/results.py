@@ -9,13 +9,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from fipinn_jax.problem.checks import describe_point
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.setup import Setup
-from fipinn_jax.runs.solution import Evaluator
-from fipinn_jax.solver.state import Round, State
+from fipinn_jax.runs.checkpoint import Checkpoint
+from fipinn_jax.problem.field import Field, values_at
+from fipinn_jax.solver.state import Error, Round, State
 
 Record = dict[str, Any]
 
@@ -23,7 +25,10 @@ _HEADLINE = (
     *("relative_l2_error", "failure_probability", "failure_probability_upper"),
     *("sampler_probability", "residual_rms", "n_points", "n_weights"),
 )
-_HISTORY = ("round", "seconds", "steps", "loss", *_HEADLINE, "optimizer_stop")
+_HISTORY = (
+    *("round", "seconds", "steps", "loss", *_HEADLINE, "optimizer_stop"),
+    *("estimated_l2_error", "reached"),
+)
 _DETAILS = (
     "relative_l2_errors",
     "terms",
@@ -31,13 +36,23 @@ _DETAILS = (
     "error_estimates",
     "causal_weight_min",
     "bound",
+    *("estimated_l2_error", "estimated_l2_errors", "errors_over_spread", "no_estimate"),
+    *("largest_error", "relative_residual", "standard_errors", "undetermined", "tied"),
+    *("reached", "windows", "is_partial", "holds_until", "blows_up"),
 )
+_DOUBTS = {
+    "far": "the network is still too far from a solution",
+    "unexplained": "a correction does not explain the residual that is left",
+    "not_unique": "the equations and conditions allow other solutions nearby",
+    "grown": "errors have grown with time until they are as large as the solution",
+    "too_large": "the network is too large to factorise",
+}
 
 
-def record(setup: Setup, evaluator: Evaluator, checked: Round, seconds: float) -> Record:
+def record(setup: Setup, checked: Round, number: int, seconds: float) -> Record:
     """The error is measured here, outside the solver, which therefore cannot act on it."""
     problem, state, terms = setup.problem, checked.state, checked.terms
-    found = problem.reference.errors(functools.partial(evaluator.values, state.weights))
+    found = problem.reference.errors(functools.partial(values_at, checked.field))
     errors = {
         u: error for u, error in zip(problem.unknowns, found, strict=False) if error is not None
     }
@@ -47,7 +62,7 @@ def record(setup: Setup, evaluator: Evaluator, checked: Round, seconds: float) -
     probability = max(by_sampler if setup.settings.general.stop == "paper" else by_check)
     return files.strict(
         {
-            "round": state.round,
+            "round": number,
             "seconds": seconds,
             "steps": state.steps,
             "loss": state.loss,
@@ -61,13 +76,14 @@ def record(setup: Setup, evaluator: Evaluator, checked: Round, seconds: float) -
             "sampler_probability": max(by_sampler),
             "residual_rms": math.hypot(*(term.residual_rms for term in equations)),
             "n_points": sum(term.n_points for term in terms),
-            "n_weights": evaluator.ansatz.size,
-            "parameters": fitted(evaluator, state),
+            "n_weights": sum(leaf.size for leaf in jax.tree.leaves(state.weights.trained)),
+            "parameters": dict(zip(problem.parameters, checked.field.parameters, strict=True)),
             "terms": [dataclasses.asdict(term) for term in terms],
             "observations": {
-                k: {"misfit_rms": m, "spread": s} for k, (m, s) in checked.misfits.items()
+                k: {"misfit_rms": m, "spread": s, "noise": checked.error.fit.noise.get(k)} for k, (m, s) in checked.misfits.items()
             },
-            "error_estimates": checked.error_estimates,
+            **_estimate(setup, checked.error),
+            **({} if checked.march is None else checked.march.summary(setup.settings.general.tolerance)),
             "causal_weight_min": min(state.causal_weights, default=None),
             "bound": _bound(checked, setup.settings.general.epsilon_p),
             "notes": checked.notes,
@@ -75,15 +91,35 @@ def record(setup: Setup, evaluator: Evaluator, checked: Round, seconds: float) -
     )
 
 
-def fitted(evaluator: Evaluator, state: State) -> dict[str, float]:
-    values = np.asarray(evaluator.ansatz.parameters(state.weights)).tolist()
-    return dict(zip(evaluator.ansatz.problem.parameters, values, strict=True))
+def _estimate(setup: Setup, error: Error) -> Record:
+    largest = None
+    if error.reason is None:
+        place = describe_point(setup.problem, np.array(error.worst_point))
+        largest = {"unknown": error.worst_unknown, "point": error.worst_point, "place": place}
+    return {
+        "estimated_l2_error": max(error.over_size.values(), default=None),
+        "estimated_l2_errors": error.over_size or None,
+        "errors_over_spread": error.over_spread or None,
+        "no_estimate": error.reason and {"code": error.reason, "reason": _DOUBTS[error.reason]},
+        "largest_error": largest,
+        "relative_residual": error.level,
+        "error_estimates": error.could_hide,
+        "standard_errors": error.fit.standard_errors,
+        "undetermined": error.fit.undetermined,
+        "tied": error.fit.tied,
+    }
 
 
 def summary(
-    setup: Setup, records: Sequence[Record], status: str, seconds: float, warnings: Sequence[str]
+    setup: Setup,
+    records: Sequence[Record],
+    status: str,
+    seconds: float,
+    warnings: Sequence[str],
+    place: int | None = None,
 ) -> Record:
-    last = records[-1] if records else {}
+    """`place` says which of the records is the answer's; by default the last."""
+    last = records[-1 if place is None else place] if records else {}
     general = setup.settings.general
     return {
         "format_version": files.FORMAT_VERSION,
@@ -92,7 +128,9 @@ def summary(
         **{key: last.get(key) for key in _HEADLINE},
         "seconds": seconds,
         "parameters": last.get("parameters", setup.problem.parameters),
+        "answer_round": last.get("round"),
         "stop": general.stop,
+        "tolerance": general.tolerance,
         "epsilon_r": general.epsilon_r,
         "epsilon_p": general.epsilon_p,
         "region": setup.problem.domain.describe(),
@@ -105,11 +143,11 @@ def summary(
     }
 
 
-def divergence(setup: Setup, evaluator: Evaluator, state: State) -> Record:
+def divergence(setup: Setup, field: Field, state: State) -> Record:
     """The term and the training point at which the last good network does worst."""
     worst = []
     for i, (term, own) in enumerate(zip(setup.problem.sampled_terms, state.points, strict=True)):
-        sizes = np.abs(evaluator.residuals(term, state.weights, own.points, own.normals))
+        sizes = np.abs(term.residuals(field, own.points, own.normals))
         sizes = np.where(np.isnan(sizes), np.inf, sizes)
         worst.append((sizes.max() / state.scales[i], -i, term.name, own.points[sizes.argmax()]))
     size, _, name, point = max(worst, key=lambda entry: entry[:2])
@@ -123,14 +161,16 @@ def divergence(setup: Setup, evaluator: Evaluator, state: State) -> Record:
 
 
 def write_tables(
-    folder: Path, setup: Setup, state: State, records: Sequence[Mapping[str, Any]]
+    folder: Path, setup: Setup, checkpoint: Checkpoint, records: Sequence[Mapping[str, Any]]
 ) -> None:
     files.write_csv(
         folder / files.HISTORY, _HISTORY, ([r.get(key) for key in _HISTORY] for r in records)
     )
+    names = [term.name for term in setup.problem.sampled_terms]
+    march, state = checkpoint.march, checkpoint.state
     rows = (
-        [*point, term.name, added]
-        for term, own in zip(setup.problem.sampled_terms, state.points, strict=True)
+        [*point, name, added]
+        for name, own in (march.points.items() if march else zip(names, state.points, strict=True))
         for point, added in zip(own.points.tolist(), own.rounds.tolist(), strict=True)
     )
     files.write_csv(folder / files.POINTS, [*setup.problem.domain.names, "term", "round"], rows)

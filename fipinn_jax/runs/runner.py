@@ -2,29 +2,42 @@
 
 import contextlib
 import dataclasses
+import shutil
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from fipinn_jax.errors import InputError
 from fipinn_jax.problem.checks import check_problem
+from fipinn_jax.problem.model import Statement
 from fipinn_jax.runs import checkpoint as checkpoints
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs import results
-from fipinn_jax.runs.checkpoint import Checkpoint
-from fipinn_jax.runs.fields import write_fields
+from fipinn_jax.runs.checkpoint import Answer, Checkpoint
+from fipinn_jax.runs.sections import write_sections
 from fipinn_jax.runs.setup import Setup
-from fipinn_jax.runs.solution import Evaluator, Solution
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.enrich import start
-from fipinn_jax.solver.loop import rounds
+from fipinn_jax.solver.march import Marching, solve
 from fipinn_jax.solver.state import Round, State, Status
+
+_STARVED = 0.5
+"""A run that spends this share of its time limit before its first step says so."""
+
+
+class Outcome(NamedTuple):
+    problem: Statement
+    answer: Answer
+    result: results.Record
+    folder: Path | None
 
 
 class Observer:
@@ -36,7 +49,8 @@ class Observer:
 
     def began(self, context: Context, state: State) -> None: ...
 
-    def progressed(self, state: State) -> None: ...
+    def progressed(self, state: State, reached: float | None) -> None:
+        """`reached` is where the present window begins, if the run advances through time."""
 
     def checked(self, record: results.Record) -> None: ...
 
@@ -54,8 +68,10 @@ class Run:
     resume: bool = False
     branch_from: Checkpoint | None = None
     """Where a new run starts, if not from scratch."""
+    draw: Callable[[Path], None] | None = None
+    """Makes the figures and the report from the finished folder."""
 
-    def execute(self) -> Solution:
+    def execute(self) -> Outcome:
         self._started = time.monotonic()
         self._warnings = check_problem(self.setup.problem)
         for message in self._warnings:
@@ -64,6 +80,8 @@ class Run:
         self._target = self.folder if jax.process_index() == 0 else None
         with contextlib.ExitStack() as stack:
             self._signalled = stack.enter_context(_catching_signals())
+            # The solver divides its work itself, in a way that gives every machine the same sums.
+            stack.enter_context(threadpool_limits(1, "blas"))
             if self._target is not None:
                 stack.enter_context(files.locked(self._target))
                 if not self.resume and any((self._target / n).exists() for n in files.OWN_FILES):
@@ -73,13 +91,15 @@ class Run:
                     )
             result = None
             try:
-                solution = self._solve()
-                result = solution.result
+                outcome = self._solve()
+                result = outcome.result
             finally:
                 self.observer.closed(result, self._target)
-        return solution
+            if self._signalled.is_set() and result["status"] != "interrupted":
+                raise KeyboardInterrupt  # it came too late to stop the solver, whose answer is saved
+        return outcome
 
-    def _solve(self) -> Solution:
+    def _solve(self) -> Outcome:
         setup, folder = self.setup, self._target
         if folder is not None and not self.resume:
             setup.write(folder)
@@ -88,53 +108,69 @@ class Run:
             )
         self.observer.opened(setup, folder)
         context = Context(setup.problem, setup.settings)
-        state, records, earlier = self._starting_point(context)
-        records = list(records)
-        if folder is not None and self.resume:
-            setup.write(folder)
-        self.observer.began(context, state)
-        evaluator = Evaluator(context.ansatz(state.width))
-        saved_at, previous = -np.inf, None
-        for event in rounds(context, state, self._cut_short):
-            state = event.state if isinstance(event, Round) else event
-            now = time.monotonic()
-            seconds = earlier + now - self._started
-            latest = Checkpoint(state, [r for r in records if r["round"] < state.round], seconds)
-            if state.width != evaluator.ansatz.network.width:
-                evaluator = Evaluator(context.ansatz(state.width))
-            if isinstance(event, Round):
-                records.append(results.record(setup, evaluator, event, seconds))
-                self.observer.checked(records[-1])
-                previous = previous if event.status else state
-            else:
-                self.observer.progressed(state)
-            due = (
-                now - saved_at >= setup.settings.general.checkpoint_seconds
-                or self._signalled.is_set()
-            )
-            if due or isinstance(event, Round):
-                # Until the closing files are written, this is what a reader should conclude.
-                self._save(latest, records, "interrupted")
-                saved_at = now
-        assert isinstance(event, Round) and event.status is not None
-        if event.status == "time_limit" and previous is not None and _is_worse(records):
-            # New points unsettle the network at first. The checkpoint keeps the unfinished round.
-            state, records = previous, records[:-1]
-            evaluator = Evaluator(context.ansatz(state.width))
-            if folder is not None:
-                checkpoints.write_weights(folder, state)
-                results.write_tables(folder, setup, state, records)
-        result = results.summary(setup, records, event.status, seconds, self._warnings)
-        if event.status == "diverged":
-            result["divergence"] = results.divergence(setup, evaluator, state)
+        with _precompiling(context):
+            checkpoint = self._starting_point(context)
+            if folder is not None and self.resume:
+                setup.write(folder)
+                _remove_figures(folder)
+            self.observer.began(context, checkpoint.state)
+            last, checkpoint, records = self._follow(context, checkpoint)
+        assert last.status is not None
+        place, answer = len(records) - 1, Answer(last.field, last.error.better)
+        goes_by_error = setup.settings.general.stop == "error" and last.status != "converged"
+        if goes_by_error or last.status == "time_limit":
+            # New points unsettle the network at first. The checkpoint keeps the later round.
+            place, answer = _better(records, checkpoint.kept, (place, answer))
+        result = results.summary(setup, records, last.status, checkpoint.seconds, self._warnings, place)
+        if last.status == "diverged" and last.march is None:
+            result["divergence"] = results.divergence(setup, last.field, last.state)
         if folder is not None:
-            write_fields(folder, evaluator, state.weights)
+            checkpoints.write_answer(folder, answer, last.state)
+            write_sections(folder, setup.problem, answer)
             files.write_json(folder / files.RESULT, result)
-            if setup.settings.general.report:
-                from fipinn_jax.report.run import write_report  # Matplotlib is slow to import
+            if setup.settings.general.report and self.draw is not None:
+                self.draw(folder)
+        return Outcome(setup.problem, answer, result, self.folder)
 
-                write_report(folder)
-        return Solution(evaluator, state.weights, result, self.folder)
+    def _follow(
+        self, context: Context, checkpoint: Checkpoint
+    ) -> tuple[Round, Checkpoint, list[results.Record]]:
+        """Record and save what the solver yields. Returns its last round and all the records."""
+        general = self.setup.settings.general
+        state, records, earlier, march, kept = checkpoint
+        records, saved_at, is_first = list(records), -np.inf, True
+        for event in solve(context, march or state, self._cut_short):
+            now = time.monotonic()
+            seconds, answer = earlier + now - self._started, None
+            if is_first and general.time_limit and now - self._started > _STARVED * general.time_limit:
+                self._warnings.append(
+                    f"time_limit: setting up and compiling took {now - self._started:.0f} of its "
+                    f"{general.time_limit:g} seconds, which left little for training. Raise it."
+                )
+            is_first = False
+            if isinstance(event, Marching):
+                self.observer.progressed(event.state, event.reached)
+                continue
+            if isinstance(event, Round):
+                before, answer = records, Answer(event.field, event.error.better)
+                records = [*records, results.record(self.setup, event, len(records) + 1, seconds)]
+                self.observer.checked(records[-1])
+                # A round is checked again on resuming, and a finished window is not.
+                before = records if event.march is not None else before
+                checkpoint = Checkpoint(event.state, before, seconds, event.march, kept)
+                kept = _better(records, kept, (len(records) - 1, answer))
+            else:
+                self.observer.progressed(event, None)
+                checkpoint = Checkpoint(event, records, seconds, None, kept)
+            due = now - saved_at >= general.checkpoint_seconds or self._signalled.is_set()
+            if due or (isinstance(event, Round) and (event.status or event.march is None)):
+                answer = answer or (kept[1] if kept else Answer(context.network(checkpoint.state)))
+                self._save(checkpoint, records, kept[1] if kept else answer, kept and kept[0])
+                saved_at = now
+            elif answer is not None and self._target is not None:
+                checkpoints.write_checkpoint(self._target, checkpoint)
+        assert isinstance(event, Round)
+        return event, checkpoint, records
 
     def _starting_point(self, context: Context) -> Checkpoint:
         if self.resume and self.folder is not None:
@@ -148,13 +184,18 @@ class Run:
             )
         return self.branch_from or Checkpoint(start(context), [], 0.0)
 
-    def _save(self, checkpoint: Checkpoint, records: list[results.Record], status: Status) -> None:
+    def _save(
+        self, checkpoint: Checkpoint, records: list[results.Record], answer: Answer, place: int | None
+    ) -> None:
+        """Until the closing files are written, a reader should conclude that the run broke off."""
         if (folder := self._target) is None:
             return
         checkpoints.write_checkpoint(folder, checkpoint)
-        checkpoints.write_weights(folder, checkpoint.state)
-        results.write_tables(folder, self.setup, checkpoint.state, records)
-        result = results.summary(self.setup, records, status, checkpoint.seconds, self._warnings)
+        checkpoints.write_answer(folder, answer, checkpoint.state)
+        results.write_tables(folder, self.setup, checkpoint, records)
+        result = results.summary(
+            self.setup, records, "interrupted", checkpoint.seconds, self._warnings, place
+        )
         files.write_json(folder / files.RESULT, result)
 
     def _cut_short(self) -> Status | None:
@@ -172,16 +213,39 @@ class Run:
         return "interrupted" if flags[0] else "time_limit" if flags[1] else None
 
 
-def _is_worse(records: list[results.Record]) -> bool:
-    """Whether the last round's residuals exceed those of the round before it."""
-    levels = [
-        sum(
-            np.inf if term["residual_mean"] is None else term["residual_mean"] / term["scale"]
-            for term in record["terms"]
-        )
-        for record in records[-2:]
-    ]
-    return bool(levels[-1] > levels[0])
+def _better(
+    records: list[results.Record], kept: tuple[int, Answer] | None, latest: tuple[int, Answer]
+) -> tuple[int, Answer]:
+    """Of two rounds, the one with the lower estimate; or, if neither has one, lower residuals."""
+
+    def rank(entry: tuple[int, Answer]) -> tuple[float, float]:
+        record = records[entry[0]]
+        if record.get("is_partial"):
+            return np.inf, -record["windows"]  # better than a whole of which nothing is known
+        error = max((record.get("errors_over_spread") or {}).values(), default=np.inf)
+        means = [(term["residual_mean"], term["scale"]) for term in record["terms"]]
+        return error, sum(np.inf if mean is None else mean / scale for mean, scale in means)
+
+    return latest if kept is None else min(latest, kept, key=rank)
+
+
+def _remove_figures(folder: Path) -> None:
+    """They show an answer that is about to be replaced."""
+    shutil.rmtree(folder / files.FIGURES, ignore_errors=True)
+    for name in (files.REPORT, files.FIELDS):
+        (folder / name).unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _precompiling(context: Context) -> Iterator[None]:
+    """Compile the network's programs on another thread, in the order in which they are needed."""
+    ansatz, is_over = context.ansatz(context.settings.network.width), threading.Event()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(ansatz.precompile, ("rows", "tangent"), is_over.is_set)
+        try:
+            yield
+        finally:
+            is_over.set()
 
 
 @contextlib.contextmanager

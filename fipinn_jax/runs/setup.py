@@ -19,7 +19,7 @@ from fipinn_jax.solver.settings import Settings
 
 ADJUSTABLE = (
     *("max_rounds", "time_limit", "epsilon_r", "epsilon_p", "relative_tolerance", "stop"),
-    *("devices", "checkpoint_seconds", "report"),
+    *("tolerance", "polish", "devices", "checkpoint_seconds", "report"),
 )
 """The keys that may change when a run is resumed."""
 _FUNCTION = "<python function>"
@@ -38,8 +38,7 @@ class Setup:
         """`keep_prior` says that the user typed the prior, which then wins over the recipe's."""
         if (prior := configuration.recipe_prior(choices, problem.name)) and not keep_prior:
             problem = problem.with_prior(prior)
-        own = {"name": problem.name, "epsilon_r": problem.epsilon_r, "epsilon_p": problem.epsilon_p}
-        config = configuration.resolve(choices, own)
+        config = configuration.resolve(choices, {"name": problem.name, **problem.tolerances})
         return cls(problem, config, configuration.build(config)).checked()
 
     @classmethod
@@ -95,8 +94,10 @@ class Setup:
         """The setup to resume with. Choices that would make it another run are refused."""
         check_keys("", choices, configuration.KEYS)
         config = {**self.config, **{key: choices[key] for key in ADJUSTABLE if key in choices}}
+        if "stop" not in choices and config["stop"] != "paper":
+            config["stop"] = configuration.implied_stop(choices) or config["stop"]
         for key, wanted in choices.items():
-            have = config.get(key)
+            have = config.get(key, configuration.defaults()[key])
             if isinstance(have, Mapping):
                 entries = wanted if isinstance(wanted, Mapping) else {"name": wanted}
                 pairs = [

@@ -22,7 +22,7 @@ REPLICAS = 8
 DEFAULT_EVALUATIONS = 200_000
 MIN_EVALUATIONS = 16_000
 FIRST_STEPS = 80
-_LEVELS = 12
+LEVELS = 12
 _STEPS = 10
 _TARGET_ACCEPTANCE = 0.35
 
@@ -55,7 +55,7 @@ class _Level(NamedTuple):
 
 def batch_size(evaluations: int) -> int:
     """How many points a survey of this budget scores at a time."""
-    return evaluations // (REPLICAS * (FIRST_STEPS + _LEVELS * _STEPS)) * REPLICAS
+    return evaluations // (REPLICAS * (FIRST_STEPS + LEVELS * _STEPS)) * REPLICAS
 
 
 def score_latent(limit_state: LimitState, prior: Prior, latent: Array) -> Array:
@@ -75,7 +75,7 @@ def survey(
     )
 
 
-def climb(engine: Engine, key: Any, score: Score, latent: Any, filled: Any) -> Survey:
+def climb(engine: Engine, key: Any, score: Score, latent: Any, filled: Any, levels: int = LEVELS) -> Survey:
     """Climb from `FIRST_STEPS` batches of independent draws, of which `filled` are real."""
     xp, size = engine.xp, latent.shape[1]
     chains = len(latent) // (FIRST_STEPS * REPLICAS)
@@ -109,8 +109,9 @@ def climb(engine: Engine, key: Any, score: Score, latent: Any, filled: Any) -> S
         level, weights = _advance(engine, level._replace(log_step=last[2]), latent, values)
         return level, (latent, values, weights, moved)
 
+    batches = FIRST_STEPS if engine is JAX else 1  # one shape keeps a traced program small
     _, values = engine.scan(
-        lambda _, at: (None, score(at)), None, latent.reshape(FIRST_STEPS, -1, size)
+        lambda _, at: (None, score(at)), None, latent.reshape(batches, -1, size)
     )
     values = xp.where(filled, values.ravel(), -xp.inf)
     # Rejection fills rows from the top; dealing them out in turn gives each replica its share.
@@ -122,7 +123,7 @@ def climb(engine: Engine, key: Any, score: Score, latent: Any, filled: Any) -> S
     level = _Level(latent[:, :chains], values[:, :chains], ones, ones, ones, 0 * ones)
     level, weights = _advance(engine, level, latent, values)
     level = level._replace(resolution=ones / xp.maximum(filled.sum(1, keepdims=True), 1))
-    level, climbed = engine.scan(one_level, level, engine.split(key, _LEVELS))
+    level, climbed = engine.scan(one_level, level, engine.split(key, levels))
 
     draws = filled.sum(dtype=values.dtype)
     latent, values, weights, distinct = (

@@ -1,95 +1,109 @@
-"""Checking a trained network, and the two stop rules."""
+"""Checking a trained network: its correction, its failure regions, its error; the stop rules."""
 
 import functools
-import math
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from fipinn_jax.compiling import side_by_side
+from fipinn_jax.problem.field import Field
 from fipinn_jax.problem.terms import Observed
-from fipinn_jax.solver import stability
 from fipinn_jax.solver.context import Context
-from fipinn_jax.solver.inspector import Offer
-from fipinn_jax.solver.scales import Measured
+from fipinn_jax.solver.estimate import Appraisal, appraise, estimate
+from fipinn_jax.solver.inspector import Findings, Offer
+from fipinn_jax.solver.scales import Measured, measure
 from fipinn_jax.solver.settings import LARGEST_ERROR_ESTIMATE, General
-from fipinn_jax.solver.state import Round, State, Status, TermCheck
-from fipinn_jax.training.batch import Rows
+from fipinn_jax.solver.state import Error, Round, State, Status, TermCheck
 
 _CAUSAL_DONE = 0.9
-_FRESH_POINTS = 2048
+
+
+class Inspection(NamedTuple):
+    terms: tuple[TermCheck, ...]
+    offers: tuple[Offer | None, ...]
+    """From the sampler, for each term that it serves."""
+    findings: tuple[Findings, ...]
 
 
 class Assessment(NamedTuple):
     state: State
     measured: Measured
-    terms: tuple[TermCheck, ...]
-    offers: tuple[Offer | None, ...]
-    """From the sampler, for each term that it serves."""
-    spares: tuple[Offer, ...]
-    """Failing points that the check itself came across."""
+    appraisal: Appraisal
+    inspection: Inspection
     misfits: dict[str, tuple[float, float]]
-    error_estimates: dict[str, float]
+    error: Error
     converged: bool
 
     def as_round(self, status: Status | None, notes: tuple[str, ...] = ()) -> Round:
-        return Round(self.state, self.terms, self.misfits, self.error_estimates, status, notes)
+        field, terms = self.appraisal.field, self.inspection.terms
+        return Round(self.state, field, terms, self.misfits, self.error, status, notes)
 
 
 def fails(general: General, term: TermCheck) -> bool:
-    """The paper's rule trusts the sampler's own estimate; the guarded one does not."""
-    if general.stop == "guarded":
+    """The paper's rule trusts the sampler's own estimate; the others do not."""
+    if general.stop != "paper":
         return not term.passed
     return term.sampler_probability is not None and not term.sampler_probability < general.epsilon_p
 
 
-def check(context: Context, state: State) -> Assessment:
-    general = context.settings.general
-    measured = context.compiled(state.width).measure(state.weights, state.points[0].points)
-    # An untrained network says nothing about the size of the solution.
-    scales = measured.terms if state.round else context.guess.terms
-    inspect = functools.partial(_inspect, context, state)
-    with ThreadPoolExecutor(2) as pool:
-        found = pool.map(inspect, range(len(context.quotas)), scales.tolist())
-        terms, offers, spares = zip(*found, strict=True)
+@np.errstate(all="ignore")
+def check(context: Context, state: State, hurried: Callable[[], object]) -> Assessment:
+    """`hurried` says whether the run is about to end, and should start nothing slow."""
+    problem, network = context.problem, context.network(state)
+    measured = measure(problem, network, context.probes, context.guess, state.points[0].points)
+    appraisal = appraise(context, state, measured, hurried)
+    inspection = inspect(context, state, appraisal.checked, measured.terms)
+    witnesses = [found.witnesses for found in inspection.findings]
+    error = estimate(context, state, appraisal, measured, witnesses)
     misfits = {
-        term.name: (float(misfit), float(term.where.values.std()))
-        for term, misfit in zip(context.problem.terms, measured.residuals, strict=True)
+        term.name: (_rms(term.residuals(appraisal.field, *probe)), float(term.where.values.std()))
+        for term, probe in zip(problem.terms, context.probes, strict=True)
         if isinstance(term.where, Observed)
     }
-    converged = not any(fails(general, term) for term in terms)
-    converged = converged and context.slab_weights(state).min() > _CAUSAL_DONE
-    estimates = {}
-    if converged and state.round and general.stop == "guarded":
-        estimates = _error_estimates(context, state, measured, terms)
-        # Whoever sets epsilon_r has said what is good enough, and gets a warning instead. So
-        # does an unbounded problem, which has no way to state its conditions at infinity.
-        if general.epsilon_r is None and context.problem.domain.is_bounded:
-            most = max(LARGEST_ERROR_ESTIMATE, 100 * general.relative_tolerance)
-            converged = all(size <= most for size in estimates.values())
-    return Assessment(state, measured, terms, offers, spares, misfits, estimates, bool(converged))
+    converged = context.slab_weights(state).min() > _CAUSAL_DONE and _may_stop(
+        context, inspection.terms, error
+    )
+    return Assessment(state, measured, appraisal, inspection, misfits, error, bool(converged))
+
+
+def _may_stop(context: Context, terms: tuple[TermCheck, ...], error: Error) -> bool:
+    general = context.settings.general
+    if general.stop == "error":
+        return error.worst <= general.tolerance and not error.fit.undetermined
+    if any(fails(general, term) for term in terms):
+        return False
+    # Whoever sets epsilon_r has said what is good enough, and gets a warning instead. So
+    # does an unbounded problem, which has no way to state its conditions at infinity.
+    if general.stop == "paper" or general.epsilon_r or not context.problem.domain.is_bounded:
+        return True
+    most = max(LARGEST_ERROR_ESTIMATE, 100 * general.relative_tolerance)
+    return all(size <= most for size in error.could_hide.values()) and not error.fit.undetermined
+
+
+def inspect(context: Context, state: State, field: Field, scales: np.ndarray) -> Inspection:
+    """Survey each term's residual, and ask the sampler for points."""
+    one = functools.partial(_inspect, context, state, field, scales.tolist())
+    return Inspection(*zip(*side_by_side(one, range(len(context.quotas)), is_small=context.is_small), strict=True))
 
 
 def _inspect(
-    context: Context, state: State, i: int, scale: float
-) -> tuple[TermCheck, Offer | None, Offer]:
-    general, inspector = context.settings.general, context.compiled(state.width).inspectors[i]
-    tolerance = general.epsilon_r or general.relative_tolerance * scale
+    context: Context, state: State, field: Field, scales: list[float], i: int
+) -> tuple[TermCheck, Offer | None, Findings]:
+    general, inspector = context.settings.general, context.inspectors[i]
+    tolerance = general.epsilon_r or context.relative_tolerance(state) * scales[i]
     offer = None
-    with jax.enable_x64(True):  # the setting belongs to a thread, and this is a new one
-        found = inspector.check(context.rng("check", state.round, i), state.weights, tolerance)
-        if inspector.count or inspector.term.kind == "equation":
-            offer = found.offer
-            if not inspector.check_is_sampler:
-                key = context.key("sample", state.round, i)
-                offer = inspector.sample(key, state.weights, tolerance, context.slab_weights(state))
+    found = inspector.check(context.rng("check", state.round, i), field, tolerance)
+    if inspector.count or inspector.term.kind == "equation":
+        offer = found.offer
+        if not inspector.check_is_sampler:
+            key = context.key("sample", state.round, i)
+            offer = inspector.sample(key, field, tolerance, context.slab_weights(state))
     summary = TermCheck(
         name=inspector.term.name,
         kind=inspector.term.kind,
         n_points=len(state.points[i].points),
-        scale=scale,
+        scale=scales[i],
         epsilon_r=tolerance,
         failure_probability=float(found.estimate.probability),
         failure_probability_lower=float(found.estimate.lower),
@@ -102,24 +116,8 @@ def _inspect(
         worst_point=found.worst_point.tolist(),
         passed=bool(found.estimate.upper < general.epsilon_p and found.failure_rms < 1),
     )
-    return summary, offer, found.offer
+    return summary, offer, found
 
 
-def _error_estimates(
-    context: Context, state: State, measured: Measured, terms: Sequence[TermCheck]
-) -> dict[str, float]:
-    compiled = context.compiled(state.width)
-    if compiled.ansatz.size > stability.MAX_WEIGHTS:
-        return {}
-    rows = []
-    for i, (probe, scale) in enumerate(zip(context.probes, measured.terms, strict=True)):
-        # Fresh points see what hides between the training points, and those see the details.
-        points, extras = (part[:_FRESH_POINTS] for part in probe)
-        if i < len(state.points):
-            points = np.concatenate([points, state.points[i].points])
-            extras = np.concatenate([extras, state.points[i].normals])
-        rows.append(Rows(points, extras, np.full(len(points), 1 / (scale * len(points) ** 0.5))))
-    factors = compiled.amplifier(state.weights, rows, measured.spread)
-    level = math.hypot(*(term.residual_rms / term.scale for term in terms))
-    names = [*context.problem.unknowns, *context.problem.parameters]
-    return {name: level * factor for name, factor in zip(names, factors, strict=True)}
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))

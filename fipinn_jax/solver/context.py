@@ -1,4 +1,4 @@
-"""What stays the same through a run: problem, settings, random streams and compiled code."""
+"""What stays the same while a problem is solved: its settings, random streams and tools."""
 
 import dataclasses
 import functools
@@ -9,26 +9,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from fipinn_jax.networks.ansatz import BLOCK, Ansatz
+from fipinn_jax.compiling import BLOCK
+from fipinn_jax.networks.ansatz import Ansatz
+from fipinn_jax.networks.fields import NetworkField
 from fipinn_jax.problem.model import Statement
 from fipinn_jax.problem.terms import Observed, Term
 from fipinn_jax.solver.inspector import Inspector
+from fipinn_jax.solver.norms import Yardstick
 from fipinn_jax.solver.points import quotas
-from fipinn_jax.solver.scales import guess_scales, measurer
+from fipinn_jax.solver.scales import Guess, guess_scales
 from fipinn_jax.solver.settings import Settings
-from fipinn_jax.solver.stability import Amplifier
 from fipinn_jax.solver.state import State
 from fipinn_jax.training.base import Method
 from fipinn_jax.training.causal import Causality
+from fipinn_jax.training.host import HostTrainer
+from fipinn_jax.training.objective import KEPT_JACOBIAN_BYTES
 from fipinn_jax.training.trainer import Trainer
 
-_PURPOSES = ("weights", "points", "probes", "check", "sample", "fill")
+_PURPOSES = ("weights", "points", "probes", "check", "sample", "fill", "correct", "norm", "unseen")
 _FEWEST_TO_DIVIDE = 1000
+_ROUNDING = 1e-15
 
 
 class Context:
-    def __init__(self, problem: Statement, settings: Settings) -> None:
-        self.problem, self.settings = problem, settings
+    def __init__(
+        self,
+        problem: Statement,
+        settings: Settings,
+        ansatz: Callable[[int], Ansatz] | None = None,
+        stream: int = 0,
+        yardstick: Yardstick | None = None,
+    ) -> None:
+        """A window of a problem takes the whole problem's `ansatz`, and a `stream` of its own."""
+        self.problem, self.settings, self._stream = problem, settings, (stream,) * bool(stream)
+        self.yardstick, self.is_small = yardstick, problem.domain.dimension == 1
+        self.ansatz = ansatz or ansatz_by_width(problem, settings)
         general = settings.general
         self.quotas = quotas(problem, settings.points)
         self.causality = None
@@ -36,40 +51,98 @@ class Context:
             self.causality = Causality(
                 problem.domain, general.causal_strength, general.causal_slabs
             )
-        self.probes = [self._probe(i, term) for i, term in enumerate(problem.terms)]
-        self.guess = guess_scales(problem, self.probes)
-        counts = [quota.most for quota in self.quotas]
-        counts += [len(points) for points, _ in self.probes[len(counts) :]]
-        self.most_points = {t.name: n for t, n in zip(problem.terms, counts, strict=True)}
         self.devices, self.block = _layout(settings)
-        self._compiled: dict[int, Compiled] = {}
+        self.inspectors = [
+            Inspector(
+                term,
+                settings.sampler,
+                quota.add,
+                term.kind == "equation" and general.limit_state == "gradient",
+                self.causality if term.kind == "equation" else None,
+                brief=general.stop == "error",
+            )
+            for term, quota in zip(problem.sampled_terms, self.quotas, strict=True)
+        ]
+        self._trainer = functools.lru_cache(4)(self._new_trainer)
+
+    @functools.cached_property
+    def probes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [self._probe(i, term) for i, term in enumerate(self.problem.terms)]
+
+    @functools.cached_property
+    def guess(self) -> Guess:
+        return guess_scales(self.problem, self.probes, self.yardstick)
 
     def rng(self, purpose: str, round_number: int = 0, index: int = 0) -> np.random.Generator:
         """A stream that depends on nothing drawn before, so that a resumed run draws the same."""
         seed = self.settings.general.seed
-        return np.random.default_rng([seed, _PURPOSES.index(purpose), round_number, index])
+        return np.random.default_rng(
+            [seed, _PURPOSES.index(purpose), round_number, index, *self._stream]
+        )
 
     def key(self, purpose: str, round_number: int = 0, index: int = 0) -> PRNGKeyArray:
         words = self.rng(purpose, round_number, index).integers(2**32, size=2, dtype=np.uint32)
         return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
-    def ansatz(self, width: int) -> Ansatz:
-        return Ansatz(self.problem, dataclasses.replace(self.settings.network, width=width))
+    def network(self, state: State) -> NetworkField:
+        return NetworkField(self.ansatz(state.width), state.weights)
 
-    def compiled(self, width: int) -> "Compiled":
-        if width not in self._compiled:
-            self._compiled = {width: Compiled(self, self.ansatz(width))}
-        return self._compiled[width]
+    def trainer(self, state: State, method: Method) -> Trainer | HostTrainer:
+        frozen = self.settings.general.frozen_layers if state.round > 1 else 0
+        return self._trainer(state.width, method, frozen)
+
+    def relative_tolerance(self, state: State) -> float:
+        """The residual, over its term's scale, above which a point fails."""
+        general = self.settings.general
+        if general.stop == "error":
+            return max(general.tolerance * state.strictness, _ROUNDING)
+        return general.relative_tolerance
+
+    def checked_terms(self, state: State) -> tuple[Term, ...]:
+        return self.problem.terms
 
     def slab_weights(self, state: State) -> np.ndarray:
         return np.array(state.causal_weights or [1.0] * self.settings.general.causal_slabs)
+
+    def _new_trainer(self, width: int, method: Method, layers: int) -> Trainer | HostTrainer:
+        ansatz, terms = self.ansatz(width), self.problem.terms
+        counts = [quota.most for quota in self.quotas]
+        counts += [len(points) for points, _ in self.probes[len(counts) :]]
+        on_host = (
+            method.runs_on_host
+            and (self.devices, jax.default_backend(), self.causality) == (1, "cpu", None)
+            and self.settings.general.precision == "float64"
+            and 8 * sum(counts) * ansatz.size <= KEPT_JACOBIAN_BYTES
+        )
+        if on_host:
+            return HostTrainer(ansatz, method, terms, ansatz.layers[:layers])
+        return Trainer(
+            ansatz,
+            method,
+            self.causality,
+            self.devices,
+            {term.name: count for term, count in zip(terms, counts, strict=True)},
+            ansatz.layers[:layers],
+            terms,
+            self.block,
+            self.settings.general.precision,
+        )
 
     def _probe(self, index: int, term: Term) -> tuple[np.ndarray, np.ndarray]:
         if isinstance(term.where, Observed):
             points, values = term.where
             return points, values[:, None] * np.ones_like(points)
-        count = 2**15 if term.where.dimension is None else 2**10
+        count = 2**10 if term.where.dimension else 2**5
+        if term.kind == "equation" or term.where.dimension is None:
+            count = 2**15 if self.problem.domain.dimension > 1 and term.formula.is_local else 2**12
+            count //= 8 if self._stream else 1
         return term.where.draw(self.rng("probes", 0, index), count)[:2]
+
+
+def ansatz_by_width(problem: Statement, settings: Settings) -> Callable[[int], Ansatz]:
+    return functools.cache(
+        lambda width: Ansatz(problem, dataclasses.replace(settings.network, width=width))
+    )
 
 
 def _layout(settings: Settings) -> tuple[int, int]:
@@ -85,37 +158,3 @@ def _layout(settings: Settings) -> tuple[int, int]:
     )
     automatic = 2 if worth_dividing and has_spare else 1
     return settings.general.devices or automatic, 2 * BLOCK if worth_dividing else BLOCK
-
-
-class Compiled:
-    """The functions of one network width. Each compiles when it is first called."""
-
-    def __init__(self, context: Context, ansatz: Ansatz) -> None:
-        settings, causality = context.settings, context.causality
-        self.ansatz = ansatz
-        self.measure = measurer(ansatz, context.probes, context.guess)
-        self.amplifier = Amplifier(ansatz)
-        self.inspectors = [
-            Inspector(
-                ansatz,
-                term,
-                settings.sampler,
-                quota.add,
-                term.kind == "equation" and settings.general.limit_state == "gradient",
-                causality if term.kind == "equation" else None,
-            )
-            for term, quota in zip(context.problem.sampled_terms, context.quotas, strict=True)
-        ]
-        self._frozen = ansatz.layers[: settings.general.frozen_layers]
-        self._trainer: Callable[..., Trainer] = functools.cache(
-            functools.partial(
-                Trainer,
-                ansatz,
-                causality=causality,
-                devices=context.devices,
-                most_points=context.most_points,
-            )
-        )
-
-    def trainer(self, method: Method, round_number: int = 1) -> Trainer:
-        return self._trainer(method, frozen=self._frozen if round_number > 1 else ())

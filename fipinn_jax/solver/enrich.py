@@ -6,14 +6,16 @@ import math
 import numpy as np
 
 from fipinn_jax.geometry.sets import Located
-from fipinn_jax.networks.ansatz import Weights, rescaled
-from fipinn_jax.solver.check import Assessment, check, fails
+from fipinn_jax.networks.ansatz import Weights, damped_output, rescaled
+from fipinn_jax.networks.fields import NetworkField
+import os
+from fipinn_jax.solver.check import Assessment, Inspection, fails, inspect
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.points import collocation, enlarged, first_points
-from fipinn_jax.solver.remedies import remedied
+from fipinn_jax.solver.remedies import Remedy, remedied
 from fipinn_jax.solver.scales import Measured
 from fipinn_jax.solver.state import Collocation, State
-from fipinn_jax.solver.train import precompiling
+from fipinn_jax.problem.field import Field
 from fipinn_jax.solver.weighting import loss_scales, next_scales
 
 _FASTEST_SHRINK = 10
@@ -21,7 +23,8 @@ _ROUGH_FIT = 1e-2
 _SAMPLER_RETRIES = 10
 
 
-def start(context: Context) -> State:
+def start(context: Context, warm: NetworkField | None = None) -> State:
+    """`warm` is the network of the window before, whose features may serve again."""
     points = tuple(
         first_points(
             context.problem, term, context.settings.points, quota.first, context.rng("points", 0, i)
@@ -32,39 +35,48 @@ def start(context: Context) -> State:
     )
     state = _untrained(context, context.settings.network.width, points)
     if context.settings.points.presample:
-        with precompiling(context, state):
-            assessment = check(context, state)
-        points, _ = _more_points(context, assessment)
+        # An untrained network says nothing about the size of the solution, so guesses stand in.
+        network = context.network(state)
+        inspection = inspect(context, state, network, context.guess.terms)
+        points, _ = _more_points(context, state, network, inspection)
         # The check climbs to the top of a narrow source, of which the probes saw only the foot.
-        tops = zip(assessment.terms, context.guess.narrow_sources.tolist(), strict=False)
+        tops = zip(inspection.terms, context.guess.narrow_sources.tolist(), strict=False)
         missed = np.nanmax([1, *(term.residual_max / seen for term, seen in tops)])
         if context.settings.general.auto_scale and 2 < missed < np.inf:
             state = _untrained(context, state.width, points, 0, float(missed))
+    if warm is not None and os.environ.get("WARM", "same") != "cold":
+        weights = rescaled(warm.weights, state.weights.shift, state.weights.scale)
+        weights = weights._replace(frame=state.weights.frame)
+        if os.environ.get("WARM") == "hidden":
+            weights = damped_output(weights, 0.01)
+        state = dataclasses.replace(state.restarted(weights), width=warm.ansatz.network.width)
     return dataclasses.replace(state, round=1, points=points)
 
 
-def enrich(context: Context, assessment: Assessment) -> tuple[State, tuple[str, ...]]:
-    """The next round's state, and remarks on how it came about."""
-    state, measured, terms = assessment.state, assessment.measured, assessment.terms
-    points, notes = _more_points(context, assessment)
+def enrich(context: Context, assessment: Assessment) -> Remedy:
+    """The next round's state, and remarks on how it came about; None if nothing would help."""
+    state, measured, terms = assessment.state, assessment.measured, assessment.inspection.terms
+    general, error = context.settings.general, assessment.error
+    points, notes = _more_points(context, state, assessment.appraisal.checked, assessment.inspection)
     level = math.hypot(*(term.residual_mean / term.scale for term in terms))
     weights = state.weights
-    if context.settings.general.auto_scale:
+    if general.auto_scale:
         weights = _refitted(weights, measured, context.guess.headroom if level > _ROUGH_FIT else 1)
     following = dataclasses.replace(
         state.restarted(weights),
         round=state.round + 1,
         points=points,
-        scales=next_scales(context.problem, state, measured, terms),
+        scales=next_scales(context, state, measured),
         trend=(*state.trend, level),
+        strictness=min(level / error.worst, 1) if error.better else state.strictness,
     )
-    following, remedies = remedied(
+    remedy, remarks = remedied(
         context,
         following,
         assessment,
         lambda: _untrained(context, state.width, points, state.round, state.magnification),
     )
-    return following, notes + remedies
+    return remedy, notes + remarks
 
 
 def _untrained(
@@ -77,9 +89,9 @@ def _untrained(
     shift, scale = context.guess.shift, context.guess.headroom * context.guess.scale
     if not context.settings.general.auto_scale:
         shift, scale = np.zeros_like(shift), np.ones_like(scale)
-    weights = context.compiled(width).ansatz.initial(
-        context.rng("weights", round_number), shift, scale
-    )
+    ansatz = context.ansatz(width)
+    weights = ansatz.initial(context.rng("weights", round_number), shift, scale)
+    weights = weights._replace(frame=ansatz.frame(context.problem.domain))
     weights = rescaled(weights, shift, magnification * scale)
     scales = loss_scales(context.problem, context.guess)
     return State(0, width, weights, weights, points, scales, magnification=magnification)
@@ -99,21 +111,21 @@ def _refitted(weights: Weights, measured: Measured, headroom: float) -> Weights:
 
 
 def _more_points(
-    context: Context, assessment: Assessment
+    context: Context, state: State, field: Field, inspection: Inspection
 ) -> tuple[tuple[Collocation, ...], tuple[str, ...]]:
-    state, settings = assessment.state, context.settings
+    settings = context.settings
     may_borrow = settings.sampler.may_fall_back and settings.points.fallback
     points, notes = list(state.points), []
-    for i, (term, offer) in enumerate(zip(assessment.terms, assessment.offers, strict=True)):
+    for i, (term, offer) in enumerate(zip(inspection.terms, inspection.offers, strict=True)):
         quota, wanted = (
             context.quotas[i],
             fails(settings.general, term) or settings.points.exact_quota,
         )
         if offer is None or not quota.add or not wanted:
             continue
-        found, spare = offer.usable(), assessment.spares[i].usable()
+        found, spare = offer.usable(), inspection.findings[i].offer.usable()
         if settings.points.exact_quota:
-            found = _topped_up(context, state, i, found, term.epsilon_r)
+            found = _topped_up(context, state, field, i, found, term.epsilon_r)
         elif may_borrow and len(spare.points) and not len(found.points):
             found = spare
             notes.append(f"the sampler found no failing point of '{term.name}'; adding the check's")
@@ -122,16 +134,16 @@ def _more_points(
     return tuple(points), tuple(notes)
 
 
-def _topped_up(context: Context, state: State, i: int, found: Located, tolerance: float) -> Located:
+def _topped_up(context: Context, state: State, field: Field, i: int, found: Located, tolerance: float) -> Located:
     """Ask the sampler again a few times, then fill the quota from the prior."""
-    inspector, wanted = context.compiled(state.width).inspectors[i], context.quotas[i].add
+    inspector, wanted = context.inspectors[i], context.quotas[i].add
     batches = [found]
     for attempt in range(0 if inspector.check_is_sampler else _SAMPLER_RETRIES):
         if sum(len(batch.points) for batch in batches) < wanted:
             key = context.key("fill", state.round, _SAMPLER_RETRIES * i + attempt)
             batches.append(
                 inspector.sample(
-                    key, state.weights, tolerance, context.slab_weights(state)
+                    key, field, tolerance, context.slab_weights(state)
                 ).usable()
             )
     batches.append(inspector.term.point_set.draw(context.rng("fill", state.round, i), wanted))

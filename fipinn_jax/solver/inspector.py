@@ -1,4 +1,4 @@
-"""Checking one term of a trained network, and finding new points for it."""
+"""Checking one term of a field, and finding new points for it."""
 
 import dataclasses
 import functools
@@ -11,22 +11,32 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from fipinn_jax.compiling import quick_jit
-from fipinn_jax.geometry.sets import Located
-from fipinn_jax.networks.ansatz import Ansatz, Weights, map_blocks
+from fipinn_jax.geometry.prior import Prior
+from fipinn_jax.geometry.sets import Located, PointSet
+from fipinn_jax.networks.ansatz import map_blocks
+from fipinn_jax.problem.field import Field
 from fipinn_jax.problem.terms import Term
-from fipinn_jax.sampling.base import Batched, Proposal, Sampler
+from fipinn_jax.sampling.base import Batched, Sampler, weighted_rows
 from fipinn_jax.sampling.engines import NUMPY
 from fipinn_jax.sampling.estimator import Estimate, estimate
 from fipinn_jax.sampling.subset import Subset
 from fipinn_jax.sampling.survey import (
     DEFAULT_EVALUATIONS,
     FIRST_STEPS,
+    LEVELS,
     MIN_EVALUATIONS,
+    REPLICAS,
+    Survey,
     batch_size,
     climb,
-    score_latent,
 )
+from fipinn_jax.training.batch import Rows
 from fipinn_jax.training.causal import Causality
+
+_WITNESSES = 1024
+_TINY = 1e-30
+_BRIEF_EVALUATIONS = 51_200
+"""Makes each step of the climb one block of points."""
 
 
 class Offer(NamedTuple):
@@ -49,104 +59,141 @@ class Findings(NamedTuple):
     largest: Any
     worst_point: Any
     offer: Offer
+    witnesses: Rows
+    """Points that stand for the whole set, and crowd where the residual is largest."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Inspector:
     """The check looks at the plain residual. The sampler may follow another limit state."""
 
-    ansatz: Ansatz
     term: Term
     sampler: Sampler
     count: int
     follows_gradient: bool = False
     causality: Causality | None = None
+    brief: bool = False
+    """Enough to find where the residual is large, but not to bound a tiny probability."""
 
-    def check(self, rng: np.random.Generator, weights: Weights, tolerance: float) -> Findings:
-        where, evaluations = self.term.point_set, DEFAULT_EVALUATIONS
-        if where.dimension is not None and where.dimension <= 1:
-            evaluations = MIN_EVALUATIONS * (1 + 2 * where.dimension)
-        count = FIRST_STEPS * batch_size(evaluations)
-        latent = where.draw_latent(rng, count)
-        filled = np.arange(count) < len(latent)
-        on_device = jax.tree.map(jnp.asarray, (weights, np.float64(tolerance)))
+    def check(self, rng: np.random.Generator, field: Field, tolerance: float) -> Findings:
+        where = self.term.point_set
         chooser = self.sampler if isinstance(self.sampler, Subset) else Subset()
         with np.errstate(all="ignore"):
-            found = climb(
-                NUMPY,
-                rng,
-                lambda latent: np.asarray(self._score(*on_device, latent)),
-                np.resize(latent, (count, latent.shape[1])),
-                filled,
-            )
+            found = self._survey(rng, functools.partial(self._score, field, tolerance))
             sizes = np.where(found.weights > 0, found.values + 1, 0)
             squares = found.weights * sizes**2
             chosen, mask = chooser.choose(NUMPY, rng, found, max(self.count, 1))
             probability = estimate(found, np)
-        return Findings(
-            probability,
-            (found.weights * sizes).sum(1).mean(),
-            np.sqrt(squares.sum(1).mean()),
-            np.sqrt(squares.sum(1, where=sizes > 1).mean()),
-            sizes.max(),
-            where.place(found.latent.reshape(sizes.size, -1)[[sizes.argmax()]]).points[0],
-            Offer(where.place(chosen)._replace(valid=mask), probability.probability),
-        )
+            latent = found.latent.reshape(sizes.size, -1)
+            return Findings(
+                probability,
+                (found.weights * sizes).sum(1).mean(),
+                np.sqrt(squares.sum(1).mean()),
+                np.sqrt(squares.sum(1, where=sizes > 1).mean()),
+                sizes.max(),
+                where.place(latent[[sizes.argmax()]]).points[0],
+                Offer(where.place(chosen)._replace(valid=mask), probability.probability),
+                _witnesses(rng, where, found),
+            )
 
-    def sample(
-        self, key: PRNGKeyArray, weights: Weights, tolerance: float, slabs: np.ndarray
-    ) -> Offer:
-        return jax.device_get(self._sample(key, weights, np.float64(tolerance), slabs))
+    def witnesses(self, rng: np.random.Generator, field: Field) -> Rows:
+        """Points that stand for the whole set, and crowd where the residual is largest."""
+        brief = dataclasses.replace(self, brief=True)
+        with np.errstate(all="ignore"):
+            # The tolerance is tiny so that subtracting one costs the residual no digits.
+            found = brief._survey(rng, functools.partial(self._score, field, _TINY), hurried=True)
+            return _witnesses(rng, self.term.point_set, found)
+
+    def sample(self, key: PRNGKeyArray, field: Field, tolerance: float, slabs: np.ndarray) -> Offer:
+        where = self.term.point_set
+        program = _sampling(
+            self.term.formula,
+            where.whole,
+            self.sampler,
+            max(self.count, 1),
+            self.follows_gradient,
+            self.causality,
+        )
+        return jax.device_get(program(key, field, where.prior, np.float64(tolerance), slabs))
 
     @property
     def check_is_sampler(self) -> bool:
         """Whether the check's own survey is all that the sampler needs."""
         plain = not self.follows_gradient and self.causality is None
-        return plain and isinstance(self.sampler, Subset)
+        return (plain and isinstance(self.sampler, Subset)) or self.term.is_handover
 
-    @functools.cached_property
-    def _score(self) -> Callable[..., Array]:
-        def score(weights: Weights, tolerance: Array, latent: Array) -> Array:
-            limit_state = self._limit_state(functools.partial(self._size, weights), tolerance)
-            return score_latent(limit_state, self.term.point_set.prior, latent)
+    def _survey(self, rng: np.random.Generator, score: Callable[..., np.ndarray], hurried: bool = False) -> Survey:
+        where, evaluations, levels = self.term.point_set, DEFAULT_EVALUATIONS, LEVELS
+        size = where.domain.dimension if where.dimension is None else where.dimension
+        if not size:
+            return _census(where.draw_latent(rng, _WITNESSES // 2), score)
+        if where.dimension == 1:
+            evaluations = 3 * MIN_EVALUATIONS
+        if self.brief and (size <= 3 or hurried):
+            evaluations = _BRIEF_EVALUATIONS // (1 if size > 1 else 16 if hurried else 8)
+            levels = min(2 * size - 1 if hurried else 2 * size + 1, LEVELS)
+        count = FIRST_STEPS * batch_size(evaluations)
+        latent = where.draw_latent(rng, count)
+        filled = np.arange(count) < len(latent)
+        latent = np.resize(latent, (count, latent.shape[1]))
+        return climb(NUMPY, rng, score, latent, filled, levels)
 
-        return jax.jit(score)
+    def _score(self, field: Field, tolerance: float, latent: np.ndarray) -> np.ndarray:
+        points, normals, valid = self.term.point_set.place(latent)
+        rows: Any = slice(None)
+        if self.term.point_set.dimension == 0:
+            both, rows = np.unique(np.hstack([points, normals]), axis=0, return_inverse=True)
+            points, normals = np.hsplit(both, 2)
+        sizes = np.abs(self.term.residuals(field, points, normals))[rows]
+        return np.where(valid, np.where(np.isnan(sizes), np.inf, sizes) / tolerance - 1, -np.inf)
 
-    @functools.cached_property
-    def _sample(self) -> Callable[..., Offer]:
-        @quick_jit
-        def sample(key: PRNGKeyArray, weights: Weights, tolerance: Array, slabs: Array) -> Offer:
-            def quantity(points: Array, normals: Array) -> Array:
-                size = (self._slope if self.follows_gradient else self._size)(
-                    weights, points, normals
-                )
-                if self.causality is None:
-                    return size
-                return size * slabs[self.causality.slab(points[self.causality.domain.time_axis])]
 
-            limit_state = self._limit_state(quantity, tolerance)
-            prior = self.term.point_set.prior
-            return self._offer(self.sampler.propose(key, limit_state, prior, max(self.count, 1)))
+def _census(latent: np.ndarray, score: Callable[..., np.ndarray]) -> Survey:
+    """The survey of a few isolated points, each of which the draws meet many times."""
+    latent = np.resize(latent, (REPLICAS, _WITNESSES // 2 // REPLICAS, latent.shape[1]))
+    values = score(latent.reshape(-1, latent.shape[2])).reshape(latent.shape[:2])
+    weights = np.full(values.shape, 1 / values.shape[1])
+    return Survey(latent, values, weights, weights > 0, np.zeros(REPLICAS), np.float64(values.size))
 
-        return sample
 
-    def _size(self, weights: Weights, points: Array, normals: Array) -> Array:
-        return jnp.abs(self.ansatz.residuals(self.term, weights, points, normals))
+def _witnesses(rng: np.random.Generator, where: PointSet, found: Survey) -> Rows:
+    """A few of a survey's samples, with factors that make their squares add up to a mean."""
+    weights, latent = found.weights.ravel() / REPLICAS, found.latent.reshape(found.values.size, -1)
+    squares = np.where(weights > 0, weights * np.minimum(found.values.ravel() + 1, 1e150) ** 2, 0)
+    share = np.nan_to_num(squares / squares.sum())
+    count = 32 if where.dimension == 0 else _WITNESSES
+    chances = np.minimum(count * (weights / weights.sum() + share) / 2, 1)
+    rows = np.flatnonzero(rng.uniform(size=len(chances)) < chances)
+    return Rows(*where.place(latent[rows])[:2], np.sqrt(weights[rows] / chances[rows]))
 
-    def _slope(self, weights: Weights, points: Array, normals: Array) -> Array:
-        """The length of the residual's gradient, in coordinates scaled to [-1, 1]."""
-        slopes = jax.grad(lambda at: self.ansatz.residuals(self.term, weights, at, normals).sum())
-        return jnp.linalg.norm(
-            slopes(points) * self.ansatz.problem.domain.half_width[:, None], axis=0
-        )
 
-    def _limit_state(self, quantity: Callable[[Array, Array], Array], tolerance: Array) -> Batched:
-        def many(chart: Array) -> Array:
-            points, normals, _ = self.term.point_set.locate(chart)
+@functools.lru_cache(32)
+def _sampling(
+    formula: Any,
+    where: PointSet,
+    sampler: Sampler,
+    count: int,
+    follows_gradient: bool,
+    causality: Causality | None,
+) -> Callable[..., Offer]:
+    def sample(key: PRNGKeyArray, field: Field, prior: Prior, tolerance: Array, slabs: Array) -> Offer:
+        def quantity(points: Array, normals: Array) -> Array:
+            if follows_gradient:
+                # The length of the residual's gradient, in coordinates scaled to [-1, 1].
+                slopes = jax.grad(lambda at: formula.values(field, at, normals).sum())(points)
+                size = jnp.linalg.norm(slopes * where.domain.half_width[:, None], axis=0)
+            else:
+                size = jnp.abs(formula.values(field, points, normals))
+            if causality is None:
+                return size
+            return size * slabs[causality.slab(points[causality.domain.time_axis])]
+
+        def limit_state(chart: Array) -> Array:
+            points, normals, _ = where.locate(chart)
             return map_blocks(quantity, points, normals) / tolerance - 1
 
-        return Batched(many)
-
-    def _offer(self, proposal: Proposal) -> Offer:
-        located = self.term.point_set.locate(proposal.points)
+        proposal = sampler.propose(key, Batched(limit_state), prior, count)
+        located = where.locate(proposal.points)
         return Offer(located._replace(valid=proposal.mask), proposal.probability)
+
+    return quick_jit(sample)

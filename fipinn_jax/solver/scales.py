@@ -6,25 +6,30 @@ term's weight in the loss and its default tolerance. Before training it is guess
 and the sources; after each round it is measured on the solution.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from fipinn_jax.compiling import quick_jit
-from fipinn_jax.networks.ansatz import Ansatz, Weights, map_blocks
+from fipinn_jax.compiling import namespace, side_by_side
+from fipinn_jax.problem.field import LAPLACIAN, Columns, Derivatives, Field, Local, Partial, values_at
+from fipinn_jax.problem.formulas import Linear
 from fipinn_jax.problem.model import Statement
-from fipinn_jax.problem.terms import LAPLACIAN, Derivatives, Partial, Term
+from fipinn_jax.problem.terms import Term
+from fipinn_jax.solver.norms import Yardstick
 
 Probes = Sequence[tuple[np.ndarray, np.ndarray]]
 """Per term: points, and their normals or observed values."""
 
 _SMALLEST_SPREAD = 1e-4
 _VISITED = 2048
+_NUDGE = 1e-8
+_MOST_NUDGED = 2**19
+"""Points times axes, in the search for the distance over which a source varies."""
 
 
 class Guess(NamedTuple):
@@ -57,38 +62,58 @@ class _AtRest(NamedTuple):
     """A term where every unknown is constant: what drives it, and how it would respond."""
 
     source: np.ndarray
-    slopes: np.ndarray
-    coefficients: dict[Partial, np.ndarray]
+    lengths: np.ndarray
+    """Over what distance the source varies along each axis, up to the size of the domain."""
+    reads: list[tuple[Linear, Any]]
 
 
-def guess_scales(problem: Statement, probes: Probes) -> Guess:
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Level:
+    """The field that is the same everywhere."""
+
+    level: Any
+    parameters: Any
+
+    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+        zero = namespace(points).zeros((len(self.level), points.shape[1]))
+        return {p: zero if p else zero + self.level[:, None] for p in wanted.channels}
+
+    def stored(self) -> dict[str, Any]:
+        raise NotImplementedError("only solutions are stored")
+
+
+def guess_scales(problem: Statement, probes: Probes, yardstick: Yardstick | None = None) -> Guess:
     count, half = len(problem.unknowns), problem.domain.half_width
-    functions = [quick_jit(functools.partial(_at_rest, problem, term)) for term in problem.terms]
-
-    def linearised(level: np.ndarray) -> list[_AtRest]:
-        found = [function(level, *probe) for function, probe in zip(functions, probes, strict=True)]
-        return jax.tree.map(lambda a: np.nan_to_num(np.asarray(a), posinf=0, neginf=0), found)
-
-    shift, scale = _from_values(problem, linearised(np.zeros(count)))
-    rests = linearised(shift)
-    sources = np.array([np.abs(rest.source).max() for rest in rests])
-    stiffness = np.array(
-        [_stiffness(t, r, _lengths(r, half)) for t, r in zip(problem.terms, rests, strict=True)]
+    parameters = np.array(list(problem.parameters.values()), float)
+    pairs = list(zip(problem.terms, probes, strict=True))
+    zero = Level(np.zeros(count), parameters)
+    shift, scale = _from_values(
+        count, [_at_rest(t, zero, *probe, half) for t, probe in pairs if t.kind != "equation"]
     )
+    rests = [_at_rest(term, Level(shift, parameters), *probe, half) for term, probe in pairs]
+    sources = np.array([np.abs(rest.source).max() for rest in rests])
+    stiffness = np.array([_stiffness(rest, rest.lengths) for rest in rests])
     with np.errstate(all="ignore"):
         # A source can only be balanced by an unknown of some size...
         alone = (stiffness > 0) & ((stiffness > 0).sum(1, keepdims=True) == 1)
         scale = np.maximum(scale, np.where(alone, sources[:, None] / stiffness, 0).max(0))
+        if problem.interior.parent is not None:
+            # In a window of time, an equation drives the unknown whose rate of change it holds.
+            driven = np.array([_has_rate(rest, problem.domain.time_axis) for rest in rests])
+            for _ in range(2):
+                drive = sources + np.where(driven, 0, stiffness) @ scale / 2
+                scale = np.maximum(scale, np.where(driven, drive[:, None] / stiffness, 0).max(0))
         scale[scale < 1e-13 * np.abs(shift)] = 0
         # ...and an unknown with no data to speak of must balance those it is coupled to.
         for _ in range(count):
             drive = (sources + stiffness @ scale)[:, None]
             needed = np.where(~alone & (drive * stiffness > 0), drive / stiffness, np.inf).min(0)
             scale = np.where(np.isfinite(needed) & (scale < 1e-8 * needed), needed, scale)
+    if yardstick is not None:
+        scale = np.maximum(scale, _SMALLEST_SPREAD * yardstick.least(np.abs(shift)))
     scale = np.where(scale > 0, scale, np.where(shift == 0, 1, np.abs(shift)))
-    smooth = np.array(
-        [_stiffness(t, r, half) @ scale / 2 for t, r in zip(problem.terms, rests, strict=True)]
-    )
+    smooth = np.array([_stiffness(rest, half) @ scale / 2 for rest in rests])
     sizes = np.maximum(smooth, [_rms(rest.source) for rest in rests])
     with np.errstate(all="ignore"):
         narrowness = np.minimum(sources / sizes / 3, np.sqrt(sizes / smooth))
@@ -97,72 +122,75 @@ def guess_scales(problem: Statement, probes: Probes) -> Guess:
     return Guess(shift, scale, np.where(sizes > 0, sizes, 1), smooth, narrow, headroom)
 
 
-def measurer(
-    ansatz: Ansatz, probes: Probes, guess: Guess
-) -> Callable[[Weights, np.ndarray], Measured]:
-    """A function that measures the scales of a trained network, given its training points too.
+def measure(
+    problem: Statement, field: Field, probes: Probes, guess: Guess, visited: np.ndarray
+) -> Measured:
+    """The scales of a trained field.
 
-    Those know of peaks that probes from the prior miss, as they do in many dimensions.
+    Its training points, `visited`, know of peaks that probes from the prior miss, as they do in
+    many dimensions.
     """
-    problem = ansatz.problem
+    visited, half = visited[-_VISITED:], problem.domain.half_width
+    values = values_at(field, np.concatenate([visited, probes[0][0]]))
 
-    @quick_jit
-    def measure(weights: Weights, probes: Probes, visited: Array) -> Measured:
-        points = jnp.concatenate([visited, probes[0][0]])
-        values = map_blocks(lambda at: ansatz.derivatives(weights, at, Derivatives())[()], points)
-        mean = values[_VISITED:].mean(0)
-        reach = jnp.abs(values - mean[None]).max(0)
+    def sizes(pair: tuple[Term, Any]) -> list[float]:
+        linear = pair[0].formula.linearised(field, *(part.T for part in pair[1]))
+        actual = smooth = np.zeros(len(linear.values))
+        for read, summed in _reads(linear):
+            for p, slope in read.slopes.items():
+                least = spread[:, None] * _gain(read, p, half)
+                size = np.abs(read.local[p] if p else read.local[p] - mean[:, None])
+                actual = actual + summed(np.abs(slope) * np.maximum(size, least)).sum(0)
+                smooth = smooth + summed(np.abs(slope) * least).sum(0)
+        return [_rms(part[np.isfinite(part)]) for part in (actual, smooth, linear.values)]
+
+    with np.errstate(all="ignore"):
+        mean = values[len(visited) :].mean(0)
+        reach = np.abs(values - mean).max(0)
         # Without floors, a constant solution or a narrow peak would make conditions all-important.
-        least_spread = jnp.maximum(reach / 100, _SMALLEST_SPREAD * guess.scale)
-        spread = jnp.maximum(values[_VISITED:].std(0), least_spread)
-
-        def sizes(term: Term, points: Array, extras: Array) -> tuple[Array, ...]:
-            local = ansatz.derivatives(weights, points, term.derivatives)
-            pointwise = jax.vmap(jax.value_and_grad(term.residual, 2), (1, 1, 1, None), -1)
-            residual, coefficients = pointwise(points, extras, local, ansatz.parameters(weights))
-            local = {**local, (): local[()] - mean[:, None]}
-            half = problem.domain.half_width
-            least = {p: spread[:, None] * _gain(term, p, half) for p in local}
-            actual = {p: jnp.maximum(jnp.abs(local[p]), least[p]) for p in local}
-            return *(
-                jnp.concatenate([jnp.abs(coefficients[p]) * size[p] for p in local]).sum(0)
-                for size in (actual, least)
-            ), residual
-
-        both = [
-            map_blocks(functools.partial(sizes, t), *p)
-            for t, p in zip(problem.terms, probes, strict=True)
-        ]
-        terms, smooth, residuals = jnp.sqrt(
-            jnp.array([[jnp.nanmean(a**2) for a in pair] for pair in both])
-        ).T
-        terms = jnp.where(jnp.isfinite(terms) & (terms > 0), terms, guess.terms)
-        return Measured(mean, spread, reach, terms, smooth, residuals)  # type: ignore[arg-type]
-
-    def padded(visited: np.ndarray) -> np.ndarray:
-        return np.resize(visited[-_VISITED:], (_VISITED, visited.shape[1]))
-
-    return lambda weights, visited: jax.device_get(measure(weights, probes, padded(visited)))
+        least_spread = np.maximum(reach / 100, _SMALLEST_SPREAD * guess.scale)
+        spread = np.maximum(values[len(visited) :].std(0), least_spread)
+        terms, smooth, residuals = np.array(side_by_side(sizes, zip(problem.terms, probes, strict=True))).T
+    terms = np.where(np.isfinite(terms) & (terms > 0), terms, guess.terms)
+    return Measured(mean, spread, reach, terms, smooth, residuals)
 
 
-def _at_rest(problem: Statement, term: Term, level: Array, points: Array, extras: Array) -> Any:
-    local = {p: jnp.zeros_like(level) if p else level for p in term.derivatives.channels}
-    parameters = jnp.array(list(problem.parameters.values()), float)
-    pointwise = jax.vmap(jax.value_and_grad(term.residual, (0, 2)), (0, 0, None, None))
-    source, (slopes, coefficients) = pointwise(points, extras, local, parameters)
-    return _AtRest(source, slopes, coefficients)  # type: ignore[arg-type]
+def _reads(linear: Linear) -> Iterator[tuple[Linear, Any]]:
+    """Where a formula reads the field, each with what sums sizes there into sizes of the whole."""
+    yield linear, lambda sizes: sizes
+    for slope, weights, inner in linear.elsewhere:
+        for read, within in _reads(inner):
+
+            def summed(sizes: Any, own: Any = (slope, weights, within)) -> Any:
+                parts = own[2](sizes).reshape(len(sizes), *own[1].shape)
+                return np.abs(own[0]) * (np.abs(own[1]) * parts).sum(2)
+
+            yield read, summed
 
 
-def _from_values(problem: Statement, rests: Sequence[_AtRest]) -> tuple[np.ndarray, np.ndarray]:
+def _at_rest(term: Term, level: Level, points: Any, extras: Any, half: np.ndarray) -> _AtRest:
+    with np.errstate(all="ignore"):
+        linear = term.formula.linearised(level, points.T, extras.T)
+        source, lengths = _finite(linear.values), half.copy()
+        few = slice(_MOST_NUDGED // len(half))
+        for axis in range(len(half)) if source.any() and not term.is_handover else ():
+            nudged = points[few] + _NUDGE * half * (np.arange(len(half)) == axis)
+            change = _finite(term.residuals(level, nudged, extras[few])) - source[few]
+            if change.any():
+                lengths[axis] *= np.clip(_NUDGE * _rms(source[few]) / _rms(change), 1e-6, 1)
+    return _AtRest(source, lengths, list(_reads(linear)))
+
+
+def _from_values(count: int, rests: Sequence[_AtRest]) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the reach of the values that conditions and observations prescribe."""
-    targets: list[list[np.ndarray]] = [[] for _ in problem.unknowns]
-    for term, rest in zip(problem.terms, rests, strict=True):
-        factors = rest.coefficients[()]
-        has_derivatives = any(c.any() for partial, c in rest.coefficients.items() if partial)
-        if term.kind != "equation" and not has_derivatives and factors.any(0).sum() == 1:
-            unknown = int(factors.any(0).argmax())
-            rows = factors[:, unknown] != 0
-            targets[unknown].append(-rest.source[rows] / factors[rows, unknown])
+    targets: list[list[np.ndarray]] = [[] for _ in range(count)]
+    for rest in rests:
+        slopes = {p: _finite(slope) for p, slope in rest.reads[0][0].slopes.items()}
+        has_derivatives = any(slope.any() for partial, slope in slopes.items() if partial)
+        if len(rest.reads) == 1 and not has_derivatives and slopes[()].any(1).sum() == 1:
+            unknown = int(slopes[()].any(1).argmax())
+            rows = slopes[()][unknown] != 0
+            targets[unknown].append(-rest.source[rows] / slopes[()][unknown, rows])
     shift = np.array([np.mean([v.mean() for v in values] or 0.0) for values in targets])
     reach = [
         np.abs(np.concatenate([[s], *values]) - s).max()
@@ -171,27 +199,30 @@ def _from_values(problem: Statement, rests: Sequence[_AtRest]) -> tuple[np.ndarr
     return shift, np.array(reach)
 
 
-def _lengths(rest: _AtRest, half_width: np.ndarray) -> np.ndarray:
-    """Over what distance the source varies along each axis, up to the size of the domain."""
-    slopes = _rms(rest.slopes)
-    with np.errstate(all="ignore"):
-        return np.where(
-            slopes > 0,
-            np.clip(_rms(rest.source) / slopes, 1e-6 * half_width, half_width),
-            half_width,
-        )
+def _has_rate(rest: _AtRest, time: int | None) -> np.ndarray:
+    slopes = rest.reads[0][0].slopes
+    return np.any([_finite(slope).any(1) & (time in p) for p, slope in slopes.items()], axis=0)
 
 
-def _stiffness(term: Term, rest: _AtRest, lengths: np.ndarray) -> np.ndarray:
+def _stiffness(rest: _AtRest, lengths: np.ndarray) -> np.ndarray:
     """Per unknown, the residual caused by a unit change that varies over `lengths`."""
-    return np.sum([_rms(c) * _gain(term, p, lengths) for p, c in rest.coefficients.items()], axis=0)
+    parts = [
+        _rms(_finite(summed(np.abs(slope))).T) * _gain(read, p, lengths)
+        for read, summed in rest.reads
+        for p, slope in read.slopes.items()
+    ]
+    return np.sum(parts, axis=0)
 
 
-def _gain(term: Term, partial: Partial, lengths: np.ndarray) -> float:
+def _gain(read: Linear, partial: Partial, lengths: np.ndarray) -> float:
     if partial == LAPLACIAN:
-        return float(sum(lengths[axis] ** -2.0 for axis in term.derivatives.laplacian))
+        return float(sum(lengths[axis] ** -2.0 for axis in read.wanted.laplacian))
     return float(1 / np.prod(lengths[list(partial)]))
 
 
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
 def _rms(values: np.ndarray) -> Any:
-    return np.sqrt(np.mean(values**2, axis=0))
+    return np.sqrt((values**2).sum(0) / len(values))

@@ -26,7 +26,9 @@ class General:
     epsilon_r: float | None
     epsilon_p: float
     relative_tolerance: float
+    tolerance: float
     stop: str
+    polish: bool
     max_rounds: int
     time_limit: float | None
     seed: int
@@ -47,7 +49,8 @@ class General:
         check_range("epsilon_r", self.epsilon_r, 0, strict=True)
         check_range("epsilon_p", self.epsilon_p, 0, 1, strict=True)
         check_range("relative_tolerance", self.relative_tolerance, 0, 1, strict=True)
-        check_choice("stop", self.stop, ["guarded", "paper"])
+        check_choice("stop", self.stop, ["error", "guarded", "paper"])
+        check_range("tolerance", self.tolerance, 0, 1, strict=True)
         check_range("max_rounds", self.max_rounds, 1, 10**6)
         check_range("time_limit", self.time_limit, 0, strict=True)
         check_range("seed", self.seed, 0, 2**32 - 1)

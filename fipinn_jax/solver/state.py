@@ -1,16 +1,23 @@
 """Everything a run needs in order to go on, and what it reports of each round."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from fipinn_jax.networks.ansatz import Weights
+from fipinn_jax.problem.field import Field
 from fipinn_jax.training.trainer import Training
 
-Status = Literal["converged", "max_rounds", "time_limit", "diverged", "interrupted"]
+if TYPE_CHECKING:
+    from fipinn_jax.solver.progress import March
+
+Status = Literal["converged", "max_rounds", "time_limit", "stalled", "diverged", "interrupted"]
+
+_FAST_GAIN = 10
 
 
 class Collocation(NamedTuple):
@@ -39,8 +46,12 @@ class State:
     trend: tuple[float, ...] = ()
     """The checked relative residual of each round since the network last changed."""
     restarts: int = 0
-    marched_in: int | None = None
-    """The round that advanced through time step by step, if one did."""
+    plateaus: tuple[float, ...] = ()
+    """The lowest of those residuals each time that the run stalled."""
+    spaces: int = 2
+    """The tangent spaces of the step that measures the error; the correction has one fewer."""
+    strictness: float = 1.0
+    """How far below `tolerance` the estimate says that relative residuals must fall."""
     magnification: float = 1.0
     """How much larger than guessed the first check found the sources to be."""
     stage: int = 0
@@ -52,6 +63,12 @@ class State:
     causal_weights: tuple[float, ...] = ()
     memory: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     """What each method ended its last stage with, if `keep_optimizer_state` is set."""
+
+    @property
+    def has_slowed(self) -> bool:
+        """Whether training gains so little that further tangent spaces are the cheaper way on."""
+        slow = len(self.trend) > 1 and self.trend[-1] > self.trend[-2] / _FAST_GAIN
+        return slow or bool(self.plateaus)
 
     def restarted(self, weights: Weights) -> "State":
         """This state at the beginning of its round, from other weights."""
@@ -81,15 +98,62 @@ class TermCheck:
     passed: bool
 
 
+class Fit(NamedTuple):
+    """What the observations of an inverse problem determine."""
+
+    amplification: Mapping[str, float] = {}
+    """By parameter: the relative change that a unit residual of the equations can cause."""
+    noise_in_unknowns: Float[np.ndarray, " unknowns"] | float = 0.0
+    """The RMS error that the noise causes."""
+    standard_errors: Mapping[str, float] = {}
+    noise: Mapping[str, float] = {}
+    """By observation term: the standard deviation of the noise, from the misfit."""
+    undetermined: tuple[str, ...] = ()
+    tied: tuple[str, ...] = ()
+    """The parameters that the data can hardly tell apart."""
+
+
+Doubt = Literal["far", "unexplained", "not_unique", "too_large", "grown"]
+
+
+class Error(NamedTuple):
+    """The estimated error of a field. With a `reason`, there is none that can be trusted."""
+
+    reason: Doubt | None
+    better: Field | None = None
+    """The field minus this one is the estimated error at each point."""
+    over_spread: Mapping[str, float] = {}
+    """By unknown: what `tolerance` limits. Noise in observations is not part of it."""
+    over_size: Mapping[str, float] = {}
+    """By unknown: the relative L2 error, with what noise adds."""
+    worst_unknown: str | None = None
+    worst_point: list[float] | None = None
+    level: float = np.inf
+    """The relative residual of all terms together."""
+    could_hide: Mapping[str, float] = {}
+    """By unknown and parameter: the largest relative error that such a residual could cause."""
+    fit: Fit = Fit()
+
+    @property
+    def worst(self) -> float:
+        return max(self.over_spread.values(), default=np.inf)
+
+
 @dataclasses.dataclass(frozen=True)
 class Round:
     """A checked round. `status` is None unless the run ends with it."""
 
     state: State
+    field: Field
     terms: tuple[TermCheck, ...]
     misfits: dict[str, tuple[float, float]]
     """By observed unknown: the RMS misfit, and the standard deviation of the observations."""
-    error_estimates: dict[str, float]
-    """By unknown and parameter: the relative error that the residuals could hide. May be empty."""
+    error: Error
     status: Status | None
     notes: tuple[str, ...]
+    march: "March | None" = None
+    """For a window of time. The field and the error are then those of all windows so far."""
+
+    @property
+    def mean_residual(self) -> float:
+        return math.hypot(*(term.residual_mean / term.scale for term in self.terms))

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -14,12 +14,11 @@ import numpy as np
 from fipinn_jax.networks.ansatz import damped_output
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.state import State
-from fipinn_jax.solver.weighting import training_batch
+from fipinn_jax.solver.weighting import training_rows
 from fipinn_jax.training.base import Halt, Method, OptimizerState
 from fipinn_jax.training.trainer import Training, with_vector
 
 _RETRIES = 3
-_HORIZONS = 20
 _BLOW_UP = 1e8
 _CHUNKS_PER_STAGE = 10
 _LONGEST_CHUNK = 200
@@ -31,51 +30,19 @@ def has_diverged(state: State) -> bool:
     return state.caution > _RETRIES
 
 
-class Stage(NamedTuple):
-    method: Method
-    steps: int
-    horizon: float = 1.0
-    """The share of the time interval that is trained on."""
-
-
-def plan(context: Context, state: State) -> list[Stage]:
-    methods = context.settings.optimizer.stages(state.round)
-    stages = [Stage(method, method.steps) for method in methods]
-    if state.marched_in != state.round:
-        return stages
-    steps = math.ceil(methods[-1].steps / 3)
-    return [Stage(methods[-1], steps, k / _HORIZONS) for k in range(1, _HORIZONS)] + stages
-
-
-@contextlib.contextmanager
-def precompiling(context: Context, state: State) -> Iterator[None]:
-    """Compile the trainer on another thread while the body runs."""
-    general = context.settings.general
-    trainer = context.compiled(state.width).trainer(context.settings.optimizer.stages(1)[0])
-    training = trainer.start(state.weights, 0, general.precision)
-    batch = training_batch(context, state)
-    trainer.trace(training, state.weights, batch)  # first, as the rest can then use every core
-
-    def take_no_step() -> None:
-        with jax.enable_x64(True):
-            trainer.run(training, state.weights, batch, 0)
-
-    with ThreadPoolExecutor(1) as pool:
-        done = pool.submit(take_no_step)
-        yield
-        done.result()
+def plan(context: Context, state: State) -> Sequence[Method]:
+    return context.settings.optimizer.stages(state.round)
 
 
 def train(context: Context, state: State) -> Iterator[State]:
     """Run what remains of the round, yielding the state every so often."""
-    stages, compiled = plan(context, state), context.compiled(state.width)
-    batch_until = functools.lru_cache(1)(functools.partial(training_batch, context, state))
-    general = context.settings.general
-    work = compiled.ansatz.size * sum(len(own.points) for own in state.points)
+    stages, general = plan(context, state), context.settings.general
+    work = context.ansatz(state.width).size * sum(len(own.points) for own in state.points)
+    prepared = functools.lru_cache(1)(lambda own: own.prepare(training_rows(context, state)))
     while state.stage < len(stages) and not has_diverged(state):
-        method, steps, horizon = stages[state.stage]
-        trainer = compiled.trainer(method.cautious(state.caution), state.round)
-        batch = batch_until(horizon)
+        method = stages[state.stage]
+        trainer = context.trainer(state, method.cautious(state.caution))
+        batch, steps = prepared(trainer), method.steps
         training = state.training or _remembering(
             trainer.start(state.weights, state.hint, general.precision), method, state
         )
@@ -105,7 +72,7 @@ def train(context: Context, state: State) -> Iterator[State]:
             causal_weights=tuple(training.slab_weights.tolist()) if context.causality else (),
         )
         if halt != Halt.STEPS or optimizer.taken >= steps:
-            halts = state.halts + (f"{type(method).__name__} {halt.reason}",) * (horizon == 1)
+            halts = (*state.halts, f"{type(method).__name__} {halt.reason}")
             hint = float(optimizer.hint) if halt == Halt.STEPS else 0.0
             state = dataclasses.replace(
                 state, stage=state.stage + 1, training=None, halts=halts, hint=hint

@@ -3,42 +3,31 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fipinn_jax.problem.model import Statement
 from fipinn_jax.problem.terms import Observed, Term
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.scales import Guess, Measured
 from fipinn_jax.solver.state import State, TermCheck
-from fipinn_jax.training.batch import Batch, Rows, blocks_for, pack
+from fipinn_jax.training.batch import Rows
 
 _NEIGHBOURS = 8
 _FASTEST_FADE = 30
+_NOISE_MARGIN = 100
 
 
-def training_batch(context: Context, state: State, horizon: float = 1.0) -> Batch:
-    """The points of a round, in arrays large enough for every later round too.
-
-    `horizon` below one keeps only that share of the time interval.
-    """
-    problem, settings, domain = context.problem, context.settings, context.problem.domain
+def training_rows(context: Context, state: State) -> list[Rows]:
+    problem, settings = context.problem, context.settings
     unit = state.scales[0] if settings.general.auto_scale else 1
-    rows, capacity = [], 0
+    rows = []
     for i, (term, weight) in enumerate(
         zip(problem.terms, term_weights(context, state), strict=True)
     ):
-        sampled = i < len(state.points)
-        points, extras = state.points[i][:2] if sampled else context.probes[i]
-        capacity += blocks_for(context.most_points[term.name], context.block)
-        if horizon < 1:
-            times, (start, end) = (
-                points[:, domain.time_axis],
-                np.array(domain.window)[:, domain.time_axis],
-            )
-            early = times <= max(start + horizon * (end - start), times.min())
-            points, extras = points[early], extras[early]
-        shares = _shares(points, term, settings.points.balance)
-        rows.append(Rows(points, extras, np.sqrt(weight * shares) / unit))
-    return pack(rows, capacity, settings.general.precision, context.block)
+        points, extras = state.points[i][:2] if i < len(state.points) else context.probes[i]
+        parts = shares(points, term, settings.points.balance)
+        rows.append(Rows(points, extras, np.sqrt(weight * parts) / unit))
+    return rows
 
 
 def term_weights(context: Context, state: State) -> np.ndarray:
@@ -64,23 +53,28 @@ def loss_scales(problem: Statement, sizes: Guess | Measured) -> np.ndarray:
     return sizes.terms / np.where(kinds == "condition", np.sqrt(boost), 1)
 
 
-def next_scales(
-    problem: Statement, state: State, measured: Measured, terms: Sequence[TermCheck]
-) -> np.ndarray:
-    """The scales that the next round's weights follow.
+def correction_scales(context: Context, measured: Measured) -> np.ndarray:
+    """The scales of a correction, in which the equations are constraints on the fit.
 
-    Observations start at full weight, to steer the parameters. They then fade until their noise
-    cannot push the equations over tolerance; the equations act as constraints on the fit.
+    Observations count so little that their noise cannot push the equations over tolerance.
     """
-    scales = loss_scales(problem, measured)
-    relative = min(term.epsilon_r / term.scale for term in terms)
-    for i in range(len(terms), len(scales)):
-        harmless = np.sqrt(100 * measured.residuals[i] * scales[i] / relative)
-        scales[i] = max(scales[i], min(harmless, _FASTEST_FADE * state.scales[i]))
-    return scales
+    general, scales = context.settings.general, loss_scales(context.problem, measured)
+    relative = general.tolerance if general.stop == "error" else general.relative_tolerance
+    sampled = len(context.quotas)
+    if general.epsilon_r:
+        relative = general.epsilon_r / measured.terms[:sampled].max()
+    harmless = np.sqrt(_NOISE_MARGIN * np.nan_to_num(measured.residuals) * scales / relative)
+    return np.concatenate([scales[:sampled], np.maximum(scales, harmless)[sampled:]])
 
 
-def _shares(points: np.ndarray, term: Term, balance: float) -> np.ndarray:
+def next_scales(context: Context, state: State, measured: Measured) -> np.ndarray:
+    """Observations start at full weight, to steer the parameters, and then fade."""
+    scales, sampled = correction_scales(context, measured), len(context.quotas)
+    slowly = np.maximum(_FASTEST_FADE * state.scales, loss_scales(context.problem, measured))
+    return np.concatenate([scales[:sampled], np.minimum(scales, slowly)[sampled:]])
+
+
+def shares(points: np.ndarray, term: Term, balance: float) -> np.ndarray:
     """Each point's part of its term's mean square; they sum to one.
 
     With `balance` 0 all points count alike, so crowded places dominate the loss. With 1, each
@@ -95,9 +89,13 @@ def _shares(points: np.ndarray, term: Term, balance: float) -> np.ndarray:
         or len(points) <= 4 * _NEIGHBOURS
     ):
         return np.full(len(points), 1 / len(points))
-    from scipy.spatial import KDTree
-
-    scaled = points / where.domain.half_width
-    radii = KDTree(scaled).query(scaled, [_NEIGHBOURS + 1])[0][:, 0] + 1e-6
+    radii = neighbours(points / where.extent, _NEIGHBOURS)[0][:, -1] + 1e-9
     volumes = radii ** (min(where.dimension or where.domain.dimension, 3) * balance)
     return volumes / volumes.sum()
+
+
+def neighbours(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distances from each point to its nearest others, and their rows."""
+    # In many dimensions an exact search is slow, and one within a factor of two does as well.
+    slack = float(points.shape[1] > 4)
+    return KDTree(points).query(points, range(2, count + 2), eps=slack)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from fipinn_jax.networks.ansatz import BLOCK
+from fipinn_jax.compiling import BLOCK
 
 
 class Rows(NamedTuple):

@@ -13,12 +13,16 @@ as in Cholesky QR. Such a step costs over twice as much, and reaches several dig
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from scipy.linalg import blas, lapack
+
+from fipinn_jax.compiling import namespace
 from fipinn_jax.limits import check_fields
 from fipinn_jax.training.base import Method, OptimizerState
 from fipinn_jax.training.objective import Linearisation, Matrix, Objective, Scalar, Vector, bands
@@ -68,56 +72,62 @@ class GaussNewton(Method):
         super().__post_init__()
         check_fields("optimizer", self, "corrections", "damping")
 
+    @property
+    def runs_on_host(self) -> bool:
+        return type(self) is GaussNewton
+
     def cautious(self, level: int) -> Self:
         return dataclasses.replace(self, damping=self.damping * 1e3**level)
 
     def init(self, vector: Vector, hint: Scalar) -> OptimizerState:
         # New points change the loss, but the valley is still where it was. A short round must
         # not spend all its steps on bringing the damping down again.
+        xp = namespace(vector)
         rise = min(_NEW_ROUND_RISE, 1.5 ** min(self.steps, 20))
-        damping = jnp.where(hint > 0, jnp.minimum(hint * rise, self.damping), self.damping)
+        damping = xp.where(hint > 0, xp.minimum(hint * rise, self.damping), self.damping)
         return OptimizerState.start(vector, damping)
 
     def step(self, objective: Objective, state: OptimizerState) -> OptimizerState:
-        model = objective.linearise(state.vector)
-        unit, epsilon = jnp.diag(model.gram).mean(), jnp.finfo(model.gram.dtype).eps
+        xp, model = namespace(state.vector), objective.linearise(state.vector)
+        unit, epsilon = xp.diag(model.gram).mean(), xp.finfo(model.gram.dtype).eps
         floor = _FLOOR * epsilon
         whiten = (state.hint < _WHITEN_BELOW * floor) & (model.whitened_gram is not None)
         factorise = _factoriser(model, whiten, 20 * floor * unit)
 
         def attempt(trial: _Trial) -> _Trial:
-            used = jnp.where(whiten, trial.damping, jnp.maximum(trial.damping, floor))
+            used = xp.where(whiten, trial.damping, xp.maximum(trial.damping, floor))
             move, loss, effort = self._curved_step(
                 model, factorise(used * unit), state.vector, used * unit
             )
             # The fewer corrections a step took, the longer the next can be. After failures the
             # damping rises ever faster, to cross its whole range within the trials.
             fall = _MOST_FALL ** (1 - effort) * _LEAST_FALL**effort
-            lowered = trial.damping / jnp.where(used > trial.damping, _RISE, fall)
-            damping = jnp.where(loss < model.loss, lowered, used * _RISE ** (1 + trial.number // 3))
+            lowered = trial.damping / xp.where(used > trial.damping, _RISE, fall)
+            damping = xp.where(loss < model.loss, lowered, used * _RISE ** (1 + trial.number // 3))
             return _Trial(move, loss, damping.astype(unit.dtype), trial.number + 1)
 
-        move, loss, damping, _ = jax.lax.while_loop(
+        move, loss, damping, _ = _while(
             lambda trial: ~(trial.loss < model.loss) & (trial.number < _MOST_TRIALS),
             attempt,
-            _Trial(jnp.zeros_like(state.vector), model.loss, state.hint, jnp.zeros((), int)),
+            _Trial(xp.zeros_like(state.vector), model.loss, state.hint, xp.zeros((), int)),
         )
-        damping = jnp.maximum(damping, floor * epsilon**0.5)
-        loss = jnp.where(jnp.isfinite(unit), loss, jnp.nan)
+        damping = xp.maximum(damping, floor * epsilon**0.5)
+        loss = xp.where(xp.isfinite(unit), loss, xp.nan)
         return state.after(state.vector + move, loss, stuck=~(loss < model.loss), hint=damping)
 
     def _curved_step(
         self, model: Linearisation, solve: Solve, vector: Vector, damping: Scalar
     ) -> tuple[Vector, Scalar, Scalar]:
         """The best move on the corrected path, its loss, and the share of corrections it took."""
-        straight = -solve(model.slope)
+        xp, straight = namespace(vector), -solve(model.slope)
         promised = damping * straight @ straight - model.slope @ straight
 
         def correct(path: _Path) -> _Path:
             loss, slope = model.probe(vector + path.move)
             correction = -solve(slope + damping * path.move)
-            moves = path.moves.at[path.probes].set(path.move + correction)
-            corrections = path.corrections.at[path.probes].set(correction)
+            latest = (xp.arange(len(path.moves)) == path.probes)[:, None]
+            moves = xp.where(latest, (path.move + correction)[None], path.moves)
+            corrections = xp.where(latest, correction[None], path.corrections)
             better = loss < path.best_loss
             # A correction longer than the step means that the model no longer holds.
             holds = correction @ correction <= straight @ straight
@@ -125,30 +135,40 @@ class GaussNewton(Method):
                 _anderson(moves, corrections, path.probes),
                 moves,
                 corrections,
-                jnp.where(better, path.move, path.best_move),
-                jnp.where(better, loss, path.best_loss),
+                xp.where(better, path.move, path.best_move),
+                xp.where(better, loss, path.best_loss),
                 path.probes + 1,
                 holds & ~(model.loss - loss > _ENOUGH * promised),
             )
 
-        history = jnp.zeros((self.corrections + 1, len(vector)), vector.dtype)
-        factorised = jnp.isfinite(straight).all()
-        path = jax.lax.while_loop(
+        history = xp.zeros((self.corrections + 1, len(vector)), vector.dtype)
+        factorised = xp.isfinite(straight).all()
+        path = _while(
             lambda path: path.worth_going_on & (path.probes <= self.corrections),
             correct,
             _Path(
-                straight, history, history, 0 * vector, model.loss, jnp.zeros((), int), factorised
+                straight, history, history, 0 * vector, model.loss, xp.zeros((), int), factorised
             ),
         )
         kept_promise = model.loss - path.best_loss > _ENOUGH * promised
-        effort = jnp.where(kept_promise, (path.probes - 1) / (self.corrections + 1), 1)
+        effort = xp.where(kept_promise, (path.probes - 1) / (self.corrections + 1), 1)
         return path.best_move, path.best_loss, effort
+
+
+def _while(holds: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
+    if namespace(carry.move) is jnp:
+        return jax.lax.while_loop(holds, body, carry)
+    while holds(carry):
+        carry = body(carry)
+    return carry
 
 
 def _factoriser(
     model: Linearisation, whiten: Array, safe_damping: Scalar
 ) -> Callable[[Scalar], Solve]:
     """From a damping to a solver of the damped normal equations, whitened or not."""
+    if namespace(model.gram) is np:
+        return _host_factoriser(model, bool(whiten), safe_damping)
     identity = jnp.eye(len(model.gram), dtype=model.gram.dtype)
     if (whitened_gram := model.whitened_gram) is None:
         return lambda damping: _solver(model.gram + damping * identity)
@@ -177,12 +197,39 @@ def _factoriser(
     return factorise
 
 
+def _host_factoriser(model: Any, whiten: bool, safe_damping: Any) -> Callable[[Scalar], Solve]:
+    def damped(damping: Any) -> Any:
+        matrix = model.gram.copy()
+        matrix.flat[:: len(matrix) + 1] += damping
+        return matrix
+
+    if not whiten:
+        return lambda damping: _solver(damped(damping))
+    inverse = lapack.dtrtri(_host_cholesky(damped(safe_damping)), lower=True)[0]
+    gram, metric = model.whitened_gram(inverse), inverse @ inverse.T
+
+    def factorise(damping: Scalar) -> Solve:
+        solve = _solver(gram + damping * metric)
+        return lambda right: solve(inverse @ right) @ inverse
+
+    return factorise
+
+
+def _host_cholesky(matrix: Any) -> np.ndarray:
+    """Overwrites a symmetric matrix. Like JAX, it gives NaN for one that is not definite."""
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    return factor * np.nan if failed else factor
+
+
 def _solver(matrix: Matrix) -> Solve:
     """Factorise a positive definite matrix, given by its lower triangle, for many solves.
 
     A library solve with one right-hand side costs as much as several residual evaluations.
     Substituting by bands, with their small diagonal blocks inverted, leaves only products.
     """
+    if namespace(matrix) is np:
+        lower = _host_cholesky(matrix)
+        return lambda right: blas.dtrsv(lower, blas.dtrsv(lower, right, lower=1), lower=1, trans=1)
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     parts = bands(len(matrix))
     left = [factor[band, : band.start] for band in parts]
@@ -207,10 +254,11 @@ def _solver(matrix: Matrix) -> Solve:
 
 def _anderson(moves: Array, corrections: Array, latest: Array) -> Vector:
     """The affine mix of the moves so far whose corrections cancel best."""
-    earlier = (jnp.arange(len(moves)) < latest)[:, None]
-    differences = jnp.where(earlier, corrections - corrections[latest][None], 0)
+    xp = namespace(moves)
+    earlier = (xp.arange(len(moves)) < latest)[:, None]
+    differences = xp.where(earlier, corrections - corrections[latest][None], 0)
     gram = differences @ differences.T
-    ridge = 1e3 * jnp.finfo(gram.dtype).eps * jnp.diag(gram)
-    gram += jnp.diag(jnp.where(ridge > 0, ridge, 1))
-    mix = jax.scipy.linalg.solve(gram, -differences @ corrections[latest], assume_a="pos")
-    return moves[latest] + mix @ jnp.where(earlier, moves - moves[latest][None], 0)
+    ridge = 1e3 * xp.finfo(gram.dtype).eps * xp.diag(gram)
+    gram += xp.diag(xp.where(ridge > 0, ridge, 1))
+    mix = _solver(gram)(-differences @ corrections[latest])
+    return moves[latest] + mix @ xp.where(earlier, moves - moves[latest][None], 0)

@@ -13,6 +13,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from fipinn_jax.networks.ansatz import Ansatz, Weights
+from fipinn_jax.networks.fields import NetworkField
+from fipinn_jax.networks.jacobians import jacobian
 from fipinn_jax.problem.terms import Term
 from fipinn_jax.training.batch import Batch
 
@@ -22,7 +24,7 @@ Scalar = Float[Array, ""]
 
 _TILE = 192
 _MOST_TILES = 6
-_KEPT_JACOBIAN_BYTES = 500 * 2**20
+KEPT_JACOBIAN_BYTES = 500 * 2**20
 
 
 def bands(size: int) -> list[slice]:
@@ -45,6 +47,14 @@ def _assembled(tiles: list[Array], size: int) -> Matrix:
     for pair, tile in zip(_pairs(size), tiles, strict=True):
         matrix = matrix.at[pair].set(tile)
     return matrix
+
+
+def is_free(weights: Weights, frozen: tuple[str, ...]) -> np.ndarray:
+    flags = jax.tree.map_with_path(
+        lambda path, leaf: np.full(leaf.size, len(path) < 3 or path[1].key not in frozen),
+        weights.trained,
+    )
+    return np.concatenate(jax.tree.leaves(flags))
 
 
 class Linearisation(NamedTuple):
@@ -73,15 +83,13 @@ class Objective:
     """By name. A term that can never fill a block spares its gradient the padding."""
     frozen: tuple[str, ...] = ()
     """The layers that are not trained: the loss has no slope along their weights."""
+    terms: tuple[Term, ...] = ()
+    """By default those of the ansatz's problem."""
 
     @property
     def is_free(self) -> np.ndarray:
         """Per entry of the vector, whether it is trained."""
-        flags = jax.tree.map_with_path(
-            lambda path, leaf: np.full(leaf.size, len(path) < 3 or path[1].key not in self.frozen),
-            self.like.trained,
-        )
-        return np.concatenate(jax.tree.leaves(flags))
+        return is_free(self.like, self.frozen)
 
     def unpack(self, vector: Vector) -> Weights:
         return self.like._replace(trained=ravel_pytree(self.like.trained)[1](vector))
@@ -114,11 +122,11 @@ class Objective:
         weights, size = self.unpack(vector), len(vector)
         capacity, block = self.batch.factors.shape
         # Probes are three times cheaper with J at hand; beyond a limit memory matters more.
-        keep = capacity * block * size * vector.itemsize <= _KEPT_JACOBIAN_BYTES
+        keep = capacity * block * size * vector.itemsize <= KEPT_JACOBIAN_BYTES
 
         def add(index: Array, carry: Any) -> Any:
             sums, kept = carry
-            values, rows = self._on_block(self.ansatz.jacobian, index, weights)
+            values, rows = self._on_block(self._jacobian, index, weights)
             if self.frozen:
                 rows = jnp.where(self.is_free[:, None], rows, 0)
             more = values @ values, rows @ values, _lower_tiles(rows)
@@ -178,12 +186,17 @@ class Objective:
 
     def _on_block(self, function: Callable[..., Any], index: Array, weights: Weights) -> Any:
         batch = self.batch
-        branches = [functools.partial(function, term) for term in self.ansatz.problem.terms]
+        branches = [functools.partial(function, term) for term in self.terms or self.ansatz.problem.terms]
         data = batch.points[index], batch.extras[index], batch.factors[index]
         return jax.lax.switch(batch.terms[index], branches, weights, *data)
 
     def _raw(self, term: Term, weights: Weights, points: Array, extras: Array, _: Array) -> Array:
-        return self.ansatz.residuals(term, weights, points, extras)
+        return term.formula.values(NetworkField(self.ansatz, weights), points, extras)
+
+    def _jacobian(self, term: Term, weights: Weights, *data: Array) -> tuple[Array, Array]:
+        field = NetworkField(self.ansatz, weights)
+        values, parts = jacobian(term.formula, field, [field], *data)
+        return values, jnp.concatenate(parts)
 
     def _weighted(self, term: Term, weights: Weights, *data: Array) -> Array:
         layers = weights.trained["network"]

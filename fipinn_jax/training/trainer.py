@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +12,12 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Split
 from jaxtyping import Array
 
-from fipinn_jax.compiling import tuned_jit
+from fipinn_jax.compiling import BLOCK, tuned_jit
 from fipinn_jax.networks.ansatz import Ansatz, Weights
+from fipinn_jax.networks.core import flat, shaped_like
+from fipinn_jax.problem.terms import Term
 from fipinn_jax.training.base import Halt, Method, OptimizerState
-from fipinn_jax.training.batch import Batch, dealt
+from fipinn_jax.training.batch import Batch, Rows, blocks_for, dealt, pack
 from fipinn_jax.training.causal import Causality, SlabWeights
 from fipinn_jax.training.objective import Objective
 
@@ -37,28 +39,30 @@ class Trainer:
     devices: int = 1
     most_points: Mapping[str, int] = dataclasses.field(default_factory=dict)
     frozen: tuple[str, ...] = ()
+    terms: tuple[Term, ...] = ()
+    block: int = BLOCK
+    precision: str = "float64"
 
     def start(self, weights: Weights, hint: float, dtype: str) -> Training:
-        vector = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(weights.trained)])
-        optimizer = self._init(vector.astype(dtype), np.asarray(hint, dtype))
+        optimizer = self._init(flat(weights.trained).astype(dtype), np.asarray(hint, dtype))
         slabs = self.causality.slabs if self.causality else 1
         return Training(jax.device_get(optimizer), np.ones(slabs, dtype))
 
-    def run(self, training: Training, like: Weights, batch: Batch, until: int) -> Training:
+    def prepare(self, rows: Sequence[Rows]) -> Batch:
+        """The points on their devices, in arrays large enough for every later round too."""
+        capacity = sum(blocks_for(count, self.block) for count in self.most_points.values())
+        batch = pack(rows, capacity, self.precision, self.block)
+        if self.devices == 1:
+            return jax.device_put(batch)
+        return Batch(*(self._place(part, Split(_AXIS)) for part in dealt(batch, self.devices)))
+
+    def run(self, training: Training, like: Weights, batch: Any, until: int) -> Training:
         """Step until the count reaches `until` or the optimizer halts."""
-        return jax.device_get(self._compiled(*self._arguments(training, like, batch, until)))
-
-    def trace(self, training: Training, like: Weights, batch: Batch) -> None:
-        """Do the part of compiling `run` that needs Python's interpreter lock."""
-        self._compiled.lower(*self._arguments(training, like, batch, 0))
-
-    def _arguments(self, training: Training, like: Weights, batch: Batch, until: int) -> Any:
         like = jax.tree.map(lambda leaf: np.asarray(leaf, batch.factors.dtype), like)
         shared = training, like, np.int32(until)
         if self.devices > 1:
             shared = jax.tree.map(lambda leaf: self._place(leaf, Split()), shared)
-            batch = Batch(*(self._place(part, Split(_AXIS)) for part in dealt(batch, self.devices)))
-        return batch, *shared
+        return jax.device_get(self._compiled(batch, *shared))
 
     @functools.cached_property
     def _init(self) -> Callable[..., OptimizerState]:
@@ -90,7 +94,7 @@ class Trainer:
     def _steps(
         self, axis: str | None, batch: Batch, training: Training, like: Weights, until: Array
     ) -> Training:
-        objective = Objective(self.ansatz, like, batch, axis, self.most_points, self.frozen)
+        objective = Objective(self.ansatz, like, batch, axis, self.most_points, self.frozen, self.terms)
         method, causality = self.method, self.causality
 
         def step(training: Training) -> Training:
@@ -124,7 +128,4 @@ class Trainer:
 
 def with_vector(weights: Weights, vector: Any) -> Weights:
     """The weights that a flat vector stands for, in float64."""
-    leaves, structure = jax.tree.flatten(weights.trained)
-    parts = np.split(np.asarray(vector, float), np.cumsum([leaf.size for leaf in leaves])[:-1])
-    shaped = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
-    return weights._replace(trained=jax.tree.unflatten(structure, shaped))
+    return weights._replace(trained=shaped_like(weights.trained, np.asarray(vector, float)))

@@ -1,19 +1,25 @@
 """The solution on a line or a plane, stored so that figures need nothing but the folder."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from fipinn_jax.networks.ansatz import Weights
+from fipinn_jax.problem.field import values_at
+from fipinn_jax.problem.model import Statement
 from fipinn_jax.runs import folder as files
-from fipinn_jax.runs.solution import Evaluator
+from fipinn_jax.runs.checkpoint import Answer
 
 _LINE, _PLANE = 1001, 161
 _MOST_SCATTERED = 20_000
 
 
-def write_fields(folder: Path, evaluator: Evaluator, weights: Weights) -> None:
-    problem = evaluator.ansatz.problem
+def write_sections(folder: Path, problem: Statement, answer: Answer) -> None:
+    files.write_arrays(folder / files.FIELDS, *sections(problem, answer))
+
+
+def sections(problem: Statement, answer: Answer) -> tuple[dict[str, Any], dict[str, Any]]:
+    field, better = answer
     domain, reference = problem.domain, problem.reference
     lower, upper = reference.window
     time = domain.time_axis
@@ -32,22 +38,25 @@ def write_fields(folder: Path, evaluator: Evaluator, weights: Weights) -> None:
         return np.where(covered[:, None], columns, np.nan).reshape(*grid.shape[:-1], -1)
 
     equations = [term for term in problem.terms if term.kind == "equation"]
-    values = evaluator.values(weights, points)
-    residuals = np.column_stack([evaluator.residuals(t, weights, points) for t in equations])
+    values = values_at(field, points)
+    residuals = np.column_stack([t.residuals(field, points, 0 * points) for t in equations])
     arrays = {"values": shaped(values), "residuals": shaped(residuals), "ticks": np.array(ticks)}
+    if better is not None:
+        arrays["estimated_errors"] = shaped(values - values_at(better, points))
     if reference.truth is not None:
         arrays["errors"] = shaped(values - reference.truth(points))
     elif reference.table is not None:
         at, true = (part[:: -(-len(part) // _MOST_SCATTERED)] for part in reference.table)
         arrays |= {
             "error_points": at[:, axes],
-            "point_errors": evaluator.values(weights, at) - true,
+            "point_errors": values_at(field, at) - true,
         }
     fixed = [f"{name} = {through[a]:.4g}" for a, name in enumerate(domain.names) if a not in axes]
     notes = {
         "axes": [domain.names[axis] for axis in axes],
+        "time": None if time is None else domain.names[time],
         "unknowns": problem.unknowns,
         "equations": [term.name for term in equations],
         "section": ", ".join(fixed if len(fixed) <= 3 else [fixed[0], "...", fixed[-1]]),
     }
-    files.write_arrays(folder / files.FIELDS, arrays, notes)
+    return arrays, notes

@@ -1,0 +1,208 @@
+"""A network as compiled programs: its derivatives, their tangent, and rows of its Jacobian."""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from fipinn_jax.compiling import BLOCK, block_jit, namespace
+from fipinn_jax.networks.base import Linear, Module, Network
+from fipinn_jax.networks.jets import Jet, Parts, concatenate
+from fipinn_jax.networks.mlp import Mlp
+from fipinn_jax.problem.field import Columns, Derivatives
+
+Vector = Float[Any, " weights"]
+Stacked = Float[Any, "channels features points"]
+
+_KEPT_CORES = 6
+
+
+def flat(tree: Any) -> Vector:
+    leaves = jax.tree.leaves(tree)
+    return namespace(leaves[0]).concatenate([leaf.reshape(-1) for leaf in leaves])
+
+
+def shaped_like(tree: Any, vector: Vector) -> Any:
+    """The inverse of `flat`."""
+    leaves, structure = jax.tree.flatten(tree)
+    ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
+    pairs = zip(leaves, ends, strict=True)
+    return structure.unflatten([vector[end - a.size : end].reshape(a.shape) for a, end in pairs])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Core:
+    """The network alone. Its programs hold nothing of an equation, so problems can share them."""
+
+    network: Network
+    dimension: int
+    periodic: tuple[int, ...]
+    hidden: tuple[int, ...]
+    """The coordinates that it sees only through the further inputs."""
+    further: int
+    outputs: int
+    _programs: dict[Any, Any] = dataclasses.field(default_factory=dict)
+    _locks: dict[Any, Any] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def module(self) -> Module:
+        return Module(self.network, self.outputs)
+
+    def apply(self, wanted: Derivatives, layers: Any, *inputs: Any) -> Stacked:
+        jet = self.module.apply({"params": layers}, self._inputs(wanted, *inputs))
+        return jnp.stack(list(jet.dense().values()))
+
+    def values(self, wanted: Derivatives, vector: Vector, *inputs: Any) -> Stacked:
+        return self.apply(wanted, shaped_like(self.traced[0], vector), *inputs)
+
+    def tangent(self, wanted: Derivatives, vector: Vector, step: Vector, *inputs: Any) -> Stacked:
+        return jax.jvp(lambda at: self.values(wanted, at, *inputs), (vector,), (step,))[1]
+
+    def rows(
+        self, wanted: Derivatives, vector: Vector, frame: Any, points: Any, more: Any, slopes: Any
+    ) -> Float[Array, "weights points"]:
+        """For each point, the gradient by the weights of its outputs times `slopes`."""
+        # Points do not interact, so one backward pass gives every point's sensitivity to every
+        # layer's output. A kernel's rows are then outer products of that with the layer's input.
+        inputs = self._inputs(wanted, frame, points, more)
+        variables = {"params": shaped_like(self.traced[0], vector)}
+
+        def total(probes: Any) -> tuple[Array, Any]:
+            given = {**variables, "perturbations": probes}
+            jet, seen = self.module.apply(given, inputs, mutable="inputs")
+            pairs = zip(jet.dense().values(), slopes, strict=True)
+            return sum((part * slope).sum() for part, slope in pairs), seen["inputs"]
+
+        shapes = jax.eval_shape(
+            lambda: self.module.apply(variables, inputs, mutable=["inputs", "perturbations"])[1]
+        )
+        probes = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes["perturbations"])
+        effects, seen = jax.grad(total, has_aux=True)(probes)
+        rows = {}
+        for name, layer in effects.items():
+            effect, given = layer["jet"], seen[name]["jet"]
+            kernel = sum(effect[p][:, None] * given[p][None] for p in effect)
+            rows[name] = {"bias": effect[()], "kernel": kernel}
+        return jnp.concatenate([row.reshape(-1, points.shape[1]) for row in jax.tree.leaves(rows)])
+
+    def program(self, name: str, wanted: Derivatives) -> Callable[..., Any]:
+        """One of the three methods above, compiled for a block of points in float64."""
+        with self._locks.setdefault((name, wanted), threading.Lock()):
+            if (name, wanted) not in self._programs:
+                size, channels = sum(a.size for a in jax.tree.leaves(self.traced[0])), len(wanted.channels)
+                shapes = [(size,)] * (2 if name == "tangent" else 1)
+                shapes += [(2, self.dimension), (self.dimension, BLOCK), (channels, self.further, BLOCK)]
+                shapes += [(channels, self.outputs, BLOCK)] * (name == "rows")
+                jitted = block_jit(functools.partial(getattr(self, name), wanted))
+                with jax.enable_x64(True):
+                    lowered = jitted.lower(*(jax.ShapeDtypeStruct(s, np.float64) for s in shapes))
+                    self._programs[name, wanted] = lowered.compile()
+        return self._programs[name, wanted]
+
+    @functools.cached_property
+    def traced(self) -> tuple[dict[str, Any], dict[str, dict[str, float]]]:
+        """The shape and the first standard deviation of every weight, by layer."""
+        deviations: dict[Any, dict[str, float]] = {}
+
+        def note(call: Any, arguments: Any, keywords: Any, context: Any) -> Any:
+            if isinstance(context.module, Linear) and context.method_name == "__call__":
+                deviations[context.module.name] = context.module.deviations(*arguments)
+            return call(*arguments, **keywords)
+
+        def shapes() -> Any:
+            sizes = (2, self.dimension), (self.dimension, 1), (1, self.further, 1)
+            inputs = self._inputs(Derivatives(), *map(jnp.ones, sizes))
+            return self.module.init(jax.random.key(0), inputs)["params"]
+
+        with nn.intercept_methods(note):
+            return jax.eval_shape(shapes), deviations
+
+    def _inputs(self, wanted: Derivatives, frame: Any, points: Columns, more: Stacked) -> Jet:
+        """Coordinates scaled to [-1, 1], with each periodic one wrapped onto a circle."""
+        center, half = (part[:, None].astype(points.dtype) for part in frame)
+        jet = Jet.of_points(points - center, wanted).affine(lambda part: part / half)
+        if not (self.periodic or self.hidden or self.further):
+            return jet
+        axes = np.setdiff1d(np.arange(self.dimension), self.hidden)
+        periodic, plain = np.intersect1d(axes, self.periodic), np.setdiff1d(axes, self.periodic)
+        parts = [jet.affine(lambda part: np.pi * part[periodic]).waves()] if len(periodic) else []
+        parts.append(jet.affine(lambda part: part[plain]))
+        return concatenate([*parts, Jet(dict(zip(wanted.channels, more, strict=True)), wanted)])
+
+
+class _Chain(Core):
+    """A plain MLP, whose like layers run as one loop. That compiles several times faster."""
+
+    def values(self, wanted: Derivatives, vector: Vector, *inputs: Any) -> Stacked:
+        first, rest = self._layers(vector)
+        last, _ = self._forward(wanted, first, rest, self._inputs(wanted, *inputs))
+        return jnp.stack([last[p][: self.outputs] for p in wanted.channels])
+
+    def rows(
+        self, wanted: Derivatives, vector: Vector, frame: Any, points: Any, more: Any, slopes: Any
+    ) -> Float[Array, "weights points"]:
+        (first, rest), inputs = self._layers(vector), self._inputs(wanted, frame, points, more)
+        width, count = self.network.width, points.shape[1]
+
+        def back(effect: Parts, layer: tuple[Array, Parts]) -> tuple[Parts, Any]:
+            kernel, before = layer
+            given, pull = jax.vjp(lambda parts: self._activated(wanted, parts), before)
+            return pull({p: kernel @ effect[p] for p in effect})[0], (effect, given)
+
+        _, befores = self._forward(wanted, first, rest, inputs)
+        padded = jnp.pad(slopes, ((0, 0), (0, width - self.outputs), (0, 0)))
+        effect, (effects, givens) = jax.lax.scan(
+            back,
+            dict(zip(wanted.channels, padded, strict=True)),
+            (rest[0].swapaxes(1, 2), befores),
+            reverse=True,
+        )
+        kernels = sum(effects[p][:, :, None] * givens[p][:, None] for p in effects)
+        like = jnp.concatenate([effects[()], kernels.reshape(len(kernels), -1, count)], 1)
+        own = sum(effect[p][:, None] * part[None] for p, part in inputs.parts.items())
+        parts = [effect[()], own, like[:-1], like[-1, : self.outputs], kernels[-1, : self.outputs]]
+        return jnp.concatenate([part.reshape(-1, count) for part in parts])
+
+    def _layers(self, vector: Vector) -> Any:
+        """The first layer, and the others stacked; the output is padded to the same width."""
+        size, width = len(vector), self.network.width
+        start = sum(leaf.size for leaf in self.traced[0]["hidden_0"].values())
+        end = size - self.outputs * (width + 1)
+        last = jnp.concatenate([vector[end : end + self.outputs], jnp.zeros(width - self.outputs, vector.dtype), vector[end + self.outputs :], jnp.zeros((width - self.outputs) * width, vector.dtype)])
+        like = jnp.concatenate([vector[start:end], last]).reshape(-1, width + 1, width)
+        return (vector[width:start].reshape(width, -1), vector[:width]), (like[:, 1:], like[:, 0])
+
+    def _forward(self, wanted: Derivatives, first: Any, rest: Any, inputs: Jet) -> tuple[Parts, Parts]:
+        """The last layer's output, and every earlier one's before its activation."""
+
+        def linear(layer: Any, jet: Jet) -> Parts:
+            return jet.affine(lambda part: layer[0] @ part, layer[1][:, None]).dense()
+
+        def onward(before: Parts, layer: Any) -> tuple[Parts, Parts]:
+            return linear(layer, Jet(self._activated(wanted, before), wanted)), before
+
+        return jax.lax.scan(onward, linear(first, inputs), rest)
+
+    def _activated(self, wanted: Derivatives, parts: Parts) -> Parts:
+        return Jet(parts, wanted).activate(self.network.bells).parts
+
+
+_CORES: dict[Any, Core] = {}
+
+
+def shared_core(network: Network, *shape: Any) -> Core:
+    """The core of this shape, with the programs that earlier runs of this process compiled."""
+    key = type(network), repr(network), shape
+    # Beyond ten layers, the order of their names is no longer their order in the network.
+    is_chain = type(network) is Mlp and network.depth <= 10 and shape[-1] <= network.width
+    _CORES[key] = core = _CORES.pop(key, None) or (_Chain if is_chain else Core)(network, *shape)
+    for old in list(_CORES)[:-_KEPT_CORES]:
+        del _CORES[old]
+    return core

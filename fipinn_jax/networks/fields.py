@@ -1,0 +1,154 @@
+"""The kinds of field: a network, a field with a correction, and fields one after another."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from fipinn_jax.compiling import namespace
+from fipinn_jax.networks.ansatz import Ansatz, Weights
+from fipinn_jax.networks.core import Vector, flat
+from fipinn_jax.problem.field import Columns, Derivatives, Field, Local
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class NetworkField:
+    ansatz: Ansatz = dataclasses.field(metadata=_STATIC)
+    weights: Weights
+
+    @functools.cached_property
+    def vector(self) -> Vector:
+        """The network's weights, without the fitted parameters."""
+        return flat(self.weights.trained["network"])
+
+    @property
+    def parameters(self) -> Any:
+        return self.ansatz.parameters(self.weights)
+
+    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+        if namespace(points) is jnp:
+            return self.ansatz.derivatives(self.weights, points, wanted)
+        return self.ansatz.on_host("values", self.weights, wanted, points, self.vector)
+
+    def tangent(self, step: Vector, points: Columns, wanted: Derivatives) -> Local:
+        """J step, where J holds the derivatives of this field by its weights."""
+        if namespace(points) is jnp:
+            return self.ansatz.tangent(self.weights, step, points, wanted)
+        return self.ansatz.on_host("tangent", self.weights, wanted, points, self.vector, step)
+
+    def stored(self) -> dict[str, Any]:
+        return {"kind": "network", "width": self.ansatz.network.width, **self.weights._asdict()}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Corrected:
+    """A field plus one step in the tangent space of each of some networks."""
+
+    base: Field
+    spaces: tuple[NetworkField, ...]
+    steps: Float[Any, "spaces weights"]
+    parameter_step: Float[Any, " parameters"]
+
+    @property
+    def parameters(self) -> Any:
+        return self.base.parameters + self.parameter_step
+
+    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+        total = self.base.derivatives(points, wanted)
+        for space, step in zip(self.spaces, self.steps, strict=True):
+            total = {p: total[p] + part for p, part in space.tangent(step, points, wanted).items()}
+        return total
+
+    def stored(self) -> dict[str, Any]:
+        return {
+            "kind": "corrected",
+            "base": self.base.stored(),
+            "spaces": [space.stored() for space in self.spaces],
+            "steps": self.steps,
+            "parameter_step": self.parameter_step,
+        }
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Windows:
+    """Field i holds from `edges[i]` to `edges[i + 1]`, which rise along one axis.
+
+    Beyond an end that is `open`, time goes on but the solution was not computed: it is NaN.
+    """
+
+    fields: tuple[Field, ...]
+    edges: Float[Any, " windows+1"]
+    axis: int = dataclasses.field(metadata=_STATIC)
+    open: tuple[bool, ...] = dataclasses.field(default=(False, False), metadata=_STATIC)
+
+    @property
+    def parameters(self) -> Any:
+        return self.fields[0].parameters
+
+    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+        xp, times = namespace(points), points[self.axis]
+        owners = xp.searchsorted(xp.asarray(self.edges[1:-1]), times)
+        local = (self._on_host if xp is np else self._traced)(owners, points, wanted)
+        beyond = (self.open[0] & (times < self.edges[0])) | (self.open[1] & (times > self.edges[-1]))
+        return {p: xp.where(beyond[None], xp.nan, part) for p, part in local.items()}
+
+    def _on_host(self, owners: Any, points: Columns, wanted: Derivatives) -> Local:
+        order, present = np.argsort(owners, kind="stable"), np.unique(owners).tolist() or [0]
+        parts = [self.fields[i].derivatives(points[:, owners == i], wanted) for i in present]
+        back = np.argsort(order)
+        return {p: np.concatenate([own[p] for own in parts], 1)[:, back] for p in parts[0]}
+
+    def _traced(self, owners: Any, points: Columns, wanted: Derivatives) -> Local:
+        """Like windows are stacked, so that the program does not grow with their number."""
+        groups: dict[Any, list[int]] = {}
+        for i, field in enumerate(self.fields):
+            groups.setdefault(jax.tree.structure(field), []).append(i)
+
+        def one(stack: Field, row: Any, point: Any) -> Local:
+            own = jax.tree.map(lambda leaf: leaf[row], stack)
+            return {p: part[:, 0] for p, part in own.derivatives(point[:, None], wanted).items()}
+
+        total: Local = {}
+        for members in groups.values():
+            stack = jax.tree.map(lambda *parts: jnp.stack(parts), *(self.fields[i] for i in members))
+            matches = owners[:, None] == np.array(members)[None]
+            found = jax.vmap(one, (None, 0, 1), 1)(stack, matches.argmax(1), points)
+            total = {p: jnp.where(matches.any(1)[None], found[p], total.get(p, 0)) for p in found}
+        return total
+
+    def stored(self) -> dict[str, Any]:
+        fields = [field.stored() for field in self.fields]
+        return {"kind": "windows", **vars(self), "fields": fields, "open": list(self.open)}
+
+
+def restored(content: Mapping[str, Any], ansatz_of: Callable[[int], Ansatz]) -> Any:
+    """The field that `stored` gave `content` for. `ansatz_of` takes a network's width."""
+
+    def each(parts: Sequence[Mapping[str, Any]]) -> tuple[Any, ...]:
+        return tuple(restored(part, ansatz_of) for part in parts)
+
+    match content["kind"]:
+        case "network":
+            ansatz = ansatz_of(content["width"])
+            return NetworkField(ansatz, ansatz.checked(content))
+        case "corrected":
+            spaces, steps = each(content["spaces"]), content["steps"]
+            if steps.shape != (len(spaces), len(spaces[0].vector)):
+                raise ValueError("steps has the wrong shape")
+            base = restored(content["base"], ansatz_of)
+            return Corrected(base, spaces, steps, content["parameter_step"])
+        case "windows":
+            return Windows(
+                each(content["fields"]), content["edges"], content["axis"], tuple(content["open"])
+            )
+    raise ValueError(f"unknown kind of field {content['kind']!r}")

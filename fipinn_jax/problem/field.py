@@ -1,0 +1,63 @@
+"""Fields: the one thing that terms, checks, figures and run folders know of a solution."""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol
+
+from jaxtyping import Float
+
+Partial = tuple[int, ...]
+"""A derivative as its sorted axes: () is the value, (0, 0, 1) is u_xxy."""
+LAPLACIAN: Partial = (-1,)
+
+Columns = Float[Any, "d points"]
+Row = Float[Any, " points"]
+Local = dict[Partial, Float[Any, "unknowns points"]]
+
+
+class Derivatives(NamedTuple):
+    """What to push through the network; includes every lower derivative that this takes."""
+
+    partials: tuple[Partial, ...] = ((),)
+    laplacian: tuple[int, ...] = ()
+    """Axes whose second derivatives are needed only as their sum."""
+
+    @classmethod
+    def of(cls, wanted: Iterable[Partial], laplacian: tuple[int, ...] = ()) -> "Derivatives":
+        needed = {
+            lower
+            for partial in [(), *wanted, *((axis,) for axis in laplacian)]
+            for order in range(len(partial) + 1)
+            for lower in itertools.combinations(partial, order)
+        }
+        return cls(tuple(sorted(needed)), laplacian)
+
+    @property
+    def channels(self) -> tuple[Partial, ...]:
+        return (*self.partials, LAPLACIAN) if self.laplacian else self.partials
+
+    def joined(self, other: "Derivatives") -> "Derivatives | None":
+        """What serves both; None if they sum second derivatives over different axes."""
+        if self.laplacian and other.laplacian and self.laplacian != other.laplacian:
+            return None
+        return Derivatives.of([*self.partials, *other.partials], self.laplacian or other.laplacian)
+
+
+class Field(Protocol):
+    """The unknowns as functions of the coordinates. Every field is a JAX pytree.
+
+    Given NumPy points, of any number, it answers in NumPy. Given JAX points it is a pure function,
+    for `jit`, `vmap` and `grad`.
+    """
+
+    @property
+    def parameters(self) -> Float[Any, " parameters"]: ...
+
+    def derivatives(self, points: Columns, wanted: Derivatives) -> Local: ...
+
+    def stored(self) -> dict[str, Any]:
+        """Its `kind` and content, as nested dicts of arrays and plain values."""
+
+
+def values_at(field: Field, points: Float[Any, "n d"]) -> Float[Any, "n unknowns"]:
+    return field.derivatives(points.T, Derivatives())[()].T

@@ -1,0 +1,140 @@
+"""Whether all that happens follows from what happened before, and one stretch of such a problem."""
+
+import copy
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from fipinn_jax.geometry.shapes import Box
+from fipinn_jax.problem.elsewhere import At, Over
+from fipinn_jax.problem.field import Columns, Field, Row
+from fipinn_jax.problem.formulas import Bound, Formula, Linear
+from fipinn_jax.problem.model import Statement
+from fipinn_jax.problem.switches import switch_points
+from fipinn_jax.problem.terms import Observed, Term
+
+
+class Timeline(NamedTuple):
+    """An initial-value problem runs from `start` to `end`, which may be the earlier of the two."""
+
+    axis: int
+    start: float
+    end: float
+    switches: tuple[float, ...]
+    """The times at which the data jump or bend."""
+    initial: tuple[Term, ...]
+    state: dict[str, Formula]
+    """What one window hands to the next: each unknown's time derivatives below its order."""
+
+
+class Handover(Formula):
+    """A quantity, minus its value in the window before."""
+
+    def __init__(self, quantity: Formula, previous: Field) -> None:
+        vars(self).update(vars(quantity))
+        self._quantity, self._previous = quantity, previous
+        self._known_values: dict[bytes, Row] = {}
+
+    def values(self, field: Field, points: Columns, extras: Columns, bound: Bound = {}) -> Row:
+        return self._quantity.values(field, points, extras) - self._given(points)
+
+    def linearised(self, field: Field, points: Columns, extras: Columns, bound: Bound = {}) -> Linear:
+        linear = self._quantity.linearised(field, points, extras)
+        return linear._replace(values=linear.values - self._given(points))
+
+    def _given(self, points: Columns) -> Row:
+        if not isinstance(points, np.ndarray):
+            return self._quantity.values(self._previous, points, points).astype(points.dtype)
+        if (known := self._known_values.get(key := points.tobytes())) is None:
+            if len(self._known_values) > 16:  # training asks for the same few again and again
+                self._known_values = {}
+            known = self._known_values[key] = self._quantity.values(self._previous, points, points)
+        return known
+
+
+def timeline(problem: Statement) -> Timeline | None:
+    domain, axis = problem.domain, problem.domain.time_axis
+    if axis is None or axis in domain.periodic or domain.base.is_gaussian[axis]:
+        return None
+    time, ends = problem.symbols.coordinates[axis], [bound[axis] for bound in domain.window]
+    shapes = [shape for shape in (domain.region, *domain.holes.values()) if isinstance(shape, Box)]
+    if any(term.is_python or _remembers(term, time) for term in problem.terms) or any(
+        shape.lower[axis] > ends[0] or shape.upper[axis] < ends[1] for shape in shapes
+    ):
+        return None
+    instants = {term: term.point_set.pinned(axis) for term in problem.sampled_terms}
+    initial = tuple(term for term, times in instants.items() if times != {None})
+    given = set().union(*(instants[term] for term in initial))
+    orders = time_orders(problem)
+    if len(given) != 1 or not given <= set(ends) or not any(orders):
+        return None
+    state = {
+        name + ("_" + time.name * order) * bool(order): Formula(
+            "conditions", unknown.diff(time, order), problem.symbols
+        )
+        for name, unknown, most in zip(problem.unknowns, problem.symbols.unknowns, orders, strict=True)
+        for order in range(most)
+    }
+    start, end = ends if given == {ends[0]} else ends[::-1]
+    formulas = [formula for term in problem.sampled_terms for formula in term.expressions]
+    return Timeline(axis, start, end, tuple(switch_points(formulas, time, *ends)), initial, state)
+
+
+def time_orders(problem: Statement) -> list[int]:
+    """Of each unknown in the equations."""
+    time = problem.symbols.coordinates[problem.domain.time_axis or 0]
+    orders = dict.fromkeys(problem.symbols.unknowns, 0)
+    for term in problem.terms:
+        if term.kind == "equation" and isinstance(term.formula, Formula):
+            for part in term.formula.expression.atoms(sp.Derivative):
+                orders[part.expr] = max(orders[part.expr], part.variables.count(time))
+    return list(orders.values())
+
+
+def window(
+    problem: Statement, line: Timeline, start: float, end: float, previous: Field | None
+) -> Statement:
+    """The problem between two times, which starts from `previous`, or from its own conditions."""
+    part = copy.copy(problem)
+    part.interior = problem.interior.between(line.axis, *sorted([start, end]))
+    part.domain = part.interior.domain
+    part.terms = tuple(_terms(problem, line, part.domain, start, previous))
+    return part
+
+
+def handed_from(terms: tuple[Term, ...], previous: Field) -> tuple[Term, ...]:
+    """The same terms of a window, starting from another field."""
+    return tuple(
+        dataclasses.replace(term, formula=Handover(term.formula._quantity, previous))
+        if isinstance(term.formula, Handover)
+        else term
+        for term in terms
+    )
+
+
+def _terms(
+    problem: Statement, line: Timeline, domain: Any, start: float, previous: Field | None
+) -> Iterator[Term]:
+    times = [bound[line.axis] for bound in domain.window]
+    for term in problem.terms:
+        if isinstance(term.where, Observed) or (previous is not None and term in line.initial):
+            continue
+        where = term.where.between(line.axis, *times)
+        if where.is_whole or len(where.draw_latent(np.random.default_rng(0), 1)):
+            yield dataclasses.replace(term, where=where)
+    if previous is not None:
+        instant = problem.interior.between(line.axis, start, start)
+        instant = dataclasses.replace(instant, dimension=domain.dimension - 1)
+        for name, quantity in line.state.items():
+            yield Term(f"handed {name}", "condition", instant, Handover(quantity, previous), True)
+
+
+def _remembers(term: Term, time: sp.Symbol) -> bool:
+    """Whether it looks at other times than its own."""
+    expression = term.expressions[0] if term.expressions else sp.Integer(0)
+    return any(node.args[1] == time for node in expression.atoms(Over)) or any(
+        time in node.moves for node in expression.atoms(At)
+    )

@@ -1,0 +1,185 @@
+"""What a result does and does not show, in words."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from fipinn_jax.solver.settings import LARGEST_ERROR_ESTIMATE
+
+Result = Mapping[str, Any]
+
+_POOR_FIT = 0.25
+_ROUNDING = 1e-12
+"""A relative residual that float64 can hardly lower."""
+_CONCENTRATED = 300
+"""A largest residual this many times the RMS lies in one small place."""
+_HEADLINES = {
+    "max_rounds": "DID NOT CONVERGE: it ran out of rounds.",
+    "time_limit": "DID NOT CONVERGE: it ran out of time.",
+    "stalled": "DID NOT CONVERGE: it stopped improving.",
+    "interrupted": "INTERRUPTED before it converged.",
+    "diverged": "DIVERGED, even after more cautious retries. The last good solution is kept.",
+}
+
+
+def number(value: float | None) -> str:
+    return "-" if value is None else f"{value:.2e}"
+
+
+def headline(result: Result) -> str:
+    if result.get("blows_up"):
+        return f"DID NOT CONVERGE: the solution blows up at time {result['reached']:.6g}."
+    if result["status"] != "converged":
+        return _HEADLINES[result["status"]]
+    if result["stop"] == "error":
+        whose = "solver's" if result["observations"] else "estimated"
+        return f"CONVERGED: the {whose} error is below the tolerance of {result['tolerance']:g}."
+    if not all(term["passed"] for term in result["terms"]):
+        return "CONVERGED by the paper's rule only: the guarded check fails. Do not trust it."
+    return "CONVERGED: every equation and condition passed the check."
+
+
+def verdict(result: Result) -> list[str]:
+    """The headline, then one line for each thing the reader should know, the error last."""
+    if not result.get("terms"):
+        return [headline(result)]
+    lines = [headline(result), *_parameter_lines(result)]
+    if result["stop"] != "error":
+        lines += _residual_lines(result)
+    lines += [*_advice(result), *(f"Warning: {warning}" for warning in result["warnings"])]
+    if result["relative_l2_error"] is not None:
+        lines.append(
+            f"Relative L2 error against the reference: {number(result['relative_l2_error'])}"
+        )
+    return [*lines, *_error_lines(result)]
+
+
+def digits(error: float) -> str:
+    count = min(max(math.floor(-math.log10(max(error, 1e-16))), 0), 15)
+    return f"About {count} digits are right" if count > 1 else ("No digit is sure", "About 1 digit is right")[count]
+
+
+def _error_lines(result: Result) -> Iterator[str]:
+    if doubt := result.get("no_estimate"):
+        yield f"No error estimate, so trust no digit unchecked: {doubt['reason']}."
+    if not (errors := result.get("errors_over_spread")):
+        return
+    worst, largest = max(errors.values()), result["largest_error"]
+    if not result["bounded"]:
+        yield f"The estimate speaks for {result['region']}, out to three deviations."
+    if result.get("holds_until") is not None:
+        yield f"Errors grow with time. The tolerance holds up to time {result['holds_until']:.6g}."
+    noisy = result["observations"] and result["estimated_l2_error"] > 3 * worst
+    if noisy:
+        yield (
+            f"{digits(result['estimated_l2_error'])}. The data limit that: their noise causes a "
+            f"relative error of {number(result['estimated_l2_error'])}, and the solver {number(worst)}."
+        )
+    else:
+        so_far = "" if result["status"] == "converged" or not result.get("windows") else " so far"
+        yield f"{digits(worst)}{so_far}: the estimated error is {number(worst)} of the spread."
+    whose = "The solver's error" if noisy else "It"
+    yield f"{whose} is largest in {largest['unknown']}, near {largest['place']}."
+
+
+def _parameter_lines(result: Result) -> Iterator[str]:
+    for name, value in result["parameters"].items():
+        error = (result.get("standard_errors") or {}).get(name)
+        if value is not None:
+            yield f"Fitted {name} = {value:.6g}" + (f" +- {error:.2g} (standard error)" if error else "")
+
+
+def _residual_lines(result: Result) -> Iterator[str]:
+    yield from map(_term_line, result["terms"])
+    bound = result["bound"]
+    yield (
+        f"Theorem 4.4, with eps_r = {number(bound['epsilon_r'])}, eps_p = "
+        f"{bound['epsilon_p']:.2g}, M = {number(bound['largest_residual'])}, boundary error = "
+        f"{number(bound['boundary_error'])}: "
+        f"RMS error <= C * {number(bound['value'])}, for an unknown stability constant C."
+    )
+    if (estimates := result.get("error_estimates")) and all(t["passed"] for t in result["terms"]):
+        listed = ", ".join(f"{number(size)} in {name}" for name, size in estimates.items())
+        yield f"Residuals this small could hide a relative error of up to about {listed}."
+    yield f"This is a statistical statement about residuals for {result['region']}."
+
+
+def _term_line(term: Result) -> str:
+    return (
+        f"{'pass' if term['passed'] else 'FAIL'} {term['name']}: RMS residual "
+        f"{number(term['residual_rms'])} "
+        f"(tolerance {number(term['epsilon_r'])}), P_F {term['failure_probability']:.2g} "
+        f"(at most {term['failure_probability_upper']:.2g})"
+    )
+
+
+def _loose(result: Result) -> list[str]:
+    """The unknowns and parameters that the problem leaves free."""
+    judged = (result.get("no_estimate") or {}).get("code") == "not_unique" or (
+        result["stop"] == "guarded" and all(term["passed"] for term in result["terms"])
+    )
+    sizes = result["error_estimates"] if judged else {}
+    free = [u for u, size in sizes.items() if size is None or size > LARGEST_ERROR_ESTIMATE]
+    if judged and not free and result["stop"] == "error":
+        free = [max(sizes, key=sizes.__getitem__)]
+    return list(dict.fromkeys([*free, *(result.get("undetermined") or [])]))
+
+
+def _advice(result: Result) -> Iterator[str]:
+    for name, fit in result["observations"].items():
+        yield f"Misfit to {name}: RMS {number(fit['misfit_rms'])}; it should be close to the noise."
+        if fit["misfit_rms"] is None or fit["misfit_rms"] > _POOR_FIT * fit["spread"] > 0:
+            yield f"Warning: the fit to {name} is poor. Check the model and the first guess."
+    if tied := result.get("tied"):
+        yield (
+            f"Warning: the data cannot tell {', '.join(tied)} apart; only a combination is known. "
+            "Fix one of them, or observe more."
+        )
+    loose = _loose(result)
+    if loose and not result["bounded"]:
+        yield (
+            f"Warning: the conditions do not pin down {', '.join(loose)}. Unless one is missing, "
+            "this rests on the network's habit of staying bounded far out."
+        )
+    elif loose:
+        yield (
+            "Warning: at this tolerance the equations and conditions do not pin down "
+            f"{', '.join(loose)}. "
+            "Add the missing condition, shorten an unstable problem, or lower the tolerance."
+        )
+    if where := result["divergence"]:
+        cause = "is largest" if where["finite"] else "is not finite"
+        yield (
+            f"The residual of '{where['term']}' {cause} at {where['place']}. Guard logarithms, "
+            "roots and divisions of the unknowns (with max), or lower optimizer.learning_rate if "
+            "there is one."
+        )
+    if result.get("reached") is not None and result.get("is_partial"):
+        yield f"Warning: it reached time {result['reached']:.6g}. Beyond that the solution is NaN."
+    if not loose and not result.get("blows_up") and result["status"] in ("max_rounds", "time_limit", "stalled"):
+        yield from _limits(result)
+
+
+def _limits(result: Result) -> Iterator[str]:
+    """What kept the run from its tolerance."""
+    if (weight := result["causal_weight_min"]) is not None and weight < 0.9:
+        yield f"A causal weight is still {weight:.2g}: late times are barely trained."
+    failing = [term for term in result["terms"] if not term["passed"] and term["residual_rms"]]
+    peaked = [t for t in failing if (t["residual_max"] or math.inf) > _CONCENTRATED * t["residual_rms"]]
+    for term in peaked[:1]:
+        place = ", ".join(f"{x:.4g}" for x in term["worst_point"])
+        yield (
+            f"The residual of '{term['name']}' is concentrated near ({place}). If the solution is "
+            "not smooth there, that limits the digits; smooth the data or loosen the tolerance."
+        )
+    if result["status"] != "stalled":
+        yield f"To go on, resume the run with a larger {result['status']}."
+    elif (result.get("relative_residual") or 1) < _ROUNDING or result.get("holds_until") is not None:
+        yield "Rounding limits it: the problem amplifies the least residual that float64 allows."
+    elif (result.get("no_estimate") or {}).get("code") in ("far", "unexplained") and not peaked:
+        yield (
+            "Training found no solution. Check the signs and conditions; try another seed, or "
+            "network=fourier for many oscillations."
+        )
+    elif not peaked:
+        yield "The network's size limits it. Loosen the tolerance, or try network=fourier."

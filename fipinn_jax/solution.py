@@ -1,0 +1,159 @@
+"""`Solution`: the unknowns as a function of the coordinates, with their estimated error."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from fipinn_jax.errors import InputError
+from fipinn_jax.problem.expressions import parse
+from fipinn_jax.problem.field import Field, values_at
+from fipinn_jax.problem.formulas import Formula
+from fipinn_jax.runs.runner import Outcome
+from fipinn_jax.runs.verdict import verdict
+
+
+class Solution:
+    """Call it on points of shape (n, d) for values of shape (n, number of unknowns).
+
+    Results are float64 NumPy arrays. `result` is the content of result.json, and `folder` the
+    run folder, or None if the run was kept in memory.
+    """
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._problem, (self._field, self._better), self.result, self.folder = outcome
+        self._formulas: dict[str, Formula] = {}
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        return self._problem.domain.names
+
+    @property
+    def unknowns(self) -> tuple[str, ...]:
+        return tuple(self._problem.unknowns)
+
+    @property
+    def status(self) -> str:
+        return str(self.result["status"])
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(self.result["parameters"])
+
+    @property
+    def verdict(self) -> str:
+        return "\n".join(verdict(self.result))
+
+    @property
+    def function(self) -> Callable[[Any], Float[Array, "... unknowns"]]:
+        """The solution as a pure JAX function of points (..., d), for `jit`, `vmap` and `grad`.
+
+        It computes in float64 whatever JAX is set to, and answers in the type of its argument.
+        """
+        values = _in_float64(lambda points: values_at(self._field, points))
+
+        def function(points: Any) -> Array:
+            points = jnp.asarray(points, float)
+            if points.ndim == 0 and len(self.coordinates) == 1:
+                points = points[None]
+            if points.shape[-1:] != (len(self.coordinates),):
+                raise self._wrong_shape(points.shape)
+            found = values(points.reshape(-1, points.shape[-1]))
+            return found.reshape(*points.shape[:-1], len(self.unknowns))
+
+        return function
+
+    def __call__(self, points: ArrayLike) -> Float[np.ndarray, "n unknowns"]:
+        return self._values(self._field, self._checked(points))
+
+    def error(self, points: ArrayLike) -> Float[np.ndarray, "n unknowns"]:
+        """The estimate of this solution minus the true one; NaN if the run has no estimate."""
+        points = self._checked(points)
+        if self._better is None:
+            return np.nan * self._values(self._field, points)
+        return self._values(self._field, points) - self._values(self._better, points)
+
+    def evaluate(self, formula: str, points: ArrayLike) -> Float[np.ndarray, " n"]:
+        """Any formula of the unknowns, written as in a problem file: "u_x", "-k * u_y"."""
+        problem = self._problem
+        if formula not in self._formulas:
+            expression = parse("formula", formula, problem.scope)
+            if expression.has(*problem.symbols.normals):
+                raise InputError(
+                    "formula: given points have no normal. Name a direction, as in u_x."
+                )
+            self._formulas[formula] = Formula("formula", expression, problem.symbols)
+        return self._at(self._formulas[formula], self._checked(points))
+
+    def residuals(self, points: ArrayLike) -> dict[str, Float[np.ndarray, " n"]]:
+        """Left side minus right side of each equation, by name."""
+        return {
+            term.name: self._at(term.formula, self._checked(points))
+            for term in self._problem.terms
+            if term.kind == "equation"
+        }
+
+    def __repr__(self) -> str:
+        return f"Solution(problem={self._problem.name!r}, status={self.status!r})"
+
+    def _values(self, field: Field, points: np.ndarray) -> np.ndarray:
+        return np.concatenate([values_at(field, part) for part in _pieces(points)])
+
+    def _at(self, formula: Any, points: np.ndarray) -> np.ndarray:
+        return np.concatenate(
+            [formula.values(self._field, part.T, 0 * part.T) for part in _pieces(points)]
+        )
+
+    def _checked(self, points: ArrayLike) -> np.ndarray:
+        names = self.coordinates
+        try:
+            array = np.asarray(points, float)
+        except (TypeError, ValueError):
+            raise InputError(
+                "points: expected an array of numbers. Under jit and grad, use solution.function."
+            ) from None
+        if array.ndim < 2 and (len(names) == 1 or array.size == len(names)):
+            array = array.reshape(-1, len(names))
+        if array.ndim != 2 or array.shape[1] != len(names):
+            raise self._wrong_shape(array.shape)
+        return array
+
+    def _wrong_shape(self, shape: tuple[int, ...]) -> InputError:
+        names = ", ".join(self.coordinates)
+        return InputError(f"points: got shape {shape}. Give one row of ({names}) each.")
+
+
+def _pieces(points: np.ndarray) -> list[np.ndarray]:
+    """So that memory does not grow with the number of points."""
+    return np.array_split(points, len(points) // 2**13 + 1)
+
+
+def _in_float64(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A function of rows (n, d), and all its derivatives, computed in float64.
+
+    A correction is a sum of large parts that cancel, of which float32 would leave nothing. JAX
+    transposes outside any `enable_x64` block, so slopes leave the block as plain values.
+    """
+
+    @jax.custom_jvp
+    def wide(points: Array) -> Array:
+        with jax.enable_x64(True):
+            return function(points.astype(jnp.float64)).astype(points.dtype)
+
+    def slopes(points: Array) -> Array:
+        def along(axis: Array) -> Array:
+            return jax.jvp(function, (points,), (jnp.broadcast_to(axis, points.shape),))[1]
+
+        return jax.vmap(along, out_axes=-1)(jnp.eye(points.shape[1], dtype=points.dtype))
+
+    @wide.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        found = _in_float64(slopes)(*primals)
+        change = jnp.expand_dims(tangents[0], range(1, found.ndim - 1))
+        return wide(*primals), (found * change).sum(-1)
+
+    return wide

@@ -1,0 +1,229 @@
+"""How large the error is: the difference between a field and a better one.
+
+A correction in one tangent space improves the network. Another, on other points and with a further
+space, improves that; and so on. Each step measures the error of the field that it starts from.
+"""
+
+import dataclasses
+import itertools, os
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from fipinn_jax.compiling import side_by_side
+from fipinn_jax.networks.fields import NetworkField
+from fipinn_jax.networks.jacobians import jacobian
+from fipinn_jax.problem.field import Field, values_at
+from fipinn_jax.solver import fits
+from fipinn_jax.solver.context import Context
+from fipinn_jax.solver.correction import Step, correct
+from fipinn_jax.solver.rows import fresh_rows
+from fipinn_jax.solver.norms import NEAR, Norm, norm_points, sizes
+from fipinn_jax.solver.scales import Measured
+from fipinn_jax.solver.state import Doubt, Error, State
+from fipinn_jax.solver.weighting import correction_scales
+from fipinn_jax.training.batch import Rows
+from fipinn_jax.training.host import System
+
+MAX_COLUMNS = 4400
+"""Weights in all tangent spaces together. The matrix then takes 0.7 GB, and its QR a minute."""
+_ROWS_PER_COLUMN = float(os.environ.get("RPC", 3))
+_FEWEST_ROWS = 1024
+_SHAKE = float(os.environ.get("SHAKE", 0.02))
+"""How far a further space's weights are moved, as a share of their spread."""
+_ACCEPTED = 0.9
+"""A correction must leave less than this share of the residual at points that it has not seen."""
+_CONVINCING = 1e-2
+"""The same, for one so large that the linearised problem alone would not vouch for it."""
+_EXPLAINED = 0.5
+"""If a step leaves less than this share, what it leaves hides less error than it removed."""
+_MEASURING_GAIN = 0.15
+"""A step that leaves this share of the residual measures the error well enough."""
+_RESIDUAL_MARGIN = 3e-3
+"""A relative residual this far below the tolerance is seldom worth lowering further."""
+_LIKELY = 2.0
+"""How far the error that a step's gain predicts may exceed the tolerance, and still be tried."""
+_NO_WORSE = 3.0
+"""A step that leaves more than this many times the residual has found no better field."""
+_ROUNDING = 1e-14
+_HIDDEN = 100.0
+"""Leftover residuals oscillate, and cause this many times less error than the worst shape would."""
+_SOLVED, _LOOSE = 1e-8, 1e-2
+"""The solution is not unique if a residual below the first could hide the second as an error."""
+_PROBES = 256
+
+
+class Appraisal(NamedTuple):
+    """The field to report, and the step from it that measures its error."""
+
+    field: Field
+    checked: Field
+    """What the failure check looks at: the corrected field, also before it is worth measuring."""
+    step: Step | None
+    seen: list[Rows]
+    scales: np.ndarray
+    norm: Norm | None
+
+
+def appraise(
+    context: Context, state: State, measured: Measured, hurried: Callable[[], object]
+) -> Appraisal:
+    general, network = context.settings.general, context.network(state)
+    most = MAX_COLUMNS // len(network.vector)
+    scales = correction_scales(context, measured)
+    if not most or not np.isfinite(measured.residuals).all():
+        return Appraisal(network, network, None, [], scales, None)
+    norm = norm_points(context.problem.interior, [own.points for own, term in zip(state.points, context.problem.terms, strict=False) if term.kind == "equation"], context.rng("norm", state.round))
+    field: Field = network
+    spaces, terms = [network], context.checked_terms(state)
+    surveys = itertools.count()
+
+    def survey(field: Field) -> list[Rows]:
+        number = next(surveys)
+
+        def one(i: int) -> Rows:
+            rng = context.rng("unseen", state.round, len(terms) * number + i)
+            found = context.inspectors[i].witnesses(rng, field)
+            return found._replace(factors=found.factors / scales[i])
+
+        return side_by_side(one, range(len(context.inspectors)), is_small=context.is_small)
+
+    def is_worth(count: int, change: float, gain: float) -> bool:
+        """Whether to take a step and measure the result, which costs more than all before it."""
+        if hurried():
+            return count < 2
+        if change >= NEAR or context.is_small:
+            return count < 2 or (change > general.tolerance and gain < _EXPLAINED)
+        is_late = state.has_slowed or state.round >= general.max_rounds
+        finishes = change * gain < _LIKELY * general.tolerance and gain < _EXPLAINED
+        if count < 2:
+            return finishes or is_late or general.stop != "error"
+        return count < state.spaces or (finishes and is_late and change > general.tolerance)
+
+    mending: list[System] = []
+    before = System(terms, survey(field)).level(field)
+    while True:
+        rng = context.rng("correct", state.round, len(spaces))
+        count = max(int(_ROWS_PER_COLUMN * len(spaces) * len(network.vector)), _FEWEST_ROWS)
+        seen = fresh_rows(context, state, scales, rng, count)
+        for system in mending:
+            seen[: len(system.rows)] = map(_joined, seen, system.rows)
+        enough = min(_MEASURING_GAIN * before, _RESIDUAL_MARGIN * general.tolerance)
+        step = correct(field, spaces, System(terms, seen), survey, before, enough)
+        change = np.divide(*_difference(context, norm, field, step.field)[:2]).max()
+        if os.environ.get("DBG")=="2": print("  loss",state.first_loss,state.loss,state.halts,state.steps,"scales",state.scales,state.weights.scale,scales)
+        if os.environ.get("DBG") and not context.yardstick:
+            import functools
+            e=lambda f: max([x for x in context.problem.reference.errors(functools.partial(values_at,f)) if x] or [0])
+            print(f"  K={len(spaces)} true {e(field):.1e} est {change:.1e} better {e(step.field):.1e} gain {step.gain:.2g}")
+        may_take = general.polish and step.gain < (_ACCEPTED if change < NEAR else _CONVINCING)
+        if not (may_take and len(spaces) < most and is_worth(len(spaces), change, step.gain)):
+            return Appraisal(field, step.field if may_take and len(spaces) == 1 else field, step, seen, scales, norm)
+        field, before, mending, step = step.field, step.after, step.mending, None  # which frees its matrix
+        spaces.append(_shaken(network, rng))
+
+
+def _joined(one: Rows, other: Rows) -> Rows:
+    return Rows(*map(np.concatenate, zip(one, other, strict=True)))
+
+
+def _shaken(network: NetworkField, rng: np.random.Generator) -> NetworkField:
+    def shake(leaf: np.ndarray) -> np.ndarray:
+        return leaf + _SHAKE * np.sqrt(np.mean(leaf**2)) * rng.standard_normal(leaf.shape)
+
+    trained = network.weights.trained
+    moved = {**trained, "network": jax.tree.map(shake, trained["network"])}
+    return NetworkField(network.ansatz, network.weights._replace(trained=moved))
+
+
+def _difference(context: Context, norm: Norm, field: Field, better: Field) -> tuple[np.ndarray, ...]:
+    """Per unknown: the RMS difference, the two sizes that it is held against, and its peak."""
+    best = values_at(better, norm.points)
+    error = values_at(field, norm.points) - best
+    found, size = np.nan_to_num(norm.rms(error), nan=np.inf), norm.rms(best)
+    spread = norm.rms(best - norm.weights @ best)
+    if context.yardstick is not None:
+        rounding = _ROUNDING * size / context.settings.general.tolerance
+        spread = np.max([spread, context.yardstick.least(size), rounding], axis=0)
+    spread, size = sizes(spread, size, found, context.guess.scale)
+    return found, spread, size, norm.points[np.nan_to_num(np.abs(error)).argmax(0)]
+
+
+def estimate(
+    context: Context,
+    state: State,
+    appraisal: Appraisal,
+    measured: Measured,
+    witnesses: Sequence[Rows],
+) -> Error:
+    """`witnesses` are the failure check's points. They see what the step's own may have missed."""
+    field, _, step, _, scales, norm = appraisal
+    if step is None or norm is None:
+        too_large = context.ansatz(state.width).size > MAX_COLUMNS
+        return Error("too_large" if too_large else "far")
+    names = context.problem.unknowns
+    weighted = [own._replace(factors=own.factors / s) for own, s in zip(witnesses, scales, strict=False)]
+    system = System(context.checked_terms(state)[: len(weighted)], weighted)
+    level, left = max(system.level(field), step.before), max(system.level(step.field), step.after)
+    # A residual in a small place acts through its integral, and not through its square's.
+    means = [own.factors @ np.abs(own.factors * t.residuals(step.field, *own[:2])) for t, own in zip(system.terms, witnesses, strict=False)]
+    mean_left = np.linalg.norm(means / scales[: len(means)])
+
+    found, spread, size, peaks = _difference(context, norm, field, step.field)
+    probes = _value_rows(context, state, norm, step)
+    amplification = np.array([_amplification(step, rows) for rows in probes]) / spread
+    fit = fits.analyse(context, step, probes)
+    could_hide = dict(zip(names, (level * amplification).tolist(), strict=True))
+    could_hide |= {name: level * factor for name, factor in fit.amplification.items()}
+    relative, hidden = found / spread, mean_left * amplification / _HIDDEN
+    if os.environ.get("DBG") and (not context.yardstick or os.environ["DBG"] == "2"):
+        print(f"  level {level:.1e}/{step.before:.1e} left {left:.1e}/{step.after:.1e} amp {amplification.max():.1e} found {relative.max():.1e} hidden {hidden.max():.1e}")
+
+    reason: Doubt | None = None
+    harmless = context.settings.general.tolerance / 10
+    if left < _SOLVED and max(left, _SOLVED / 100) * amplification.max() > _LOOSE:
+        reason = "not_unique"
+    elif not relative.max() < NEAR:
+        reason = "far"
+    elif not (left <= _NO_WORSE * level and hidden.max() <= max(_NO_WORSE * relative.max(), harmless)):
+        reason = "unexplained"
+    if reason:
+        return Error(reason, level=level, could_hide=could_hide, fit=fit)
+    # What the step leaves has an error of its own, of which the step itself shows nothing.
+    relative = np.maximum(relative, hidden / _NO_WORSE)
+    worst, total = int(relative.argmax()), np.hypot(relative * spread, fit.noise_in_unknowns)
+    return Error(
+        None,
+        step.field,
+        dict(zip(names, relative.tolist(), strict=True)),
+        dict(zip(names, (total / size).tolist(), strict=True)),
+        names[worst],
+        peaks[worst].tolist(),
+        level,
+        could_hide,
+        fit,
+    )
+
+
+def _value_rows(context: Context, state: State, norm: Norm, step: Step) -> list[np.ndarray]:
+    """Per unknown: how a step changes it at some points, scaled so that a norm is an RMS."""
+    rng, problem = context.rng("norm", state.round, 1), context.problem
+    points = norm.points[rng.choice(len(norm.points), _PROBES, p=norm.weights)].T
+    factors = np.full(_PROBES, _PROBES**-0.5)
+    return [
+        np.concatenate(jacobian(value, step.field, step.field.spaces, points, 0 * points, factors)[1])
+        for value in problem.values
+    ]
+
+
+def _amplification(step: Step, rows: np.ndarray) -> float:
+    """The most that a unit residual of the equations and conditions can change an unknown.
+
+    It is a lower bound on the stability constant, 1 / C1 in the paper's Theorem 4.4.
+    """
+    whitened = step.factors.whitened(np.nan_to_num(rows))
+    worst = whitened @ np.linalg.eigh(whitened.T @ whitened)[1][:, -1:]
+    by_noise = step.factors.by_row(worst)[: step.seen.size][step.seen.is_observed]
+    return float(np.sqrt(max((worst**2).sum() - (by_noise**2).sum(), 0)))

@@ -1,0 +1,69 @@
+"""The norm in which errors are measured, and what they are measured against."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from fipinn_jax.geometry.sets import PointSet
+
+NEAR = 0.3
+"""An error beyond this share of the solution's spread is outside the linear range."""
+_NORM_POINTS = 2048
+_CENTRES = 256
+_NEARBY = 6
+
+
+class Norm(NamedTuple):
+    points: np.ndarray
+    weights: np.ndarray
+
+    def rms(self, values: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.weights @ values**2)
+
+
+class Yardstick(NamedTuple):
+    """What earlier windows say of each unknown, so that one at rest is not asked for too much."""
+
+    spread: np.ndarray
+    faded: np.ndarray
+
+    def least(self, size: np.ndarray) -> np.ndarray:
+        """An unknown that is small counts by its own size, as its errors may grow with it."""
+        return np.maximum(np.minimum(size, self.spread), self.faded)
+
+
+def sizes(spread: np.ndarray, size: np.ndarray, error: np.ndarray, guess: Any) -> np.ndarray:
+    """Per unknown: its spread, or its RMS where it is constant; and its RMS."""
+    # An unknown that is zero everywhere is measured against the largest one.
+    is_zero = size <= np.minimum(3 * error, 1e-6 * guess)
+    size = np.where(is_zero, guess if is_zero.all() else size.max(), size)
+    is_constant = spread <= np.clip(3 * error, 1e-12 * size, 1e-6 * size)
+    return np.array([np.where(is_constant | is_zero, size, spread), size])
+
+
+def norm_points(
+    interior: PointSet, trained: Sequence[np.ndarray], rng: np.random.Generator
+) -> Norm:
+    """Points of the domain, with weights that turn sums into means under the prior.
+
+    Half are drawn around training points. Those know of peaks that draws from the prior miss,
+    as they do in many dimensions.
+    """
+    size = interior.domain.dimension
+    known = np.concatenate([own[-2 * _CENTRES :] for own in trained])
+    centres = interior.prior.to_latent(known[rng.permutation(len(known))[:_CENTRES]])
+    apart = np.sort(cdist(centres, centres), 1)[:, : _NEARBY + 1][:, -1]
+    widths = np.maximum(apart / size**0.5, 1e-9)
+    count = _NORM_POINTS * min(max(size // 2, 1), 4) // (4 if size == 1 else 1)
+    latent, chosen = rng.standard_normal((2 * count, size)), rng.integers(len(centres), size=count)
+    latent[count:] = centres[chosen] + widths[chosen, None] * latent[count:]
+    # The density around the centres over the prior's, which is standard normal here.
+    logs = cdist(latent, centres, "sqeuclidean") / (-2 * widths**2) - size * np.log(widths)
+    logs += (latent**2).sum(1, keepdims=True) / 2
+    weights = 1 / (1 + np.exp(np.clip(logs, -50, 600)).mean(1))
+    points, _, valid = interior.place(latent)
+    lower, upper = interior.domain.window
+    valid = valid & ((points >= lower) & (points <= upper)).all(1)
+    return Norm(points[valid], weights[valid] / weights[valid].sum())
