@@ -28,6 +28,7 @@ causal_slabs: 32
 limit_state: residual
 auto_scale: true
 restart: true
+grading: true
 frozen_layers: 0
 keep_optimizer_state: false
 devices: null # null: two CPU devices where they are faster than one

@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from fipinn_jax.errors import InputError, ProblemWarning
     from fipinn_jax.geometry.prior import Prior
     from fipinn_jax.problem.model import Problem
-    from fipinn_jax.solution import Solution
     from fipinn_jax.sampling.estimator import failure_probability
     from fipinn_jax.sampling.sais_gmm import sais
+    from fipinn_jax.solution import Solution
 
 __version__ = "0.1.0"
 __all__ = [

@@ -9,13 +9,13 @@ import jax
 
 from fipinn_jax import config
 from fipinn_jax.errors import InputError, ProblemWarning
-from fipinn_jax.files import read_yaml
-from fipinn_jax.problem.model import Problem, Statement
-from fipinn_jax.runs import folder as files
+from fipinn_jax.problem.model import Problem, Statement, read_statement
 from fipinn_jax.report import draw
+from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.checkpoint import read_answer
 from fipinn_jax.runs.runner import Observer, Outcome, Run
-from fipinn_jax.runs.setup import Setup
+from fipinn_jax.runs.setup import Setup, read_model
+from fipinn_jax.runs.verdict import distrust
 from fipinn_jax.solution import Solution
 from fipinn_jax.solver.context import ansatz_by_width
 
@@ -65,7 +65,10 @@ def solve(
         else:
             assert statement is not None
             run = Run(
-                Setup.of(statement, choices), None if output is None else Path(output), observer, draw=draw
+                Setup.of(statement, choices),
+                None if output is None else Path(output),
+                observer,
+                draw=draw,
             )
         solution = Solution(run.execute())
     if solution.status == "interrupted":
@@ -74,15 +77,21 @@ def solve(
 
 
 def load(folder: PathLike) -> Solution:
-    """Open a run folder, finished or not. It needs no other file."""
+    """Open a run folder, finished or not. It needs no other file.
+
+    A folder is data: nothing that it names is imported. If the run used a network class of your
+    own, import its module first.
+    """
     folder = Path(folder)
     with jax.enable_x64(True):
-        setup = Setup.read(folder)
+        problem, network = read_model(folder)
         result = files.read_json(folder / files.RESULT, ["status", "rounds", "parameters"])
         if not result["rounds"] and not (folder / files.WEIGHTS).exists():
             raise InputError(f"{folder}: the run stopped before its first step. Resume it.")
-        answer = read_answer(folder, ansatz_by_width(setup.problem, setup.settings))
-    return Solution(Outcome(setup.problem, answer, result, folder))
+        answer = read_answer(folder, ansatz_by_width(problem, network))
+    if doubt := distrust(result):
+        warnings.warn(f"{folder}: {doubt}", ProblemWarning, stacklevel=2)
+    return Solution(Outcome(problem, answer, result, folder))
 
 
 def _statement(problem: PathLike | Problem) -> Statement:
@@ -90,8 +99,4 @@ def _statement(problem: PathLike | Problem) -> Statement:
         return problem._statement
     if not isinstance(problem, str | os.PathLike):
         raise InputError("problem: give a file, a built-in name or a Problem(**keys).")
-    path = Path(problem)
-    is_name = isinstance(problem, str) and problem == path.stem
-    if is_name and (problem in config.options("problem") or not path.is_file()):
-        path = config.option_path("problem", problem)
-    return Statement({"name": path.stem, **read_yaml("problem", path)}, path.parent)
+    return read_statement(problem)

@@ -109,7 +109,9 @@ def by_columns(function: Callable[..., Any], shared: int) -> Callable[..., Any]:
 _inside_lane = threading.local()
 
 
-def side_by_side(function: Callable[[Any], Any], items: Iterable[Any], *, is_small: bool = False) -> list[Any]:
+def side_by_side(
+    function: Callable[[Any], Any], items: Iterable[Any], *, is_small: bool = False
+) -> list[Any]:
     """`map` on two threads. How the work is divided never depends on the machine.
 
     Work that `is_small` is mostly Python's, which two threads would only fight over.

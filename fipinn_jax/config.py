@@ -40,6 +40,10 @@ def options(group: str) -> list[str]:
 
 
 def option_path(group: str, name: object) -> Path:
+    if group == "problem" and str(name).endswith((".yaml", ".yml")):
+        raise InputError(
+            f"problem: it takes a built-in name. For a file, write problem_file={name}."
+        )
     check_choice(group, name, options(group))
     return conf_folder() / group / f"{name}.yaml"
 
@@ -81,12 +85,14 @@ def resolve(choices: Mapping[str, Any], problem: Mapping[str, Any]) -> Config:
 
 def implied_stop(choices: Mapping[str, Any]) -> str | None:
     """Whoever gives a tolerance and no `stop` means the rule that this tolerance belongs to."""
-    if any(choices.get(key) is not None for key in ("epsilon_r", "epsilon_p", "relative_tolerance")):
+    if any(
+        choices.get(key) is not None for key in ("epsilon_r", "epsilon_p", "relative_tolerance")
+    ):
         return "guarded"
     return "error" if "tolerance" in choices else None
 
 
-def recipe_prior(choices: Mapping[str, Any], name: str) -> Any:
+def recipe_prior(choices: Mapping[str, Any], name: str | None) -> Any:
     """The prior that the recipe prescribes for this problem, if it does."""
     return _recipe(choices).get("problems", {}).get(name, {}).get("prior")
 
@@ -171,6 +177,8 @@ def structured(key: str, kind: type[Options], values: Mapping[str, Any]) -> Opti
         if hasattr(value, "item") and not getattr(value, "ndim", 0):
             value = value.item()  # a NumPy scalar
         try:
+            if "${" in str(value):
+                raise OmegaConfBaseException  # which it would resolve, perhaps from the environment
             schema[name] = int(value) if isinstance(value, float) and value.is_integer() else value
             entry = schema[name]
             checked[name] = OmegaConf.to_object(entry) if OmegaConf.is_config(entry) else entry

@@ -14,13 +14,19 @@ class ProblemWarning(UserWarning):
     """Input that can be used but is probably not what its author meant."""
 
 
-def suggest(word: object, choices: Iterable[str]) -> str:
-    """A sentence that offers the closest of `choices`, or lists them."""
+def suggest(word: object, choices: Iterable[str], *, listed: bool = True) -> str:
+    """A sentence that offers the closest of `choices`, or else lists them if `listed`.
+
+    Words of three letters that differ in one are seldom slips: cot is not cos.
+    """
     known = list(choices)
     by_lower_case = {choice.lower(): choice for choice in known}
-    close = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
+    cutoff = 0.6 if len(str(word)) > 4 else 0.72
+    close = difflib.get_close_matches(str(word).lower(), by_lower_case, 1, cutoff)
     if close:
         return f"Did you mean '{by_lower_case[close[0]]}'?"
+    if not listed:
+        return ""
     if not known:
         return "Remove it."
     return f"Choose from: {', '.join(known[:30])}."

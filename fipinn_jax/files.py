@@ -24,6 +24,11 @@ def conf_folder() -> Path:
     return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
 
 
+def is_built_in(folder: Path) -> bool:
+    """Whether a problem file's folder is that of the built-in problems."""
+    return folder.resolve() == (conf_folder() / "problem").resolve()
+
+
 def cache_folder() -> Path:
     if chosen := os.environ.get("FIPINN_CACHE"):
         return Path(chosen)
@@ -87,6 +92,7 @@ class _Loader(yaml.SafeLoader):
     """YAML without its traps: `on` and `no` are names, `010` is ten, `1e-3` is a number."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        node.value = _rejoined(node, node.value)
         seen = set()
         for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode):
@@ -94,6 +100,33 @@ class _Loader(yaml.SafeLoader):
                     raise yaml.MarkedYAMLError(None, None, f"'{key.value}' twice", key.start_mark)
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
+
+    def construct_sequence(self, node: yaml.SequenceNode, deep: bool = False) -> list[Any]:
+        node.value = [
+            entry for _, entry in _rejoined(node, [(entry, entry) for entry in node.value])
+        ]
+        return super().construct_sequence(node, deep)
+
+
+def _rejoined(node: yaml.CollectionNode, pairs: list[Any]) -> list[Any]:
+    """Inside {...} and [...], YAML cuts diff(u, x) at its comma. This puts it together again."""
+    joined: list[Any] = []
+    for key, value in pairs:
+        last = joined[-1][1] if joined and node.flow_style else None
+        is_open = isinstance(last, yaml.ScalarNode) and last.value.count("(") > last.value.count(
+            ")"
+        )
+        if (
+            last
+            and is_open
+            and not last.style
+            and isinstance(key, yaml.ScalarNode)
+            and (key is value or value.value == "")
+        ):
+            last.value += f", {key.value}"
+        else:
+            joined.append((key, value))
+    return joined
 
 
 _Loader.yaml_implicit_resolvers = {}
@@ -111,6 +144,8 @@ def read_yaml(key: str, path: Path) -> dict[str, Any]:
     fix = "Check the indentation and brackets, and give each entry its own name."
     if re.search(r"^ *\t", text, re.MULTILINE):
         fix = "Some lines are indented with tabs; use spaces."
+    elif re.search(r"[:,-] +[|*&!%@]\S|\{.*=.*[\[{]", text):
+        fix += " Put a formula in quotes if it starts with | or holds [ ] inside { }."
     try:
         content = yaml.load(text.expandtabs(8), _Loader)  # a SafeLoader: builds plain data only
     except yaml.MarkedYAMLError as error:

@@ -1,18 +1,22 @@
 """`Solution`: the unknowns as a function of the coordinates, with their estimated error."""
 
+import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import sympy as sp
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from fipinn_jax.errors import InputError
-from fipinn_jax.problem.expressions import parse
-from fipinn_jax.problem.field import Field, values_at
-from fipinn_jax.problem.formulas import Formula
+from fipinn_jax.errors import InputError, ProblemWarning
+from fipinn_jax.problem import imaginary
+from fipinn_jax.problem.expressions import blaming, parse_value
+from fipinn_jax.problem.field import Field
+from fipinn_jax.runs.outputs import evaluated
 from fipinn_jax.runs.runner import Outcome
 from fipinn_jax.runs.verdict import verdict
 
@@ -26,7 +30,6 @@ class Solution:
 
     def __init__(self, outcome: Outcome) -> None:
         self._problem, (self._field, self._better), self.result, self.folder = outcome
-        self._formulas: dict[str, Formula] = {}
 
     @property
     def coordinates(self) -> tuple[str, ...]:
@@ -34,7 +37,7 @@ class Solution:
 
     @property
     def unknowns(self) -> tuple[str, ...]:
-        return tuple(self._problem.unknowns)
+        return tuple(self._problem.declared_unknowns)
 
     @property
     def status(self) -> str:
@@ -43,6 +46,11 @@ class Solution:
     @property
     def parameters(self) -> dict[str, float]:
         return dict(self.result["parameters"])
+
+    @property
+    def outputs(self) -> dict[str, float]:
+        """Those that are one number. `result["outputs"]` has their errors too."""
+        return {name: own["value"] for name, own in (self.result.get("outputs") or {}).items()}
 
     @property
     def verdict(self) -> str:
@@ -54,7 +62,7 @@ class Solution:
 
         It computes in float64 whatever JAX is set to, and answers in the type of its argument.
         """
-        values = _in_float64(lambda points: values_at(self._field, points))
+        values = _in_float64(lambda points: self._problem.values_of(self._field, points))
 
         def function(points: Any) -> Array:
             points = jnp.asarray(points, float)
@@ -63,7 +71,7 @@ class Solution:
             if points.shape[-1:] != (len(self.coordinates),):
                 raise self._wrong_shape(points.shape)
             found = values(points.reshape(-1, points.shape[-1]))
-            return found.reshape(*points.shape[:-1], len(self.unknowns))
+            return self._declared(found).reshape(*points.shape[:-1], len(self.unknowns))
 
         return function
 
@@ -77,35 +85,55 @@ class Solution:
             return np.nan * self._values(self._field, points)
         return self._values(self._field, points) - self._values(self._better, points)
 
-    def evaluate(self, formula: str, points: ArrayLike) -> Float[np.ndarray, " n"]:
-        """Any formula of the unknowns, written as in a problem file: "u_x", "-k * u_y"."""
-        problem = self._problem
-        if formula not in self._formulas:
-            expression = parse("formula", formula, problem.scope)
-            if expression.has(*problem.symbols.normals):
-                raise InputError(
-                    "formula: given points have no normal. Name a direction, as in u_x."
-                )
-            self._formulas[formula] = Formula("formula", expression, problem.symbols)
-        return self._at(self._formulas[formula], self._checked(points))
+    def evaluate(self, formula: str, points: ArrayLike) -> np.ndarray:
+        """Any formula of the unknowns, written as in a problem file: "u_x", "-k * grad(T)".
+
+        The shape is (n,), with the components after it for a vector.
+        """
+        scope = dataclasses.replace(self._problem.scope, remarks=[])
+        value, points = (
+            np.asarray(parse_value("formula", formula, scope), object),
+            self._checked(points),
+        )
+        for remark in scope.remarks:
+            warnings.warn(remark, ProblemWarning, stacklevel=2)
+        columns = [self._at(part, points) for part in value.ravel()]
+        return np.stack(columns, 1).reshape(len(points), *value.shape)
 
     def residuals(self, points: ArrayLike) -> dict[str, Float[np.ndarray, " n"]]:
         """Left side minus right side of each equation, by name."""
+        points = self._checked(points)
         return {
-            term.name: self._at(term.formula, self._checked(points))
-            for term in self._problem.terms
-            if term.kind == "equation"
+            entry.name: self._at(entry.residual, points)
+            for entry in self._problem.typed
+            if entry.kind == "equation"
         }
 
     def __repr__(self) -> str:
         return f"Solution(problem={self._problem.name!r}, status={self.status!r})"
 
     def _values(self, field: Field, points: np.ndarray) -> np.ndarray:
-        return np.concatenate([values_at(field, part) for part in _pieces(points)])
+        pieces = np.array_split(points, len(points) // 2**13 + 1)  # to bound the memory
+        return self._declared(
+            np.concatenate([self._problem.values_of(field, part) for part in pieces])
+        )
 
-    def _at(self, formula: Any, points: np.ndarray) -> np.ndarray:
-        return np.concatenate(
-            [formula.values(self._field, part.T, 0 * part.T) for part in _pieces(points)]
+    def _declared(self, values: Any) -> Any:
+        is_complex = len(self._problem.unknowns) > len(self.unknowns)
+        return values[..., ::2] + 1j * values[..., 1::2] if is_complex else values
+
+    def _at(self, expression: Any, points: np.ndarray) -> np.ndarray:
+        if not isinstance(expression, sp.Expr):
+            return expression.values(self._field, points.T, 0 * points.T)
+        if expression.has(*self._problem.symbols.normals):
+            raise InputError("formula: given points have no normal. Name a direction, as in u_x.")
+        with blaming("formula"):
+            real, other = imaginary.parts(expression)
+        values = evaluated(self._problem, self._field, real, points)
+        return (
+            values
+            if other == 0
+            else values + 1j * evaluated(self._problem, self._field, other, points)
         )
 
     def _checked(self, points: ArrayLike) -> np.ndarray:
@@ -125,11 +153,6 @@ class Solution:
     def _wrong_shape(self, shape: tuple[int, ...]) -> InputError:
         names = ", ".join(self.coordinates)
         return InputError(f"points: got shape {shape}. Give one row of ({names}) each.")
-
-
-def _pieces(points: np.ndarray) -> list[np.ndarray]:
-    """So that memory does not grow with the number of points."""
-    return np.array_split(points, len(points) // 2**13 + 1)
 
 
 def _in_float64(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

@@ -10,6 +10,7 @@ time_limit: null
 precision: float32
 auto_scale: false
 restart: false
+grading: false
 keep_optimizer_state: true
 points:
   interior: 2000

@@ -61,7 +61,9 @@ def _solve(request: Request) -> str:
         problem = Statement(request.problem, request.problem_folder)
     if request.resume:
         setup = Setup.read(request.folder).adjusted(request.choices, problem)
-        return Run(setup, request.folder, observer, resume=True, draw=draw).execute().result["status"]
+        return (
+            Run(setup, request.folder, observer, resume=True, draw=draw).execute().result["status"]
+        )
     assert problem is not None
     setup = Setup.of(problem, request.choices, keep_prior=request.mentions("problem.prior"))
     if request.label:

@@ -22,7 +22,8 @@ from omegaconf.errors import OmegaConfBaseException
 from fipinn_jax import config
 from fipinn_jax.cli.shell import INTERRUPTED, CommandEnded, JobFailed, cores, exit_code
 from fipinn_jax.errors import InputError, check_choice, check_keys, suggest
-from fipinn_jax.files import conf_folder, read_yaml
+from fipinn_jax.files import conf_folder, is_built_in, read_yaml
+from fipinn_jax.problem.spelling import normalised
 
 _PLACES = ("problem", "problem_file", "resume")
 _CHOICES = ("problem", "recipe", *config.GROUPS)
@@ -59,7 +60,7 @@ def launch(
 ) -> None:
     """Check the command line, then let Hydra run `job` once or over a sweep."""
     flags, overrides = _split(arguments)
-    rewritten = _checked(flags, overrides, extras)
+    rewritten = _checked(flags, _own_files(flags, overrides), extras)
     if {"--cfg", "-c"} & set(flags) and "job" in flags:
         return _show_settings(flags, rewritten, extras)
     kept = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
@@ -104,16 +105,38 @@ def _split(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     return flags, overrides
 
 
+def _quoted(path: str) -> str:
+    return "'" + re.sub(r"(\\*)'", r"\1\1\\'", path.rstrip("\\")) + "'"
+
+
+def _own_files(flags: Sequence[str], texts: Sequence[str]) -> list[str]:
+    """Files under --config-dir go through the one loader, and a problem there is a problem file."""
+    words = [word for flag in flags for word in flag.split("=", 1)]
+    folders = [Path(b) for a, b in itertools.pairwise(words) if a in ("--config-dir", "-cd")]
+    texts = list(texts)
+    for i, (group, _, names) in enumerate(text.partition("=") for text in texts):
+        if folders and group in _CHOICES:
+            searched = [
+                [f / group / f"{name}.yaml" for f in (conf_folder(), *folders)]
+                for name in names.split(",")
+            ]
+            paths = [next(filter(Path.is_file, places), None) for places in searched]
+            contents = [read_yaml(group, path) for path in paths if path]
+            # One that uses Hydra's own composition is left to Hydra.
+            is_plain = not any("defaults" in own or "${" in str(own) for own in contents)
+            if group == "problem" and all(paths) and is_plain:
+                texts[i] = "problem_file=" + ",".join(_quoted(str(path)) for path in paths)
+    return texts
+
+
 def _parsed(text: str) -> Override:
     key, _, value = text.partition("=")
-    if key in ("problem_file", "resume", "hydra.run.dir", "hydra.sweep.dir") and not re.search(
-        r"['\"]|\$\{", value
-    ):
+    is_quoted = re.fullmatch(r"""('[^']*'|"[^"]*")(,.*)?|.*,('[^']*'|"[^"]*")""", value)
+    is_plain = Path(value).exists() or not (is_quoted or "${" in value)
+    if key in ("problem_file", "resume", "hydra.run.dir", "hydra.sweep.dir") and is_plain:
         # Hydra's grammar refuses many characters that paths hold.
         parts = [value] if Path(value).exists() or "." in key else value.split(",")
-        text = f"{key}=" + ",".join(
-            "'" + os.path.expanduser(part).rstrip("\\") + "'" for part in parts
-        )
+        text = f"{key}=" + ",".join(_quoted(os.path.expanduser(part)) for part in parts)
     try:
         return OverridesParser.create().parse_overrides([text])[0]
     except HydraException:
@@ -145,6 +168,12 @@ def _checked(flags: Sequence[str], texts: Sequence[str], extras: Sequence[str]) 
                 raise InputError(
                     f"{key}: '~' cannot remove a setting. Give it a value, such as null."
                 )
+            if (
+                key in _CHOICES
+                and not override.is_sweep_override()
+                and not isinstance(override.value(), str)
+            ):
+                config.option_path(key, text.partition("=")[2])
             if override.is_sweep_override() and not is_sweep:
                 raise InputError(
                     f"{key}: several values make a sweep. Add -m, or write a list in [brackets]."
@@ -222,16 +251,17 @@ def _request(cfg: DictConfig, hydra_cfg: Any, extras: Sequence[str]) -> Request:
     if composed["problem_file"] is not None:
         if "problem" in typed:
             raise InputError("problem_file: 'problem' is given too. Keep one of them.")
-        path = Path(str(composed["problem_file"]))
+        path = _typed_path(composed["problem_file"], hydra_cfg)
         problem, problem_folder = (
-            {"name": path.stem, **read_yaml("problem_file", path)},
+            {"name": path.stem, **normalised(read_yaml("problem_file", path))},
             path.parent,
         )
         for override in overrides:
             if override.key_or_group.startswith("problem."):
-                _set_entry(
-                    problem, override.key_or_group, typed[override.key_or_group], override.is_add()
-                )
+                # Hydra has merged a mapping into the default problem's section.
+                value = override.value()
+                value = value if isinstance(value, dict) else typed[override.key_or_group]
+                _set_entry(problem, override.key_or_group, value, override.is_add())
     else:
         name = hydra_cfg.runtime.choices["problem"]
         problem = {"name": name, **composed["problem"]}
@@ -248,11 +278,9 @@ def _request(cfg: DictConfig, hydra_cfg: Any, extras: Sequence[str]) -> Request:
         tuple(typed),
         config.nested(flat),
         {key: typed[key] for key in extras if key in typed},
-        Path(
-            str(resume)
-            if resume is not None
-            else OmegaConf.select(hydra_cfg, "runtime.output_dir") or ""
-        ),
+        Path(OmegaConf.select(hydra_cfg, "runtime.output_dir") or "")
+        if resume is None
+        else _typed_path(resume, hydra_cfg),
         resume is not None,
         _label(hydra_cfg),
         _threads(hydra_cfg.launcher) if in_sweep else None,
@@ -261,6 +289,12 @@ def _request(cfg: DictConfig, hydra_cfg: Any, extras: Sequence[str]) -> Request:
             "hydra.yaml": OmegaConf.to_yaml({"hydra": OmegaConf.to_container(hydra_cfg)}),
         },
     )
+
+
+def _typed_path(value: Any, hydra_cfg: Any) -> Path:
+    """From where the command was typed, which `hydra.job.chdir` leaves."""
+    origin = Path(hydra_cfg.runtime.cwd)
+    return Path(str(value)) if origin == Path.cwd() else origin / str(value)
 
 
 def _label(hydra_cfg: Any) -> str:
@@ -313,8 +347,5 @@ def _show_settings(flags: Sequence[str], overrides: Sequence[str], extras: Seque
         raise _reworded(error) from None
     job = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
     request = _request(job, cfg.hydra, extras)
-    print(
-        OmegaConf.to_yaml(
-            {"problem": request.problem, **config.resolve(request.choices, request.problem)}
-        )
-    )
+    own = request.problem | ({} if is_built_in(request.problem_folder) else {"name": None})
+    print(OmegaConf.to_yaml({"problem": request.problem, **config.resolve(request.choices, own)}))

@@ -1,14 +1,16 @@
 """`fipinn-predict`: a run's solution at points from a table, or on a grid."""
 
 import argparse
+import contextlib
 import math
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fipinn_jax.cli.shell import exit_code, prepare_jax
-from fipinn_jax.errors import InputError, check_choice
+from fipinn_jax.errors import InputError, ProblemWarning, check_choice
 
 if TYPE_CHECKING:
     import numpy as np
@@ -38,6 +40,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--derivatives", default="", help="further columns, such as u_x,u_xx")
     parser.add_argument("--residuals", action="store_true", help="add each equation's residual")
+    parser.add_argument("--errors", action="store_true", help="add each unknown's estimated error")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="one value of a range, or of a coordinate",
+    )
     parser.add_argument("-o", "--output", type=Path, help="a .csv, .npz or .vtk file")
     options = parser.parse_intermixed_args(arguments)
     return exit_code(lambda: _predict(options))
@@ -51,39 +61,60 @@ def _predict(options: argparse.Namespace) -> None:
         if options.points is not None and options.output.resolve() == options.points.resolve():
             raise InputError("--output: it would overwrite the points. Choose another file.")
     prepare_jax(devices=1)
-    import jax
     import numpy as np
 
     from fipinn_jax.api import load
     from fipinn_jax.problem.checks import describe_point
+    from fipinn_jax.problem.expressions import parse_number
     from fipinn_jax.problem.tables import read_table
     from fipinn_jax.report.export import export
     from fipinn_jax.runs.folder import OWN_FILES
+    from fipinn_jax.runs.outputs import varying_outputs
+    from fipinn_jax.runs.verdict import distrust
 
     if options.output is not None and options.output.resolve() in [
         (options.run / n).resolve() for n in OWN_FILES
     ]:
         raise InputError("--output: that file belongs to the run. Choose another name.")
-    solution = load(options.run)
-    problem, shape = solution._problem, None
+    with _warnings_as_lines():
+        solution = load(options.run)
+    problem, shape, fixed = solution._problem, None, {}
+    for name, _, text in (part.partition("=") for entry in options.set for part in _split(entry)):
+        check_choice("--set", name.strip(), solution.coordinates)
+        fixed[name.strip()] = parse_number(f"--set {name}", text, problem.scope)
     if options.grid is None:
-        table = read_table("points", options.points, solution.coordinates)
-        points = np.column_stack([table[name] for name in solution.coordinates])
+        remarks: list[str] = []
+        free = [name for name in solution.coordinates if name not in fixed]
+        if not free:
+            raise InputError("--set: it leaves no coordinate for the table. Use --grid NAME=VALUE.")
+        table = read_table("points", options.points, free, remarks=remarks) | fixed
+        points = np.column_stack(np.broadcast_arrays(*(table[n] for n in solution.coordinates)))
+        for remark in remarks:
+            _warn(remark)
     else:
-        ticks = _grid_ticks(options.grid, problem)
+        ticks = _grid_ticks(
+            ",".join([options.grid, *(f"{n}={x!r}" for n, x in fixed.items())]), problem
+        )
         shape = tuple(map(len, ticks))
         points = np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, len(ticks))
     columns = dict(zip(solution.unknowns, solution(points).T, strict=True))
-    columns |= {
-        formula: solution.evaluate(formula, points) for formula in _split(options.derivatives)
-    }
+    with _warnings_as_lines():
+        columns |= {
+            name: solution._at(own, points) for name, own in varying_outputs(problem).items()
+        }
+        columns |= {text: solution.evaluate(text, points) for text in _split(options.derivatives)}
+    if options.errors:
+        columns |= {
+            f"error_{u}": own
+            for u, own in zip(solution.unknowns, solution.error(points).T, strict=True)
+        }
     if options.residuals:
         columns |= {
             f"residual_{name}": values for name, values in solution.residuals(points).items()
         }
 
-    with jax.enable_x64(True):
-        outside = ~problem.domain.holds(points)
+    columns = dict(pair for name, values in columns.items() for pair in _real_columns(name, values))
+    outside = ~problem.domain.holds(points)
     if outside.any():
         fate = "extrapolated" if shape is None else "NaN"
         place = describe_point(problem, points[outside.argmax()])
@@ -93,9 +124,33 @@ def _predict(options: argparse.Namespace) -> None:
         )
         if shape is not None:
             columns = {name: np.where(outside, np.nan, values) for name, values in columns.items()}
-    if solution.status != "converged":
+    if solution.status != "converged" and not distrust(solution.result):
         _warn(f"the run did not converge ({solution.status}).")
     export(options.output, dict(zip(solution.coordinates, points.T, strict=True)), columns, shape)
+
+
+def _real_columns(name: str, values: "np.ndarray") -> Iterator[tuple[str, "np.ndarray"]]:
+    if values.ndim > 1:
+        for i in range(values.shape[1]):
+            yield from _real_columns(f"{name}_{i + 1}", values[:, i])
+    elif values.dtype.kind == "c":
+        yield from ((f"re({name})", values.real), (f"im({name})", values.imag))
+    else:
+        yield name, values
+
+
+@contextlib.contextmanager
+def _warnings_as_lines() -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ProblemWarning)
+        yield
+    for warning in caught:
+        if warning.category is ProblemWarning:
+            _warn(str(warning.message))
+        else:
+            warnings.showwarning(
+                warning.message, warning.category, warning.filename, warning.lineno
+            )
 
 
 def _warn(message: str) -> None:
@@ -106,7 +161,7 @@ def _split(text: str) -> list[str]:
     """Split at the commas that are outside brackets."""
     parts, depth = [""], 0
     for character in text:
-        depth += (character == "(") - (character == ")")
+        depth += (character in "([{") - (character in ")]}")
         if character == "," and not depth:
             parts.append("")
         else:
@@ -119,9 +174,9 @@ def _grid_ticks(text: str, problem: "Statement") -> list["np.ndarray"]:
 
     from fipinn_jax.problem.expressions import parse_number
 
+    window = problem.domain.window if problem.domain.is_bounded else problem.reference.window
     ranges = {
-        name: [*ends, 101.0]
-        for name, *ends in zip(problem.domain.names, *problem.reference.window, strict=True)
+        name: [*ends, 101.0] for name, *ends in zip(problem.domain.names, *window, strict=True)
     }
     # A bare count comes first, so that it does not undo a named range.
     for part in sorted(_split(text), key=lambda part: "=" in part):

@@ -2,14 +2,19 @@
 
 import contextlib
 import ctypes
+import io
 import os
+import re
 import sys
+import warnings
 from collections.abc import Callable
+from typing import Any
 
 from fipinn_jax.errors import InputError
 from fipinn_jax.files import cache_folder
 
 DIVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_DAMAGED = "Error reading persistent compilation cache entry"
 _CACHE_BYTES = 500 * 2**20
 
 
@@ -23,6 +28,9 @@ class CommandEnded(SystemExit):
 
 def exit_code(command: Callable[[], None], label: str = "") -> int:
     """Run a command, turning expected failures into a message and an exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")  # a console may not know a Greek name
     try:
         command()
     except (JobFailed, CommandEnded) as failure:
@@ -108,4 +116,16 @@ def _use_compilation_cache() -> None:
         if (total := total + size) > _CACHE_BYTES:
             path.unlink(missing_ok=True)
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+    show = warnings.showwarning
+
+    def mend(message: Any, *rest: Any, **more: Any) -> None:
+        """JAX compiles again after a damaged entry, but never writes over it."""
+        if not (damaged := re.match(_DAMAGED + r" for '([^']*)'", str(message))):
+            return show(message, *rest, **more)
+        for path in folder.iterdir():
+            if path.name.startswith(f"{damaged[1]}-"):
+                path.unlink(missing_ok=True)
+
+    warnings.filterwarnings("always", _DAMAGED)
+    warnings.showwarning = mend

@@ -29,9 +29,8 @@ Groups:
 {groups}
 
 Keys (what you type wins over the recipe and the problem file):
-  epsilon_r     residual tolerance; by default it follows the scale of each term
-  epsilon_p     largest failure probability that counts as converged
-  stop          guarded, or the paper's rule (paper)
+  tolerance     the error to reach, over the solution's spread (1e-6)
+  stop          error; or on residuals, guarded or paper, with epsilon_r and epsilon_p
   max_rounds    training rounds, the first included
   time_limit    seconds
   seed, precision (float64, float32), causal (true, false), devices
@@ -40,7 +39,7 @@ Keys (what you type wins over the recipe and the problem file):
 
 --cfg job shows every setting; --config-dir DIR adds your own options to the groups.
 Exit codes: 0 a solution was written, 1 diverged, 2 bad input, 130 interrupted.
-See also: fipinn-predict, fipinn-compare, fipinn-convergence."""
+See also: fipinn-check, fipinn-predict, fipinn-compare, fipinn-convergence."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

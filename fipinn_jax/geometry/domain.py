@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 
 import jax
@@ -12,8 +13,6 @@ from jaxtyping import Array, Bool
 from fipinn_jax.compiling import in_blocks, quick_jit
 from fipinn_jax.geometry.prior import Prior
 from fipinn_jax.geometry.shapes import Box, Point, Shape
-
-TIME = "t"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,14 +25,19 @@ class Domain:
     periodic: tuple[int, ...] = ()
     region: Shape | None = None
     holes: Mapping[str, Shape] = dataclasses.field(default_factory=dict)
+    time_axis: int | None = None
+    ranges: tuple[int, ...] = ()
+    """The coordinates that are constants of the problem, and have no boundary."""
+    poles: tuple[tuple[int, int], ...] = ()
+    """The bounds that are an axis of symmetry and no boundary: (coordinate, 0 or 1 for upper)."""
 
     @property
     def dimension(self) -> int:
         return len(self.names)
 
     @property
-    def time_axis(self) -> int | None:
-        return self.names.index(TIME) if TIME in self.names else None
+    def space_axes(self) -> tuple[int, ...]:
+        return tuple(i for i in range(self.dimension) if i not in (self.time_axis, *self.ranges))
 
     @property
     def is_bounded(self) -> bool:
@@ -65,11 +69,11 @@ class Domain:
     @property
     def walls(self) -> Box:
         """The faces of the box that belong to the spatial boundary."""
-        open_ended = [i == self.time_axis or i in self.periodic for i in range(self.dimension)]
-        return Box(
-            np.where(open_ended, -np.inf, self.base.lower),
-            np.where(open_ended, np.inf, self.base.upper),
-        )
+        ends = np.array([self.base.lower, self.base.upper])
+        for axis, end in itertools.product(range(self.dimension), (0, 1)):
+            if axis not in self.space_axes or axis in self.periodic or (axis, end) in self.poles:
+                ends[end, axis] = np.inf if end else -np.inf
+        return Box(*ends)
 
     def contains(self, point: Point) -> Bool[Array, ""]:
         inside = Box(self.base.lower, self.base.upper).contains(point)
@@ -97,7 +101,9 @@ class Domain:
         """`touches` for many points, in NumPy."""
         if self.is_box:
             slack = 1.5e-8 * self.half_width + 2e-15 * np.abs(points)
-            return ((points >= self.base.lower - slack) & (points <= self.base.upper + slack)).all(1)
+            return ((points >= self.base.lower - slack) & (points <= self.base.upper + slack)).all(
+                1
+            )
         with jax.enable_x64(True):
             return in_blocks(self._touch, points)
 

@@ -49,6 +49,19 @@ class Place(NamedTuple):
     tests: tuple[Any, ...] = ()
 
 
+class Pull(NamedTuple):
+    """Draws some points towards a place, by factors that are even in their logarithm.
+
+    Each coordinate takes its own power of the factor. An infinite centre stands for that bound of
+    the prior. With a `radius`, the place is the sphere around the centre.
+    """
+
+    center: np.ndarray
+    powers: np.ndarray
+    least: float
+    radius: float = 0.0
+
+
 def outline_piece(domain: Domain, shape: Shape, *, is_hole: bool) -> Piece:
     """The part of a shape's outline that has the domain on one side only."""
 
@@ -102,6 +115,10 @@ class PointSet:
     places: tuple[Place, ...] = (Place(),)
     """How the problem names it: the alternatives of its `where`."""
     parent: "PointSet | None" = None
+    pulls: tuple[Pull, ...] = ()
+    """With any, the chart has a last coordinate that chooses one, and its factor."""
+    keeps: Callable[[Point, Point], Any] | None = None
+    """Whether a point that was moved still meets the pins and inequalities of the set."""
 
     @functools.cached_property
     def prior(self) -> Prior:
@@ -114,8 +131,13 @@ class PointSet:
         domain = self.domain
         return self.prior if domain.start is domain.base else self._chart_prior(domain.start)
 
-    def locate(self, chart: Points) -> Located:
+    def locate(self, chart: Points, prior: Prior | None = None) -> Located:
         """Chart points to points of the set."""
+        if self.pulls:
+            found = dataclasses.replace(self, pulls=()).locate(chart[:, :-1])
+            return jax.vmap(functools.partial(self._pulled, prior or self.prior))(
+                found, chart[:, -1]
+            )
         if not self.pieces:
             return Located(chart, jnp.zeros_like(chart), jax.vmap(self.domain.contains)(chart))
         return jax.vmap(self._locate_one)(chart)
@@ -123,7 +145,7 @@ class PointSet:
     def place(self, latent: np.ndarray, *, start: bool = False) -> Located:
         """Latent points of the chart's prior to points of the set, in NumPy."""
         prior = self.start if start else self.prior
-        if not self.pieces and self.domain.is_box:
+        if not self.pieces and not self.pulls and self.domain.is_box:
             points = prior.from_latent(latent)
             return Located(points, np.zeros_like(points), prior.contains(points))
         return in_blocks(functools.partial(self.whole._place, prior), latent, block=_MIN_BATCH // 2)
@@ -131,9 +153,15 @@ class PointSet:
     def holds(self, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
         """Whether points between two of the set's own, which share a normal, lie in it for sure."""
         if not self.pieces:
-            return self.domain.base.contains(points) if self.domain.is_box else self.whole.domain.holds(points)
+            return (
+                self.domain.base.contains(points)
+                if self.domain.is_box
+                else self.whole.domain.holds(points)
+            )
         on_one_face = normals.any(1) | (len(self.pieces) == 1)
-        return on_one_face & (self.is_whole and self.domain.is_box)
+        return on_one_face & (
+            self.is_whole and self.domain.is_box and self.places[0].outline != "once"
+        )
 
     @property
     def extent(self) -> np.ndarray:
@@ -182,7 +210,9 @@ class PointSet:
         """The part of the set in which a bounded coordinate lies between two values."""
         base, is_axis = self.domain.base, np.arange(self.domain.dimension) == axis
         base = dataclasses.replace(
-            base, lower=np.where(is_axis, lower, base.lower), upper=np.where(is_axis, upper, base.upper)
+            base,
+            lower=np.where(is_axis, lower, base.lower),
+            upper=np.where(is_axis, upper, base.upper),
         )
         domain = dataclasses.replace(self.domain, base=base, start=base)
         return dataclasses.replace(self, domain=domain, parent=self.whole)
@@ -195,7 +225,7 @@ class PointSet:
     def _place(self) -> Callable[[Prior, np.ndarray], Located]:
         def place(prior: Prior, latent: Points) -> Located:
             chart = prior.from_latent(latent)
-            return self.locate(chart)._replace(valid=prior.contains(chart))
+            return self.locate(chart, prior)._replace(valid=prior.contains(chart))
 
         return quick_jit(place)
 
@@ -209,22 +239,57 @@ class PointSet:
         index, along = split_unit_interval(shares, chart[-1])
         return jax.lax.switch(index, [piece.locate for piece in self.pieces], point, unit, along)
 
+    def _pulled(self, prior: Prior, found: Located, choice: Scalar) -> Located:
+        """A point stays where it is if the move would take it out of the set."""
+        domain, (point, normal, _), size = self.domain, found, self.domain.dimension
+        part, along = split_unit_interval(
+            np.array([len(self.pulls), *[1.0] * len(self.pulls)]), choice
+        )
+        center, powers, least, radius = (
+            jnp.array(own)[part - 1] for own in zip(*self.pulls, strict=True)
+        )
+        center = jnp.clip(center, prior.lower[:size], prior.upper[:size]) * jnp.isinf(
+            center
+        ) + jnp.nan_to_num(center, posinf=0, neginf=0)
+        across = jnp.where(powers == 1, point - center, 0)
+        center += radius * across / jnp.maximum(jnp.linalg.norm(across), 1e-300)
+        moved = jnp.where(powers > 0, center + (point - center) * least ** (along * powers), point)
+        stays = jnp.abs(normal @ (moved - point)) <= 1e-14 * jnp.abs(normal) @ domain.half_width
+        behind, ahead = (domain.contains(domain.nudge(moved, s * normal)) for s in (-1, 1))
+        stays &= behind & (ahead == domain.contains(domain.nudge(point, normal)))
+        stays &= ((moved >= prior.lower[:size]) & (moved <= prior.upper[:size])).all()
+        stays &= (part > 0) & (self.keeps is None or self.keeps(point, moved))
+        return found._replace(points=jnp.where(stays, moved, point))
+
     def _chart_prior(self, base: Prior) -> Prior:
+        if self.pulls:
+            plain = dataclasses.replace(self, pulls=())._chart_prior(base)
+            inside = plain.inside
+            return _lengthened(plain, inside and (lambda chart: inside(chart[:-1])), plain.is_cut)
         if not self.pieces:
             if self.domain.is_box:
                 return base
             return dataclasses.replace(base, inside=self.domain.contains, is_cut=True)
-        return Prior(
-            np.append(base.lower, 0.0),
-            np.append(base.upper, 1.0),
-            np.append(base.mean, 0.0),
-            scipy.linalg.block_diag(base.cholesky, 1.0),
-            np.append(base.is_gaussian, False),
-            None if self.is_whole else lambda chart: self._locate_one(chart).valid,
-            base.is_cut or not self.is_whole,
-        )
+        inside = None if self.is_whole else lambda chart: self._locate_one(chart).valid
+        return _lengthened(base, inside, base.is_cut or not self.is_whole)
+
+
+def _lengthened(prior: Prior, inside: Inside | None, is_cut: bool) -> Prior:
+    """With one more coordinate, uniform on [0, 1]."""
+    return Prior(
+        np.append(prior.lower, 0.0),
+        np.append(prior.upper, 1.0),
+        np.append(prior.mean, 0.0),
+        scipy.linalg.block_diag(prior.cholesky, 1.0),
+        np.append(prior.is_gaussian, False),
+        inside,
+        is_cut,
+    )
 
 
 def _with_bounds(chart: Prior, box: Prior) -> Prior:
-    lower, upper = (np.append(new, old[len(new) :]) for old, new in ((chart.lower, box.lower), (chart.upper, box.upper)))
+    lower, upper = (
+        np.append(new, old[len(new) :])
+        for old, new in ((chart.lower, box.lower), (chart.upper, box.upper))
+    )
     return dataclasses.replace(chart, lower=lower, upper=upper)

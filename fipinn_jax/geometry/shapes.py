@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -114,6 +114,8 @@ class Polar:
     axes: np.ndarray
     center: np.ndarray
     radius: Callable[[Scalar], Scalar]
+    formula: Any = None
+    """The same radius, as the problem states it."""
     sides: int = 4
 
     def contains(self, point: Point) -> Bool[Array, ""]:

@@ -2,23 +2,20 @@
 
 import dataclasses
 import functools
-import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from fipinn_jax.compiling import BLOCK, column_blocks, namespace, tuned_jit
+from fipinn_jax.compiling import BLOCK, column_blocks, namespace
 from fipinn_jax.geometry.domain import Domain
-from fipinn_jax.networks.base import Linear, Module, Network
+from fipinn_jax.networks.base import Network
 from fipinn_jax.networks.core import Core, Stacked, Vector, flat, shared_core
 from fipinn_jax.problem.field import Columns, Derivatives, Local
 from fipinn_jax.problem.model import Statement
-
 
 _SHARED_WASTE = 1.7
 """How many times its own derivatives a term may be given, so that terms share one program."""
@@ -48,14 +45,16 @@ class Ansatz:
             self.network,
             domain.dimension,
             domain.periodic,
-            problem.hidden_axes,
             len(problem.inputs),
             len(problem.unknowns),
         )
 
     @property
     def shapes(self) -> dict[str, Any]:
-        return {"network": self.core.traced[0], "parameters": np.zeros(len(self.problem.parameters))}
+        return {
+            "network": self.core.traced[0],
+            "parameters": np.zeros(len(self.problem.parameters)),
+        }
 
     @functools.cached_property
     def size(self) -> int:
@@ -123,7 +122,9 @@ class Ansatz:
         found = self.core.apply(wanted, weights.trained["network"], *inputs)
         return self._shifted(weights, _scaled(weights, found, wanted))
 
-    def tangent(self, weights: Weights, step: Vector, points: Columns, wanted: Derivatives) -> Local:
+    def tangent(
+        self, weights: Weights, step: Vector, points: Columns, wanted: Derivatives
+    ) -> Local:
         inputs = weights.frame, points, self.problem.inputs(points, wanted)
         vector = jnp.asarray(flat(weights.trained["network"]))
         found = self.core.tangent(wanted, vector, jnp.asarray(step, vector.dtype), *inputs)
@@ -136,7 +137,9 @@ class Ansatz:
         served = self.served(wanted)
         program = functools.partial(self.core.program(name, served), *vectors, weights.frame)
         found = column_blocks(program, points, self.problem.inputs(points, served))
-        local = {p: part for p, part in _scaled(weights, found, served).items() if p in wanted.channels}
+        local = {
+            p: part for p, part in _scaled(weights, found, served).items() if p in wanted.channels
+        }
         return self._shifted(weights, local) if name == "values" else local
 
     def rows(self, space: Any, points: Columns, wanted: Derivatives, slopes: Local) -> Any:
@@ -144,7 +147,9 @@ class Ansatz:
         xp, weights = namespace(points), space.weights
         served = self.served(wanted) if xp is np else wanted
         zero = xp.zeros_like(slopes[()])
-        stacked = xp.stack([slopes.get(p, zero) for p in served.channels]) * weights.scale[None, :, None]
+        stacked = (
+            xp.stack([slopes.get(p, zero) for p in served.channels]) * weights.scale[None, :, None]
+        )
         columns = points, self.problem.inputs(points, served), stacked
         if xp is jnp:
             return self.core.rows(served, space.vector, weights.frame, *columns)
@@ -172,7 +177,9 @@ class Ansatz:
             for served in groups:
                 joined = served.joined(wanted)
                 members = [*groups[served], wanted]
-                if joined and all(len(joined.channels) <= needs[m] * len(m.channels) for m in members):
+                if joined and all(
+                    len(joined.channels) <= needs[m] * len(m.channels) for m in members
+                ):
                     del groups[served]
                     groups[joined] = members + groups.get(joined, [])
                     break

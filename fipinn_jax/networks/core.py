@@ -44,8 +44,6 @@ class Core:
     network: Network
     dimension: int
     periodic: tuple[int, ...]
-    hidden: tuple[int, ...]
-    """The coordinates that it sees only through the further inputs."""
     further: int
     outputs: int
     _programs: dict[Any, Any] = dataclasses.field(default_factory=dict)
@@ -96,9 +94,16 @@ class Core:
         """One of the three methods above, compiled for a block of points in float64."""
         with self._locks.setdefault((name, wanted), threading.Lock()):
             if (name, wanted) not in self._programs:
-                size, channels = sum(a.size for a in jax.tree.leaves(self.traced[0])), len(wanted.channels)
+                size, channels = (
+                    sum(a.size for a in jax.tree.leaves(self.traced[0])),
+                    len(wanted.channels),
+                )
                 shapes = [(size,)] * (2 if name == "tangent" else 1)
-                shapes += [(2, self.dimension), (self.dimension, BLOCK), (channels, self.further, BLOCK)]
+                shapes += [
+                    (2, self.dimension),
+                    (self.dimension, BLOCK),
+                    (channels, self.further, BLOCK),
+                ]
                 shapes += [(channels, self.outputs, BLOCK)] * (name == "rows")
                 jitted = block_jit(functools.partial(getattr(self, name), wanted))
                 with jax.enable_x64(True):
@@ -128,10 +133,12 @@ class Core:
         """Coordinates scaled to [-1, 1], with each periodic one wrapped onto a circle."""
         center, half = (part[:, None].astype(points.dtype) for part in frame)
         jet = Jet.of_points(points - center, wanted).affine(lambda part: part / half)
-        if not (self.periodic or self.hidden or self.further):
+        if not (self.periodic or self.further):
             return jet
-        axes = np.setdiff1d(np.arange(self.dimension), self.hidden)
-        periodic, plain = np.intersect1d(axes, self.periodic), np.setdiff1d(axes, self.periodic)
+        periodic, plain = (
+            np.array(self.periodic, int),
+            np.setdiff1d(np.arange(self.dimension), self.periodic),
+        )
         parts = [jet.affine(lambda part: np.pi * part[periodic]).waves()] if len(periodic) else []
         parts.append(jet.affine(lambda part: part[plain]))
         return concatenate([*parts, Jet(dict(zip(wanted.channels, more, strict=True)), wanted)])
@@ -175,11 +182,20 @@ class _Chain(Core):
         size, width = len(vector), self.network.width
         start = sum(leaf.size for leaf in self.traced[0]["hidden_0"].values())
         end = size - self.outputs * (width + 1)
-        last = jnp.concatenate([vector[end : end + self.outputs], jnp.zeros(width - self.outputs, vector.dtype), vector[end + self.outputs :], jnp.zeros((width - self.outputs) * width, vector.dtype)])
+        last = jnp.concatenate(
+            [
+                vector[end : end + self.outputs],
+                jnp.zeros(width - self.outputs, vector.dtype),
+                vector[end + self.outputs :],
+                jnp.zeros((width - self.outputs) * width, vector.dtype),
+            ]
+        )
         like = jnp.concatenate([vector[start:end], last]).reshape(-1, width + 1, width)
         return (vector[width:start].reshape(width, -1), vector[:width]), (like[:, 1:], like[:, 0])
 
-    def _forward(self, wanted: Derivatives, first: Any, rest: Any, inputs: Jet) -> tuple[Parts, Parts]:
+    def _forward(
+        self, wanted: Derivatives, first: Any, rest: Any, inputs: Jet
+    ) -> tuple[Parts, Parts]:
         """The last layer's output, and every earlier one's before its activation."""
 
         def linear(layer: Any, jet: Jet) -> Parts:

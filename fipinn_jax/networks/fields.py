@@ -99,7 +99,9 @@ class Windows:
         xp, times = namespace(points), points[self.axis]
         owners = xp.searchsorted(xp.asarray(self.edges[1:-1]), times)
         local = (self._on_host if xp is np else self._traced)(owners, points, wanted)
-        beyond = (self.open[0] & (times < self.edges[0])) | (self.open[1] & (times > self.edges[-1]))
+        beyond = (self.open[0] & (times < self.edges[0])) | (
+            self.open[1] & (times > self.edges[-1])
+        )
         return {p: xp.where(beyond[None], xp.nan, part) for p, part in local.items()}
 
     def _on_host(self, owners: Any, points: Columns, wanted: Derivatives) -> Local:
@@ -120,7 +122,9 @@ class Windows:
 
         total: Local = {}
         for members in groups.values():
-            stack = jax.tree.map(lambda *parts: jnp.stack(parts), *(self.fields[i] for i in members))
+            stack = jax.tree.map(
+                lambda *parts: jnp.stack(parts), *(self.fields[i] for i in members)
+            )
             matches = owners[:, None] == np.array(members)[None]
             found = jax.vmap(one, (None, 0, 1), 1)(stack, matches.argmax(1), points)
             total = {p: jnp.where(matches.any(1)[None], found[p], total.get(p, 0)) for p in found}

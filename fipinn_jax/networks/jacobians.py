@@ -53,7 +53,9 @@ def _parts(linear: Linear, spaces: Sequence[NetworkField], factors: Row) -> list
             part.reshape(len(part), *weights.shape).sum(2)
             for part in _parts(inner, spaces, weights.reshape(-1))
         )
-        parts = [own + more * (slope * factors)[None] for own, more in zip(parts, sums, strict=True)]
+        parts = [
+            own + more * (slope * factors)[None] for own, more in zip(parts, sums, strict=True)
+        ]
     return parts
 
 

@@ -77,7 +77,9 @@ class PythonResidual:
         def on_polynomial(local: Local, parameters: Array, point: Point, extra: Point) -> Scalar:
             def taylor(at: Point) -> Array:
                 step = at - point
-                parts = [local[p] * step[p[0]] ** len(p) / math.factorial(len(p)) for p in local if p]
+                parts = [
+                    local[p] * step[p[0]] ** len(p) / math.factorial(len(p)) for p in local if p
+                ]
                 return sum(parts, local[()])
 
             return self.on_function(point, extra, taylor, parameters)

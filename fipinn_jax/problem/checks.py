@@ -9,8 +9,14 @@ import sympy as sp
 
 from fipinn_jax.errors import InputError
 from fipinn_jax.geometry.sets import Located
-from fipinn_jax.problem.functions import evaluate
+from fipinn_jax.problem import regions, sides
+from fipinn_jax.problem.algebra import has_unknown, jumping
+from fipinn_jax.problem.elsewhere import Elsewhere, outermost
+from fipinn_jax.problem.frames import doubts
+from fipinn_jax.problem.interfaces import factor_of
 from fipinn_jax.problem.model import Statement
+from fipinn_jax.problem.nodes import Jump, evaluate
+from fipinn_jax.problem.posedness import posedness_warnings
 from fipinn_jax.problem.terms import Observed, Term
 
 _PROBES = 512
@@ -30,14 +36,19 @@ def check_problem(problem: Statement) -> list[str]:
     probes = {}
     for term in problem.sampled_terms:
         found = probes[term] = term.point_set.draw(rng, _PROBES)
+        if not len(found.points) and term.key not in problem.expressions and problem.interfaces:
+            raise InputError(
+                f"materials: the outline of one is not inside the domain ({term.name}). Move it, or remove it."
+            )
         if not len(found.points):
             raise InputError(f"{term.key}.where: selects no points. Check it against the domain.")
         if not len(term.point_set.draw_latent(rng, 1, start=True)):
             raise InputError(f"start: holds no point of {term.key}. Enlarge it.")
-        if not term.is_python:
+        if term.key in problem.expressions:
             _check_values(problem, term, found)
-        else:
+        elif term.is_python:
             _check_function(problem, term, found)
+    _check_integrals(problem)
     region = problem.reference.region
     if (
         region is not None
@@ -48,9 +59,26 @@ def check_problem(problem: Statement) -> list[str]:
         raise InputError("test.region: it holds no point of the domain. Move it inside.")
     return [
         *_reference_warnings(problem, probes),
-        *_time_warnings(problem, probes),
+        *posedness_warnings(problem.untreated),
         *_structure_warnings(problem),
     ]
+
+
+def _check_integrals(problem: Statement) -> None:
+    formulas = [
+        *(e.residual for e in problem.entries if e.is_text),
+        *(p for v in problem.outputs.values() for p in np.ravel(v)),
+    ]
+    if problem.domain.is_box or not any(formula.has(regions.Over) for formula in formulas):
+        return
+    wrong = regions.overlaps(problem.domain, problem.symbols.coordinates)
+    lower, upper = problem.domain.window
+    around = sides.scattered(problem, 2**14) * 1.2 - 0.2 * (lower + upper) / 2
+    if np.mean(sides.at_points(problem, wrong, around) != 0) > 1e-3:
+        raise InputError(
+            "holes: an integral or an eigenvalue needs a region inside the box, and holes inside "
+            "the region that do not overlap. State the domain as one region, such as a polygon."
+        )
 
 
 def _at(problem: Statement, found: Located) -> dict[sp.Expr, np.ndarray]:
@@ -72,13 +100,14 @@ def _check_values(problem: Statement, term: Term, found: Located) -> None:
             f"{term.key}: it uses the normal where there is none (inside the domain, or at an "
             "edge). Name the direction, as in u_x."
         )
+    expression = expression.xreplace({node: sp.Float(0.73) for node in outermost(expression)})
     parts = [*problem.symbols.unknowns, *sorted(expression.atoms(sp.Derivative), key=str)]
     finite = np.zeros(len(found.points), bool)
     # Only what no value of the unknowns can mend is an error: log(u) is fine, log(x - 2) is not.
     for value in _TRIAL_VALUES:
         for tilt in (0.01, -0.01):
             trial = {part: np.float64(value * (1 + tilt * i)) for i, part in enumerate(parts)}
-            finite |= np.isfinite(evaluate(expression, _at(problem, found) | trial, numpy=True))
+            finite |= np.isfinite(evaluate(expression, _at(problem, found) | trial))
     if not finite.all():
         raise InputError(
             f"{term.key}: not finite at {describe_point(problem, found.points[finite.argmin()])}. "
@@ -114,18 +143,18 @@ def _reference_warnings(problem: Statement, probes: dict[Term, Located]) -> Iter
     typical = np.nan_to_num(np.abs(truth(inside))).max(0)
     for term, found in probes.items():
         expression = problem.expressions.get(term.key)
-        if expression is None or expression.has(*problem.symbols.parameters):
+        if expression is None or expression.has(Elsewhere, *problem.symbols.parameters):
             continue
         at = _at(problem, found)
         if problem.lacks_exact(expression) is None:
             formulas = problem.exact_parts(term.key, expression)
-            at |= {part: evaluate(formula, at, numpy=True) for part, formula in formulas.items()}
+            at |= {part: evaluate(formula, at) for part, formula in formulas.items()}
         elif not expression.atoms(sp.Derivative):
             at |= dict(zip(problem.symbols.unknowns, truth(found.points).T, strict=True))
         else:
             continue
         # Against what the residual would be if any one unknown or derivative were 0.1% off.
-        residual, size = evaluate(expression, at, numpy=True), 0.0
+        residual, size = evaluate(expression, at), 0.0
         for part in [*problem.symbols.unknowns, *expression.atoms(sp.Derivative)]:
             if part in at:
                 whole = part.expr if isinstance(part, sp.Derivative) else part
@@ -137,12 +166,7 @@ def _reference_warnings(problem: Statement, probes: dict[Term, Located]) -> Iter
                     / problem.domain.half_width[axes].prod()
                 )
                 nudged = at | {part: at[part] + 1e-3 * (np.abs(at[part]) + natural)}
-                size += (
-                    1e3
-                    * np.nan_to_num(
-                        np.abs(evaluate(expression, nudged, numpy=True) - residual)
-                    ).max()
-                )
+                size += 1e3 * np.nan_to_num(np.abs(evaluate(expression, nudged) - residual)).max()
         miss = np.nan_to_num(np.abs(residual), posinf=0) * np.ones(len(found.points))
         if miss.max() > _MISMATCH * size:
             yield (
@@ -158,42 +182,11 @@ def _reference_warnings(problem: Statement, probes: dict[Term, Located]) -> Iter
             yield f"{label}: it is not periodic in {name}. Correct it, or the key 'periodic'."
 
 
-def _time_warnings(problem: Statement, probes: dict[Term, Located]) -> Iterator[str]:
-    axis = problem.domain.time_axis
-    if axis is None or axis in problem.domain.periodic or len(probes) < len(problem.terms):
-        return
-    time, orders = problem.symbols.coordinates[axis], dict.fromkeys(problem.symbols.unknowns, 0)
-    for term in probes:
-        if term.kind == "equation" and not term.is_python:
-            for derivative in problem.expressions[term.key].atoms(sp.Derivative):
-                orders[derivative.expr] = max(
-                    orders[derivative.expr], derivative.variables.count(time)
-                )
-    instants = [len(np.unique(found.points[:, axis])) for found in probes.values()]
-    given, needed = sum(count for count in instants if count <= 2), sum(orders.values())
-    if given < needed:
-        yield (
-            f"conditions: the time derivatives call for {needed} initial or terminal condition(s), "
-            f"but {given} given. Add one with 'where: t = {problem.domain.window[0][axis]:g}'."
-        )
-
-
 def _structure_warnings(problem: Statement) -> Iterator[str]:
-    equations = sum(term.kind == "equation" for term in problem.terms)
+    yield from problem.scope.remarks
+    yield from doubts(problem.spec, problem.domain.names, problem.scope.used)
+    yield from _unmatched_fluxes(problem)
     observed = [term for term in problem.terms if isinstance(term.where, Observed)]
-    if equations < len(problem.unknowns) and not observed:
-        yield "equations: there are fewer of them than unknowns. Add the missing ones."
-    if len(problem.expressions) == len(problem.terms):
-        for name, unknown in zip(problem.unknowns, problem.symbols.unknowns, strict=True):
-            bare = [
-                e.xreplace({d: sp.Dummy() for d in e.atoms(sp.Derivative)})
-                for e in problem.expressions.values()
-            ]
-            if not any(expression.has(unknown) for expression in bare):
-                yield (
-                    f"conditions: only derivatives of '{name}' appear, which fixes it up to a "
-                    "constant at best. Give its value at one point."
-                )
     base = problem.domain.base
     reach = np.abs(np.array(problem.reference.window) - base.mean).max(0)
     slack = 4 * np.linalg.norm(base.cholesky, axis=1) + np.abs(
@@ -209,3 +202,23 @@ def _structure_warnings(problem: Statement) -> Iterator[str]:
                 f"observations: {outside.sum()} of them lie outside the domain, the first at "
                 f"{describe_point(problem, term.where.points[outside.argmax()])}. Check the units."
             )
+
+
+def _unmatched_fluxes(problem: Statement) -> Iterator[str]:
+    """k * T_xx with a k that jumps is legal, but keeps the slope continuous and not the flux."""
+    space = set(problem.scope.space.coordinates)
+    for entry in problem.typed:
+        if entry.kind == "equation" and entry.is_text and not entry.residual.has(Jump):
+            for part in sorted(entry.residual.atoms(sp.Derivative), key=str):
+                factor = factor_of(entry.residual, part)
+                jumps = [
+                    n for n in jumping(factor) if n.free_symbols <= space and not has_unknown(n)
+                ]
+                if jumps and len(part.variables) > 1 and set(part.variables) <= space:
+                    u, x = str(part.expr.func)[1:], part.variables[0]
+                    yield (
+                        f"{entry.key}: a factor that jumps stands outside the derivative, so the "
+                        f"slope of {u} is continuous there and not its flux. For conduction write "
+                        f"diff(k * {u}_{x}, {x}) or div(k * grad({u}))."
+                    )
+                    break

@@ -10,11 +10,14 @@ import numpy as np
 import sympy as sp
 
 from fipinn_jax.errors import InputError, check_choice, check_keys, check_range
-from fipinn_jax.geometry.domain import TIME, Domain
+from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.prior import Prior, cholesky_factor
 from fipinn_jax.geometry.shapes import Ball, Box, Polar, Polygon, Shape
-from fipinn_jax.problem.expressions import Scope, clean, parse, parse_number
-from fipinn_jax.problem.functions import evaluate
+from fipinn_jax.problem.expressions import parse, parse_number
+from fipinn_jax.problem.frames import Frame, read_frame, time_name
+from fipinn_jax.problem.nodes import evaluate
+from fipinn_jax.problem.scope import Scope
+from fipinn_jax.problem.tokens import clean
 
 MAX_DIMENSION = 100
 MAX_VERTICES = 1000
@@ -39,7 +42,7 @@ def name_list(key: str, value: Any) -> list[str]:
 
 
 def check_name(key: str, name: str) -> None:
-    if not re.fullmatch(r"[^\W\d_]\w{0,63}", name):
+    if not re.fullmatch(r"[^\W\d_]\w{0,63}", name) or re.search("[\u00b2\u00b3]", name):
         raise InputError(f"{key}: '{name}' is not a name. Use a letter, then letters and digits.")
 
 
@@ -74,8 +77,19 @@ def read_coordinates(
     return bounds, families
 
 
-def read_domain(spec: Mapping[str, Any], bounds: Mapping[str, np.ndarray], scope: Scope) -> Domain:
+def read_domain(
+    spec: Mapping[str, Any], scope: Scope
+) -> tuple[Domain, Frame, dict[str, list[str]]]:
+    """The domain, how its coordinates span space, and the families among them."""
+    bounds, families = read_coordinates(spec["coordinates"], scope)
+    time, own = time_name(spec, list(bounds)), len(bounds)
+    frame = read_frame(spec, {name: ends for name, ends in bounds.items() if name != time})
+    for name, entry in mapping("ranges", spec.get("ranges")).items():
+        if name in bounds:
+            raise InputError(f"ranges.{name}: it is a coordinate already. Rename one.")
+        bounds[name] = _interval(f"ranges.{name}", entry, scope)
     names = tuple(bounds)
+    space = [i for i, name in enumerate(names[:own]) if name != time]
     lower, upper = np.array(list(bounds.values())).T
     base = start = _read_prior(spec.get("prior"), lower, upper, scope)
     if spec.get("start") is not None:
@@ -91,14 +105,21 @@ def read_domain(spec: Mapping[str, Any], bounds: Mapping[str, np.ndarray], scope
         check_name(f"holes.{name}", name)
         if name in ("boundary", *names):
             raise InputError(f"holes.{name}: that name is taken. Rename the hole.")
-    return Domain(
+    domain = Domain(
         names,
         base,
         start,
-        tuple(sorted({names.index(name) for name in periodic})),
-        None if region is None else read_shape("region", region, names, scope),
-        {name: read_shape(f"holes.{name}", hole, names, scope) for name, hole in holes.items()},
+        tuple(sorted({names.index(name) for name in (*periodic, *frame.periodic)})),
+        None if region is None else read_shape("region", region, names, space, scope),
+        {
+            name: read_shape(f"holes.{name}", hole, names, space, scope)
+            for name, hole in holes.items()
+        },
+        None if time is None else names.index(time),
+        tuple(range(own, len(names))),
+        tuple((names.index(name), end) for name, end in frame.axes),
     )
+    return domain, frame, families
 
 
 def read_start(key: str, entry: Any, names: Sequence[str], base: Prior, scope: Scope) -> Prior:
@@ -110,13 +131,16 @@ def read_start(key: str, entry: Any, names: Sequence[str], base: Prior, scope: S
     return Prior.uniform(low, high)
 
 
-def read_shape(key: str, entry: Any, names: Sequence[str], scope: Scope) -> Shape:
+def read_shape(
+    key: str, entry: Any, names: Sequence[str], axes: Sequence[int], scope: Scope
+) -> Shape:
+    """`axes` are those of space."""
     kinds = ["box", "ball", "polygon", "polar"]
     if len(check_keys(key, entry, kinds)) != 1:
         raise InputError(f"{key}: give exactly one of {', '.join(kinds)}.")
     ((kind, body),) = entry.items()
     key = f"{key}.{kind}"
-    space = np.array([i for i, name in enumerate(names) if name != TIME], int)
+    space = np.array(axes, int)
     if kind == "box":
         return _read_box(key, body, names, scope)
     if len(space) == 0 or (kind != "ball" and len(space) != 2):
@@ -131,10 +155,12 @@ def read_shape(key: str, entry: Any, names: Sequence[str], scope: Scope) -> Shap
         return Ball(space, center, radius)
     theta = sp.Symbol("theta")
     formula = parse(f"{key}.radius", body["radius"], scope.extended({"theta": theta}))
-    radii = evaluate(formula, {theta: np.linspace(0, 2 * np.pi, 721)}, numpy=True) + np.zeros(721)
+    if not formula.free_symbols <= {theta} or formula.has(sp.core.function.AppliedUndef):
+        raise InputError(f"{key}.radius: use only theta and constants in it.")
+    radii = evaluate(formula, {theta: np.linspace(0, 2 * np.pi, 721)}) + np.zeros(721)
     if not (np.isfinite(radii).all() and radii.min() >= 0 and np.isclose(radii[0], radii[-1])):
         raise InputError(f"{key}.radius: make it positive, and equal at theta = 0 and 2*pi.")
-    return Polar(space, center, lambda angle: jnp.asarray(evaluate(formula, {theta: angle})))
+    return Polar(space, center, lambda angle: evaluate(formula, {theta: angle}, jnp), formula)
 
 
 def vector(key: str, value: Any, size: int, scope: Scope) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from fipinn_jax.problem.functions import Tape
+from fipinn_jax.problem.nodes import Tape
 
 Known = Mapping[sp.Symbol, Any]
 
@@ -56,7 +56,9 @@ class At(Elsewhere):
     ) -> tuple[Any, Known]:
         one = xp.ones_like(known[coordinates[0]])
         places = _tape(*self.moves.values())(known, xp)
-        return one[:, None], {x: (at * one)[:, None] for x, at in zip(self.moves, places, strict=True)}
+        return one[:, None], {
+            x: (at * one)[:, None] for x, at in zip(self.moves, places, strict=True)
+        }
 
     def _eval_derivative(self, along: sp.Symbol) -> sp.Expr:
         places = {along: along} | self.moves

@@ -11,10 +11,10 @@ import sympy as sp
 from jaxtyping import Float
 
 from fipinn_jax.compiling import namespace
-from fipinn_jax.errors import InputError
-from fipinn_jax.problem.elsewhere import Elsewhere, outermost
+from fipinn_jax.problem.algebra import without_marks
+from fipinn_jax.problem.elsewhere import Elsewhere, Over, outermost
 from fipinn_jax.problem.field import LAPLACIAN, Columns, Derivatives, Field, Local, Partial, Row
-from fipinn_jax.problem.functions import Spike, Tape
+from fipinn_jax.problem.nodes import Tape
 
 Bound = Mapping[sp.Symbol, Any]
 """The values of the variables of integration."""
@@ -50,15 +50,17 @@ class Reach(NamedTuple):
 class Formula:
     def __init__(self, key: str, expression: sp.Expr, symbols: Symbols, fineness: int = 0) -> None:
         """`fineness` chooses the rule of its integrals; each step up is more exact."""
+        expression = without_marks(expression)
         self.key, self.expression, self.symbols, self.fineness = key, expression, symbols, fineness
         self._sums = {
             sp.Symbol(f"#sum{i}"): (node, Formula(key, node.inner, symbols, fineness))
             for i, node in enumerate(outermost(expression))
         }
         expression = expression.xreplace({node: s for s, (node, _) in self._sums.items()})
-        self._plain, self._slots, laplacian = _with_slots(key, expression, symbols)
+        self._plain, self._slots, laplacian = _with_slots(expression, symbols)
         self.derivatives = Derivatives.of({p for _, p in self._slots if p != LAPLACIAN}, laplacian)
-        self._tape = Tape([self._plain])
+        self._tape, self._integrates = Tape([self._plain]), self.expression.has(Over)
+        self._refined: dict[int, Formula] = {}
 
     @property
     def uses_unknowns(self) -> bool:
@@ -75,8 +77,11 @@ class Formula:
             yield from inner.all_derivatives()
 
     def refined(self, fineness: int) -> "Formula":
-        same = self.is_local or fineness == self.fineness
-        return self if same else Formula(self.key, self.expression, self.symbols, fineness)
+        if fineness == self.fineness or not self._integrates:
+            return self
+        if fineness not in self._refined:
+            self._refined[fineness] = Formula(self.key, self.expression, self.symbols, fineness)
+        return self._refined[fineness]
 
     def values(self, field: Field, points: Columns, extras: Columns, bound: Bound = {}) -> Row:
         known, _ = self._known(field, points, extras, bound)
@@ -85,7 +90,9 @@ class Formula:
             known[symbol] = (weights * inner.values(field, *place).reshape(weights.shape)).sum(1)
         return _full(self._tape(known, namespace(points))[0], points)
 
-    def linearised(self, field: Field, points: Columns, extras: Columns, bound: Bound = {}) -> Linear:
+    def linearised(
+        self, field: Field, points: Columns, extras: Columns, bound: Bound = {}
+    ) -> Linear:
         xp, sums = namespace(points), []
         known, local = self._known(field, points, extras, bound)
         for symbol, (node, inner) in self._sums.items():
@@ -123,7 +130,9 @@ class Formula:
         local = field.derivatives(points, self.derivatives) if self._slots else {}
         known = {**bound, **{symbol: local[p][i] for (i, p), symbol in self._slots.items()}}
         for names, given in ((symbols.coordinates, points), (symbols.normals, extras)):
-            known |= {s: given[i] for i, s in enumerate(names) if self._sums or s in self._tape.free}
+            known |= {
+                s: given[i] for i, s in enumerate(names) if self._sums or s in self._tape.free
+            }
         if symbols.parameters:
             known |= dict(zip(symbols.parameters, field.parameters, strict=True))
         return known, local
@@ -152,7 +161,7 @@ def _full(value: Any, points: Columns) -> Row:
 
 
 def _with_slots(
-    key: str, expression: sp.Expr, symbols: Symbols
+    expression: sp.Expr, symbols: Symbols
 ) -> tuple[sp.Expr, dict[tuple[int, Partial], sp.Symbol], tuple[int, ...]]:
     """The expression with a plain symbol for each derivative; those symbols; the summed axes."""
     slots: dict[tuple[int, Partial], sp.Symbol] = {}
@@ -166,11 +175,6 @@ def _with_slots(
         axes = tuple(sorted(map(symbols.coordinates.index, derivative.variables)))
         renaming[derivative] = slot(symbols.unknowns.index(derivative.expr), axes)
     expression = expression.xreplace(renaming)
-    if expression.has(Spike) and any(expression.diff(s).has(Spike) for s in slots.values()):
-        raise InputError(
-            f"{key}: this differentiates a jump, which points cannot see. Smooth the jump "
-            "with tanh, or make the flux an unknown of its own."
-        )
     laplacian = _summed_axes(expression, slots, len(symbols.unknowns))
     if laplacian:
         merged = {
@@ -180,7 +184,11 @@ def _with_slots(
         }
         expression = expression.xreplace(merged)
     free = expression.free_symbols
-    return expression, {place: slots[place] for place in sorted(slots) if slots[place] in free}, laplacian
+    return (
+        expression,
+        {place: slots[place] for place in sorted(slots) if slots[place] in free},
+        laplacian,
+    )
 
 
 def _summed_axes(

@@ -4,12 +4,15 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from jaxtyping import Float
 
 from fipinn_jax.compiling import namespace
 from fipinn_jax.problem.field import LAPLACIAN, Columns, Derivatives
-from fipinn_jax.problem.functions import Tape
+from fipinn_jax.problem.nodes import Tape
+
+_KEPT_BYTES = 2**26
 
 
 class Profiles:
@@ -18,11 +21,25 @@ class Profiles:
     def __init__(self, formulas: Sequence[sp.Expr], coordinates: Sequence[sp.Symbol]) -> None:
         self.formulas, self._coordinates = tuple(formulas), coordinates
         self._tape = functools.cache(self._differentiated)
+        self._known: dict[Any, np.ndarray] = {}
 
     def __len__(self) -> int:
         return len(self.formulas)
 
     def __call__(self, points: Columns, wanted: Derivatives) -> Float[Any, "channels formulas n"]:
+        if not self.formulas or namespace(points) is not np:
+            return self._computed(points, wanted)
+        # Training asks for the same points at every step, and a correction once for each space.
+        if (found := self._known.get(key := (wanted, points.tobytes()))) is None:
+            if (
+                sum(part.nbytes for part in list(self._known.values())) > _KEPT_BYTES
+                or len(self._known) > 128
+            ):
+                self._known = {}
+            found = self._known[key] = self._computed(points, wanted)
+        return found
+
+    def _computed(self, points: Columns, wanted: Derivatives) -> Any:
         xp, shape = namespace(points), (len(wanted.channels), len(self), points.shape[1])
         if not self.formulas:
             return xp.zeros(shape, points.dtype)
@@ -35,6 +52,8 @@ class Profiles:
         def partial(formula: sp.Expr, axes: tuple[int, ...]) -> sp.Expr:
             if axes == LAPLACIAN:
                 return sp.Add(*(partial(formula, (axis, axis)) for axis in wanted.laplacian))
-            return partial(formula, axes[:-1]).diff(self._coordinates[axes[-1]]) if axes else formula
+            return (
+                partial(formula, axes[:-1]).diff(self._coordinates[axes[-1]]) if axes else formula
+            )
 
         return Tape([partial(f, axes) for axes in wanted.channels for f in self.formulas])

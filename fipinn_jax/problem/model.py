@@ -1,41 +1,70 @@
 """`Problem`: a PDE with its domain and conditions, read from the keys of a problem file."""
 
-import copy
-from collections.abc import Callable, Mapping
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
 import sympy as sp
 
 from fipinn_jax.errors import InputError, check_choice, check_keys, check_range
+from fipinn_jax.files import conf_folder, read_yaml
 from fipinn_jax.geometry.sets import PointSet
-from fipinn_jax.problem import domains, references
+from fipinn_jax.problem import (
+    algebra,
+    constants,
+    domains,
+    eigen,
+    frames,
+    imaginary,
+    interfaces,
+    references,
+    regions,
+)
 from fipinn_jax.problem.domains import mapping, name_list
-from fipinn_jax.problem.expressions import Scope, differentiate, parse, parse_number, split_equation
-from fipinn_jax.problem.callables import PythonResidual
+from fipinn_jax.problem.elsewhere import varies_with
+from fipinn_jax.problem.entries import Entry, components, read_entries
+from fipinn_jax.problem.expressions import blaming, parse, parse_number, parse_value
+from fipinn_jax.problem.field import Field, values_at
 from fipinn_jax.problem.formulas import Formula, Symbols
 from fipinn_jax.problem.inputs import Profiles
-from fipinn_jax.problem.tables import read_table
+from fipinn_jax.problem.nodes import Delta, Table
+from fipinn_jax.problem.scope import Scope
+from fipinn_jax.problem.spelling import normalised
+from fipinn_jax.problem.switches import switch_points
+from fipinn_jax.problem.tables import read_curve, read_table
 from fipinn_jax.problem.terms import Observed, Term
-from fipinn_jax.problem.where import read_where
 
 KEYS = (
-    *("name", "description", "dim", "coordinates", "region", "holes", "periodic", "prior", "start"),
-    *("unknowns", "constants", "parameters", "definitions", "equations", "conditions"),
-    *("observations", "exact", "reference", "test", "tolerance", "epsilon_r", "epsilon_p"),
+    *("name", "description", "dim", "coordinates", "time", "geometry", "ranges"),
+    *("region", "holes", "periodic", "prior", "start", "materials", "tables"),
+    *("unknowns", "complex", "eigenvalue", "mode", "constants", "parameters", "definitions"),
+    *("equations", "conditions", "observations", "outputs"),
+    *("exact", "reference", "test", "tolerance", "epsilon_r", "epsilon_p"),
 )
-MAX_DERIVATIVES = 128
 MAX_ENTRIES = {
-    "unknowns": 32,
+    **dict.fromkeys(["unknowns", "equations", "tables", "outputs"], 32),
+    **dict.fromkeys(["conditions", "holes"], 64),
     "parameters": 100,
     "constants": 500,
     "definitions": 200,
-    "equations": 32,
-    "conditions": 64,
-    "holes": 64,
+    "materials": interfaces.MAX_INTERFACES,
 }
+_APART = [
+    ("eigenvalue", "ranges", "one number cannot serve a whole range"),
+    ("parameters", "ranges", "one number cannot serve a whole range"),
+    ("observations", "ranges", "a measurement belongs to one value"),
+    ("eigenvalue", "parameters", "fit the parameters to computed eigenvalues instead"),
+    ("eigenvalue", "observations", "a mode has no size to compare"),
+    ("eigenvalue", "complex", "the eigenvalue is real, so write the mode as real too"),
+    ("observations", "complex", "declare the real and imaginary part as two unknowns"),
+]
+_WIDE_RANGE = 30
+"""A range whose ends differ by this factor is seen by its logarithm too."""
 
 
 class Problem:
@@ -55,46 +84,97 @@ class Problem:
 
 
 class Statement:
-    """A parsed problem, as the solver sees it. Data files are looked for in `folder`."""
+    """A parsed problem, as the solver sees it. Data files are looked for in `folder`.
+
+    Vectors, complex numbers, ranges, materials and eigenvalues all end here: what goes on is real
+    scalar unknowns and terms.
+    """
 
     def __init__(self, spec: Mapping[str, Any], folder: Path = Path()) -> None:
-        check_keys("", spec, KEYS, required=["coordinates", "unknowns", "equations"])
-        for key, most in MAX_ENTRIES.items():
-            if isinstance(spec.get(key), Mapping | list) and len(spec[key]) > most:
-                raise InputError(f"{key}: over {most} entries. Simplify the problem.")
-        self.spec = {key: _plain(value) for key, value in spec.items() if value is not None}
+        spec = check_keys(
+            "", normalised(spec), KEYS, required=["coordinates", "unknowns", "equations"]
+        )
+        self.spec = {key: value for key, value in spec.items() if value is not None}
+        _check_sections(self.spec)
         self.name = str(self.spec.get("name", "problem"))
         self.files: dict[str, Path] = {}
         """Data files by the key that names them."""
-        self._folder = folder
+        self.folder = folder
         self._declared: dict[str, str] = {}
 
-        constants = self._read_constants()
-        bounds, families = domains.read_coordinates(self.spec["coordinates"], constants)
-        self.domain = domains.read_domain(self.spec, bounds, constants)
+        fixed = self._read_tables(Scope(kinds=self._declared))
+        for name in [
+            *mapping("ranges", self.spec.get("ranges")),
+            *filter(None, [self.spec.get("complex")]),
+        ]:
+            self.declare("ranges" if name != self.spec.get("complex") else "complex", name)
+        plain = constants.read_constants(self.spec, fixed, self.declare)
+        self.domain, frame, families = domains.read_domain(self.spec, plain)
         self.interior = PointSet(self.domain)
-        self.unknowns = name_list("unknowns", self.spec["unknowns"])
-        self.parameters = {
-            name: parse_number(f"parameters.{name}", guess, constants)
-            for name, guess in mapping("parameters", self.spec.get("parameters")).items()
-        }
         self.tolerances = {
-            key: self._read_tolerance(key, most, constants)
+            key: self._read_tolerance(key, most, plain)
             for key, most in {"tolerance": 1, "epsilon_r": np.inf, "epsilon_p": 1}.items()
         }
-        self._declare_symbols(constants, families)
+        self._declare_symbols(fixed, plain, frame, families)
         self.exact = self._read_exact()
-        self.expressions: dict[str, sp.Expr] = {}
+
+        typed = [*read_entries(self, "equation"), *read_entries(self, "condition")]
+        self.expressions = {e.key: algebra.without_marks(e.residual) for e in typed if e.is_text}
         """The residual of each term stated as text, by key."""
-        self.terms = (*self._read_terms("equation"), *self._read_terms("condition"))
-        self.terms += self._read_observations()
+        self.typed = tuple(typed)
+        self.interfaces = interfaces.find_interfaces(self, typed)
+        self.mode = eigen.read_mode(self, typed, plain)
+        self.entries = interfaces.with_interfaces(
+            self, typed, self.interfaces
+        ) + eigen.normalisation(self)
+        self._observations = self._read_observations()
+        self.outputs = self._read_outputs()
+        self.shaping: dict[sp.Expr, sp.Expr] = {}
+        """Each unknown in terms of the network's output, where the two are not the same."""
+        self.untreated = self
+        """This problem before its singular places got their inputs and weights."""
+        self.places: Sequence[Mapping[str, Any]] = ()
+        self.assemble(self.entries, [])
         self._check_terms()
-        self.inputs = Profiles([], self.symbols.coordinates)
-        self.values = [Formula("values", u, self.symbols) for u in self.symbols.unknowns]
-        self.hidden_axes: tuple[int, ...] = ()
         self.reference = references.read_reference(
-            self.spec, self.exact, self.symbols, self.domain, self.unknowns, constants, self._table
+            self.spec, self.exact, self.symbols, self.domain, self.unknowns, plain, self._table
         )
+
+    def assemble(self, entries: Sequence[Entry], inputs: Sequence[sp.Expr]) -> None:
+        """Make the terms, and all else that follows from the entries and the `shaping`."""
+        coordinates, (lower, upper) = self.symbols.coordinates, self.domain.window
+        self.terms = (
+            *(Term(e.name, e.kind, e.where, self.formula(e.key, e.residual)) for e in entries),
+            *(
+                dataclasses.replace(t, formula=self.formula(t.key, e))
+                for t, e in self._observations
+            ),
+        )
+        self.values = [self.formula("unknowns", unknown) for unknown in self.symbols.unknowns]
+        wide = [
+            2 * sp.log(coordinates[i] / float(lower[i])) / float(np.log(upper[i] / lower[i])) - 1
+            for i in self.domain.ranges
+            if 0 < _WIDE_RANGE * lower[i] < upper[i]
+        ]
+        sides = [interface.indicator - 0.5 for interface in self.interfaces]
+        self.inputs = Profiles([*sides, *wide, *inputs], coordinates)
+
+    def formula(self, key: str, expression: Any, fineness: int = 0) -> Any:
+        """An expression of the unknowns as a function of a field. Python functions are that."""
+        if not isinstance(expression, sp.Expr):
+            return expression
+        with blaming(key):
+            plain = interfaces.split_integrals(algebra.without_marks(expression), self._cuts)
+            if self.shaping:
+                plain = plain.xreplace(algebra.substituted(plain, self.shaping))
+            return Formula(key, plain, self.symbols, fineness)
+
+    def values_of(self, field: Field, points: Any) -> Any:
+        """The unknowns at points given as rows."""
+        if not self.shaping:
+            return values_at(field, points)
+        columns = [value.values(field, points.T, points.T) for value in self.values]
+        return columns[0].__array_namespace__().stack(columns, axis=1)
 
     @property
     def sampled_terms(self) -> tuple[Term, ...]:
@@ -106,111 +186,16 @@ class Statement:
         return (
             self
             if self.domain.is_bounded
-            else Statement({**self.spec, "prior": prior}, self._folder)
+            else Statement({**self.spec, "prior": prior}, self.folder)
         )
 
-    def _declare(self, section: str, name: str) -> None:
+    def declare(self, section: str, name: str) -> None:
         domains.check_name(section, name)
         if name in self._declared:
             raise InputError(
                 f"{section}: '{name}' is already in {self._declared[name]}. Rename it."
             )
         self._declared[name] = section
-
-    def _read_constants(self) -> Scope:
-        scope = Scope()
-        entries = {"dim": self.spec["dim"]} if "dim" in self.spec else {}
-        if entries:
-            check_range("dim", parse_number("dim", entries["dim"], scope), 1, domains.MAX_DIMENSION)
-        for name, text in [
-            *entries.items(),
-            *mapping("constants", self.spec.get("constants")).items(),
-        ]:
-            self._declare("constants", name)
-            value = parse(f"constants.{name}", text, scope)
-            scope = scope.extended({name: value})
-        return scope
-
-    def _read_tolerance(self, key: str, most: float, constants: Scope) -> float | None:
-        value = parse_number(key, self.spec[key], constants) if key in self.spec else None
-        check_range(key, value, 0, most, strict=True)
-        return value
-
-    def _declare_symbols(self, constants: Scope, families: Mapping[str, list[str]]) -> None:
-        if not self.unknowns:
-            raise InputError("unknowns: empty. Name at least one, as in [u].")
-        definitions = mapping("definitions", self.spec.get("definitions"))
-        for section, names in [
-            ("coordinates", [*self.domain.names, *families]),
-            ("unknowns", self.unknowns),
-            ("parameters", list(self.parameters)),
-            ("definitions", list(definitions)),
-        ]:
-            for name in names:
-                self._declare(section, name)
-        coordinates = {name: sp.Symbol(name) for name in self.domain.names}
-        self.symbols = Symbols(
-            list(coordinates.values()),
-            [sp.Symbol(f"#n_{name}") for name in coordinates],
-            [sp.Function(f"#{name}")(*coordinates.values()) for name in self.unknowns],
-            [sp.Symbol(name) for name in self.parameters],
-        )
-        values = dict(zip(self.unknowns, self.symbols.unknowns, strict=True))
-        values |= dict(zip(self.parameters, self.symbols.parameters, strict=True))
-        members = {name: [coordinates[m] for m in family] for name, family in families.items()}
-        scope = Scope({**constants.values, **values}, coordinates, self.symbols.normals, members)
-        for name, text in definitions.items():
-            scope = scope.extended({name: parse(f"definitions.{name}", text, scope)})
-        self.scope = scope
-
-    def _read_exact(self) -> dict[str, sp.Expr | Callable[..., Any]]:
-        exact: dict[str, sp.Expr | Callable[..., Any]] = {}
-        for name, text in mapping("exact", self.spec.get("exact")).items():
-            check_choice("exact", name, self.unknowns)
-            formula = exact[name] = (
-                text if callable(text) else parse(f"exact.{name}", text, self.scope)
-            )
-            if isinstance(formula, sp.Expr) and (
-                formula.has(*self.symbols.unknowns, *self.symbols.normals, *self.symbols.parameters)
-            ):
-                raise InputError(f"exact.{name}: use only coordinates and constants in it.")
-        return exact
-
-    def _read_terms(self, kind: Literal["equation", "condition"]) -> list[Term]:
-        terms = []
-        for name, entry in mapping(f"{kind}s", self.spec.get(f"{kind}s")).items():
-            key, where = f"{kind}s.{name}", self.interior
-            if kind == "condition" or isinstance(entry, Mapping):
-                required = ["where", "equation"] if kind == "condition" else ["equation"]
-                check_keys(key, entry, ["where", "equation"], required)
-                if entry.get("where") is not None:
-                    where = read_where(f"{key}.where", entry["where"], self.domain, self.scope)
-                entry = entry["equation"]
-            if callable(entry):
-                function = PythonResidual(key, entry, self.domain.dimension, list(self.parameters))
-                terms.append(Term(name, kind, where, function))
-                continue
-            expression = self.expressions[key] = self._read_equation(key, entry)
-            formula = Formula(key, expression, self.symbols)
-            if not formula.uses_unknowns:
-                raise InputError(f"{key}: no unknown appears in it. Use one, or remove the entry.")
-            terms.append(Term(name, kind, where, formula))
-        return terms
-
-    def misfit(self, quantity: sp.Expr) -> Formula:
-        """A quantity minus the value that each point brings along as its extra."""
-        return Formula("observations", quantity - self.symbols.normals[0], self.symbols)
-
-    def _read_equation(self, key: str, text: Any) -> sp.Expr:
-        left_text, right_text = split_equation(key, text)
-        left = parse(key, left_text, self.scope)
-        if right_text != "from_exact":
-            return left - parse(key, right_text, self.scope)
-        if left.has(*self.symbols.parameters):
-            raise InputError(f"{key}: from_exact cannot know a parameter. Write the source out.")
-        if (name := self.lacks_exact(left)) is not None:
-            raise InputError(f"{key}: from_exact needs a formula for '{name}' under 'exact'.")
-        return left - left.xreplace(self.exact_parts(key, left))
 
     def lacks_exact(self, expression: sp.Expr) -> str | None:
         """An unknown in the expression that has no exact formula, if there is one."""
@@ -222,42 +207,159 @@ class Statement:
     def exact_parts(self, key: str, expression: sp.Expr) -> dict[sp.Expr, sp.Expr]:
         """The exact formula of each unknown and derivative in the expression."""
         pairs = zip(self.unknowns, self.symbols.unknowns, strict=True)
-        parts = {unknown: self.exact[name] for name, unknown in pairs if expression.has(unknown)}
-        for derivative in expression.atoms(sp.Derivative):
-            parts[derivative] = differentiate(key, parts[derivative.expr], derivative.variables)
-        return parts
+        with blaming(key):
+            return algebra.substituted(
+                expression, {u: self.exact[name] for name, u in pairs if expression.has(u)}
+            )
+
+    @functools.cached_property
+    def _cuts(self) -> dict[sp.Symbol, list[float]]:
+        domain, marks = self.domain, [interface.indicator for interface in self.interfaces]
+        steps = [step for mark in marks for step in mark.atoms(interfaces.Step)]
+        return {
+            x: switch_points(steps, x, *(bound[axis] for bound in domain.window))
+            for axis, x in enumerate(self.symbols.coordinates)
+        }
+
+    def _read_tables(self, scope: Scope) -> Scope:
+        tables = {}
+        for name, source in mapping("tables", self.spec.get("tables")).items():
+            self.declare("tables", name)
+            if isinstance(source, str):
+                source = self.files[f"tables.{name}"] = self.folder / source
+            tables[name] = Table.of(name, read_curve(f"tables.{name}", source, name))
+        return dataclasses.replace(scope, tables=tables)
+
+    def _read_tolerance(self, key: str, most: float, scope: Scope) -> float | None:
+        value = parse_number(key, self.spec[key], scope) if key in self.spec else None
+        check_range(key, value, 0, most, strict=True)
+        return value
+
+    def _declare_symbols(
+        self, fixed: Scope, plain: Scope, frame: frames.Frame, families: Mapping[str, list[str]]
+    ) -> None:
+        domain, self.declared_unknowns = self.domain, name_list("unknowns", self.spec["unknowns"])
+        if not self.declared_unknowns:
+            raise InputError("unknowns: empty. Name at least one, as in [u].")
+        self.parameters = {
+            name: parse_number(f"parameters.{name}", guess, plain)
+            for name, guess in mapping("parameters", self.spec.get("parameters")).items()
+        }
+        definitions = mapping("definitions", self.spec.get("definitions"))
+        eigenvalue = name_list("eigenvalue", self.spec.get("eigenvalue"))[:1]
+        for section, names in [
+            ("coordinates", [*domain.names[: domain.dimension - len(domain.ranges)], *families]),
+            ("unknowns", self.declared_unknowns),
+            ("parameters", list(self.parameters)),
+            ("eigenvalue", eigenvalue),
+            ("definitions", list(definitions)),
+        ]:
+            for name in names:
+                self.declare(section, name)
+        self.parameters |= dict.fromkeys(eigenvalue, 1.0)
+        forms = ("re({})", "im({})") if "complex" in self.spec else ("{}",)
+        self.unknowns = [form.format(name) for name in self.declared_unknowns for form in forms]
+        coordinates = {name: sp.Symbol(name) for name in domain.names}
+        self.symbols = symbols = Symbols(
+            list(coordinates.values()),
+            [sp.Symbol(f"#n_{name}") for name in coordinates],
+            [sp.Function(f"#{name}")(*coordinates.values()) for name in self.unknowns],
+            [sp.Symbol(name) for name in self.parameters],
+        )
+        unknowns = list(symbols.unknowns)
+        if "complex" in self.spec:
+            unknowns = [
+                a + imaginary.UNIT * b for a, b in zip(unknowns[::2], unknowns[1::2], strict=True)
+            ]
+        scope = dataclasses.replace(
+            plain,
+            coordinates=coordinates,
+            normals=symbols.normals,
+            families={name: [coordinates[m] for m in family] for name, family in families.items()},
+            time=None if domain.time_axis is None else symbols.coordinates[domain.time_axis],
+            space=frame.space,
+            integrate=functools.partial(regions.integral, domain, symbols.coordinates, frame.space),
+            beside=functools.partial(interfaces.beside, self) if "materials" in self.spec else None,
+        )
+        self.materials, layered = constants.read_materials(self.spec, fixed, scope, domain)
+        values = dict(zip(self.declared_unknowns, unknowns, strict=True))
+        scope = scope.extended(
+            layered | values | dict(zip(self.parameters, symbols.parameters, strict=True))
+        )
+        for name, text in definitions.items():
+            scope = scope.extended({name: parse_value(f"definitions.{name}", text, scope)})
+        self.scope = scope
+
+    def _read_exact(self) -> dict[str, sp.Expr | Callable[..., Any]]:
+        exact: dict[str, sp.Expr | Callable[..., Any]] = {}
+        for name, text in mapping("exact", self.spec.get("exact")).items():
+            check_choice("exact", name, self.declared_unknowns)
+            formula = text if callable(text) else parse(f"exact.{name}", text, self.scope)
+            if isinstance(formula, sp.Expr) and (
+                formula.has(
+                    *self.symbols.unknowns,
+                    *self.symbols.normals,
+                    *self.symbols.parameters,
+                    sp.core.function.AppliedUndef,
+                    regions.Over,
+                )
+            ):
+                raise InputError(f"exact.{name}: use only coordinates and constants in it.")
+            if name in self.unknowns:
+                exact[name] = formula
+            elif callable(formula):
+                raise InputError(f"exact.{name}: a complex solution must be given as text.")
+            else:
+                with blaming(f"exact.{name}"):
+                    exact[f"re({name})"], exact[f"im({name})"] = imaginary.parts(formula)
+        return exact
+
+    def _read_outputs(self) -> dict[str, sp.Expr]:
+        """Real scalars, by name. Formulas asked of the solution may use the outputs as declared."""
+        outputs = {}
+        for name, text in mapping("outputs", self.spec.get("outputs")).items():
+            key, value = f"outputs.{name}", parse_value(f"outputs.{name}", text, self.scope)
+            if self.scope.declared(name) != name or np.any(value != self.scope.values.get(name)):
+                self.declare("outputs", name)
+            self.scope = self.scope.extended({name: value})
+            with blaming(key):
+                for suffix, part in components(self, value):
+                    outputs[name + suffix] = algebra.without_marks(part)
+                    if varies_with(part, self.symbols.coordinates) & set(self.symbols.normals):
+                        raise InputError(
+                            f"{key}: an output has no normal. Name the direction, as in -k * T_x(1, y)."
+                        )
+        return outputs
 
     def _table(self, key: str) -> dict[str, np.ndarray]:
         """The coordinates and whichever unknowns are in the file, or the columns, under `key`."""
         source = self.spec[key]
         if isinstance(source, str):
-            source = self.files[key] = self._folder / source
+            source = self.files[key] = self.folder / source
         elif not isinstance(source, Mapping):
-            raise InputError(f"{key}: give the path of a CSV file.")
-        return read_table(key, source, self.domain.names, self.unknowns)
+            raise InputError(f"{key}: give the path of a table.")
+        return read_table(key, source, self.domain.names, self.unknowns, self.scope.remarks)
 
-    def _read_observations(self) -> tuple[Term, ...]:
+    def _read_observations(self) -> list[tuple[Term, sp.Expr]]:
+        """Each with its residual: the unknown minus the value that a point brings along."""
         if "observations" not in self.spec:
-            return ()
-        table = self._table("observations")
+            return []
+        table, found = self._table("observations"), []
         points = np.column_stack([table[name] for name in self.domain.names])
-        return tuple(
-            Term(
-                f"observed {name}",
-                "observation",
-                Observed(points[known], table[name][known]),
-                self.misfit(unknown),
-            )
-            for name, unknown in zip(self.unknowns, self.symbols.unknowns, strict=True)
-            if name in table and (known := ~np.isnan(table[name])).any()
-        )
+        for name, unknown in zip(self.unknowns, self.symbols.unknowns, strict=True):
+            if name in table and (known := ~np.isnan(table[name])).any():
+                misfit, observed = (
+                    unknown - self.symbols.normals[0],
+                    Observed(points[known], table[name][known]),
+                )
+                formula = Formula("observations", misfit, self.symbols)
+                found.append((Term(f"observed {name}", "observation", observed, formula), misfit))
+        return found
 
     def _check_terms(self) -> None:
         for term in self.terms:
-            if len(term.derivatives.channels) > MAX_DERIVATIVES:
-                raise InputError(
-                    f"{term.key}: needs over {MAX_DERIVATIVES} derivatives. Use fewer."
-                )
+            if len(term.derivatives.channels) > algebra.MAX_DERIVATIVES:
+                raise InputError(f"{term.key}: {algebra.TOO_MANY}")
         names = [term.name for term in self.terms]
         if not any(term.kind == "equation" for term in self.terms):
             raise InputError("equations: empty. Add one, such as 'poisson: -u_xx = 1'.")
@@ -265,21 +367,48 @@ class Statement:
             raise InputError(f"conditions.{min(repeated)}: an equation has that name. Rename one.")
         if any(term.is_python for term in self.terms):
             return
+        space = set(self.scope.space.coordinates)
+        for entry in self.typed:
+            deltas = entry.residual.atoms(Delta)
+            if deltas and (
+                entry.kind != "equation" or not all(d.free_symbols <= space for d in deltas)
+            ):
+                raise InputError(
+                    f"{entry.key}: delta must be a source in an equation, at a fixed place in space. "
+                    "For an impulse in time, change the initial condition or use a short pulse."
+                )
         equations = [e for key, e in self.expressions.items() if key.startswith("equations.")]
         for name, unknown in zip(self.unknowns, self.symbols.unknowns, strict=True):
             if not any(expression.has(unknown) for expression in equations):
                 raise InputError(f"unknowns: '{name}' is in no equation. Use it or remove it.")
         for parameter in self.symbols.parameters:
             if not any(expression.has(parameter) for expression in self.expressions.values()):
-                raise InputError(f"parameters.{parameter}: nothing uses it. Use it or remove it.")
+                section = "eigenvalue" if self.mode else f"parameters.{parameter}"
+                raise InputError(f"{section}: nothing uses it. Use it or remove it.")
 
 
-def _plain(value: Any) -> Any:
-    """A copy with NumPy values and paths turned into what a YAML file would hold."""
-    if isinstance(value, Mapping):
-        return {key: _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return value.tolist()
-    return str(value) if isinstance(value, Path) else value if callable(value) else copy.copy(value)
+def read_statement(problem: str | os.PathLike[str]) -> Statement:
+    """From a file, or by the name of a built-in problem."""
+    path, built_in = (
+        Path(problem),
+        sorted(p.stem for p in (conf_folder() / "problem").glob("*.yaml")),
+    )
+    if (
+        isinstance(problem, str)
+        and problem == path.stem
+        and (problem in built_in or not path.is_file())
+    ):
+        check_choice("problem", problem, built_in)
+        path = conf_folder() / "problem" / f"{problem}.yaml"
+    return Statement({"name": path.stem, **read_yaml("problem", path)}, path.parent)
+
+
+def _check_sections(spec: Mapping[str, Any]) -> None:
+    for key, most in MAX_ENTRIES.items():
+        if isinstance(spec.get(key), Mapping | list) and len(spec[key]) > most:
+            raise InputError(f"{key}: over {most} entries. Simplify the problem.")
+    for one, other, reason in _APART:
+        if one in spec and other in spec:
+            raise InputError(f"{one}: it cannot be combined with '{other}': {reason}.")
+    if not isinstance(spec.get("complex", ""), str):
+        raise InputError("complex: give the name of the imaginary unit, as in 'complex: i'.")

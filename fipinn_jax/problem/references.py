@@ -15,11 +15,14 @@ from fipinn_jax.errors import InputError, check_choice, check_keys, check_range
 from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.shapes import Ball, Box, Polar, Polygon, Shape
 from fipinn_jax.problem import domains, reference_solvers
-from fipinn_jax.problem.expressions import Scope, parse_number
-from fipinn_jax.problem.functions import evaluate
+from fipinn_jax.problem.expressions import parse_number
 from fipinn_jax.problem.formulas import Symbols
+from fipinn_jax.problem.nodes import evaluate
+from fipinn_jax.problem.regions import in_domain, inside
+from fipinn_jax.problem.scope import Scope
 
 _TEST_POINTS = 2**16
+_THINNED = 13
 _FOCUS_WIDTHS = (1.0, 1.5, 2.5)
 
 Truth = Callable[[Float[np.ndarray, "n d"]], Float[np.ndarray, "n unknowns"]]
@@ -52,9 +55,12 @@ class Reference:
         return np.maximum(lower, self.domain.base.lower), np.minimum(upper, self.domain.base.upper)
 
     def covers(self, points: np.ndarray) -> np.ndarray:
-        shapes: list[Any] = [Box(*self.window), self.domain, *filter(None, [self.region])]
-        flags = jax.jit(jax.vmap(lambda at: [shape.contains(at) for shape in shapes]))(points)
-        return np.all(flags, axis=0)
+        coordinates = [sp.Symbol(name) for name in self.domain.names]
+        shapes = [Box(*self.window), *filter(None, [self.region])]
+        test = sp.Mul(
+            in_domain(self.domain, coordinates), *(inside(s, coordinates) for s in shapes)
+        )
+        return evaluate(test, dict(zip(coordinates, points.T, strict=True))) > 0
 
     @functools.cached_property
     def samples(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
@@ -80,6 +86,15 @@ class Reference:
             ratios = np.sqrt(misses / np.where(norms > 0, norms, norms.max()))
         usable = known.any(0) & np.isfinite(ratios)
         return [float(r) if ok else None for r, ok in zip(ratios, usable, strict=True)]
+
+    def difference(self, predict: Truth, other: Truth) -> np.ndarray | None:
+        """The relative L2 difference of two solutions over `test.region`, if there is one."""
+        if self.region is None:
+            return None
+        points, weights = (part[::_THINNED] for part in self._quadrature())
+        points, weights = points[keep := self.covers(points)], weights[keep]
+        values = other(points)
+        return np.sqrt(weights @ (predict(points) - values) ** 2 / (weights @ values**2))
 
     def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = self.window
@@ -132,7 +147,9 @@ def read_reference(
     test = check_keys("test", spec.get("test", {}), ["region", "focus"])
     reference = Reference(domain)
     if "region" in test:
-        region = domains.read_shape("test.region", test["region"], domain.names, constants)
+        region = domains.read_shape(
+            "test.region", test["region"], domain.names, domain.space_axes, constants
+        )
         reference = dataclasses.replace(reference, region=region)
         if not np.less(*reference.window).all():
             raise InputError("test.region: it lies outside the domain. Move it inside.")
@@ -165,7 +182,7 @@ def _exact_values(formulas: Sequence[Any], symbols: Symbols, points: np.ndarray)
     for column, formula in enumerate(formulas):
         if isinstance(formula, sp.Expr):
             at = dict(zip(symbols.coordinates, points.T, strict=True))
-            values[:, column] = evaluate(formula, at, numpy=True)
+            values[:, column] = evaluate(formula, at)
         elif formula is not None:
             values[:, column] = np.ravel(jax.vmap(formula)(points))
     return values

@@ -5,15 +5,16 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import sympy as sp
 
-from fipinn_jax.problem.functions import Larger, Step, Tape
+from fipinn_jax.problem.nodes import Floor, Larger, Step, Table, Tape
 
 MAX_SWITCHES = 2000
 _SCAN = 2**15
 
 
 def branches(expression: sp.Expr) -> Iterator[sp.Expr]:
-    """Whole numbers that say which smooth branch of the expression holds at a point."""
-    yield from expression.atoms(Step)
+    """Numbers that say which smooth branch of the expression holds at a point."""
+    yield from expression.atoms(Step, Floor)
+    yield from (node.func(node.args[0], 1) for node in expression.atoms(Table))
     yield from (Step(node.args[0] - node.args[1]) for node in expression.atoms(Larger))
 
 
@@ -43,4 +44,9 @@ def _changes(tape: Tape, along: sp.Symbol, lower: float, upper: float) -> np.nda
         same = tape({along: middle})[0] == values[rows]
         left, right = np.where(same, middle, left), np.where(same, right, middle)
     # The two ends are neighbouring floats; the one that was typed has the fewer digits.
-    return np.array([min(pair, key=lambda x: len(repr(x))) for pair in zip(left.tolist(), right.tolist(), strict=True)])
+    return np.array(
+        [
+            min(pair, key=lambda x: len(repr(x)))
+            for pair in zip(left.tolist(), right.tolist(), strict=True)
+        ]
+    )

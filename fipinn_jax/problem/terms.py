@@ -4,7 +4,6 @@ import dataclasses
 from typing import Literal, NamedTuple
 
 import numpy as np
-import sympy as sp
 from jaxtyping import Float
 
 from fipinn_jax.geometry.sets import PointSet
@@ -35,13 +34,6 @@ class Term:
     @property
     def derivatives(self) -> Derivatives:
         return self.formula.derivatives
-
-    @property
-    def expressions(self) -> list[sp.Expr]:
-        """Its residual, if that is text, and the inequalities that narrow its set."""
-        own = [self.formula.expression] if isinstance(self.formula, Formula) else []
-        places = self.where.places if isinstance(self.where, PointSet) else ()
-        return own + [test for place in places for test in place.tests]
 
     @property
     def is_python(self) -> bool:

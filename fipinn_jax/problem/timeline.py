@@ -41,7 +41,9 @@ class Handover(Formula):
     def values(self, field: Field, points: Columns, extras: Columns, bound: Bound = {}) -> Row:
         return self._quantity.values(field, points, extras) - self._given(points)
 
-    def linearised(self, field: Field, points: Columns, extras: Columns, bound: Bound = {}) -> Linear:
+    def linearised(
+        self, field: Field, points: Columns, extras: Columns, bound: Bound = {}
+    ) -> Linear:
         linear = self._quantity.linearised(field, points, extras)
         return linear._replace(values=linear.values - self._given(points))
 
@@ -61,7 +63,7 @@ def timeline(problem: Statement) -> Timeline | None:
         return None
     time, ends = problem.symbols.coordinates[axis], [bound[axis] for bound in domain.window]
     shapes = [shape for shape in (domain.region, *domain.holes.values()) if isinstance(shape, Box)]
-    if any(term.is_python or _remembers(term, time) for term in problem.terms) or any(
+    if any(term.is_python or _remembers(term.formula, time) for term in problem.terms) or any(
         shape.lower[axis] > ends[0] or shape.upper[axis] < ends[1] for shape in shapes
     ):
         return None
@@ -72,14 +74,19 @@ def timeline(problem: Statement) -> Timeline | None:
     if len(given) != 1 or not given <= set(ends) or not any(orders):
         return None
     state = {
-        name + ("_" + time.name * order) * bool(order): Formula(
-            "conditions", unknown.diff(time, order), problem.symbols
+        name + ("_" + time.name * order) * bool(order): problem.formula(
+            "conditions", unknown.diff(time, order)
         )
-        for name, unknown, most in zip(problem.unknowns, problem.symbols.unknowns, orders, strict=True)
+        for name, unknown, most in zip(
+            problem.unknowns, problem.symbols.unknowns, orders, strict=True
+        )
         for order in range(most)
     }
     start, end = ends if given == {ends[0]} else ends[::-1]
-    formulas = [formula for term in problem.sampled_terms for formula in term.expressions]
+    formulas = [entry.residual for entry in problem.typed]
+    formulas += [
+        test for entry in problem.typed for place in entry.where.places for test in place.tests
+    ]
     return Timeline(axis, start, end, tuple(switch_points(formulas, time, *ends)), initial, state)
 
 
@@ -132,9 +139,9 @@ def _terms(
             yield Term(f"handed {name}", "condition", instant, Handover(quantity, previous), True)
 
 
-def _remembers(term: Term, time: sp.Symbol) -> bool:
+def _remembers(formula: Any, time: sp.Symbol) -> bool:
     """Whether it looks at other times than its own."""
-    expression = term.expressions[0] if term.expressions else sp.Integer(0)
+    expression = formula.expression
     return any(node.args[1] == time for node in expression.atoms(Over)) or any(
         time in node.moves for node in expression.atoms(At)
     )

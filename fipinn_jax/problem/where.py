@@ -1,7 +1,7 @@
 """The `where` of a condition: text to a point set."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,40 +11,150 @@ import sympy as sp
 
 from fipinn_jax.errors import InputError, suggest
 from fipinn_jax.geometry.domain import Domain
-from fipinn_jax.geometry.sets import Piece, Place, PointSet, narrowed, outline_piece, slice_piece
-from fipinn_jax.problem.expressions import (
-    MAX_LENGTH,
-    Scope,
-    clean,
-    parse,
-    parse_number,
-    split_equation,
+from fipinn_jax.geometry.sets import (
+    Located,
+    Piece,
+    Place,
+    PointSet,
+    narrowed,
+    outline_piece,
+    slice_piece,
 )
-from fipinn_jax.problem.functions import evaluate
+from fipinn_jax.geometry.shapes import Shape
+from fipinn_jax.problem.expressions import MAX_LENGTH, parse, parse_number, split_equation
+from fipinn_jax.problem.nodes import Tape, evaluate
+from fipinn_jax.problem.regions import in_domain
+from fipinn_jax.problem.scope import Scope
+from fipinn_jax.problem.tokens import clean
 
 _MAX_ALTERNATIVES = 32
+_NEWTON_STEPS = 30
 
 
-def read_where(key: str, text: Any, domain: Domain, scope: Scope) -> PointSet:
+def read_where(
+    key: str, text: Any, domain: Domain, scope: Scope, materials: Mapping[str, Any] = {}
+) -> PointSet:
     """Parse alternatives joined by `or`, each made of parts joined by `and`."""
+    if isinstance(text, list) and all(isinstance(part, str) for part in text):
+        text = " or ".join(text)
     if not isinstance(text, str) or len(text) > MAX_LENGTH:
         raise InputError(f"{key}: expected short text such as 'boundary' or 'x = 0'.")
-    alternatives = re.split(r"\bor\b", clean(text))
+    if (material := materials.get(clean(text))) is not None:
+        return material.where
+    alternatives = re.split(r"\bor\b|\|\|", clean(text))
     if len(alternatives) > _MAX_ALTERNATIVES:
         raise InputError(f"{key}: over {_MAX_ALTERNATIVES} alternatives. Split the condition.")
-    sets = [_read_alternative(key, alternative, domain, scope) for alternative in alternatives]
+    sets = [_read_alternative(key, one, domain, scope, materials) for one in alternatives]
     if len(sets) == 1:
         return sets[0]
     pieces = [piece for one in sets for piece in one.pieces]
     dimension = max(one.dimension or 0 for one in sets)
-    return PointSet(domain, pieces, dimension, all(one.is_whole for one in sets), tuple(one.places[0] for one in sets))
+    places = tuple(one.places[0] for one in sets)
+    return PointSet(domain, pieces, dimension, all(one.is_whole for one in sets), places)
 
 
-def _read_alternative(key: str, text: str, domain: Domain, scope: Scope) -> PointSet:
+def pinned_set(
+    key: str, pins: Mapping[int, float], domain: Domain, *, across: bool = False
+) -> PointSet:
+    """Where coordinates take given values. `across` gives the points a normal along the first."""
+    pins = {axis: _snapped(key, axis, value, domain) for axis, value in pins.items()}
+    piece = slice_piece(domain, pins, boundary_only=False) if across else _slice(domain, pins)
+    if across:
+        piece = _facing(piece, np.eye(domain.dimension)[next(iter(pins))], domain)
+    return PointSet(domain, [piece], domain.dimension - len(pins), domain.is_box, (Place(pins),))
+
+
+def once(domain: Domain, axes: Sequence[int]) -> PointSet:
+    """The set of a term that is the same all along these axes."""
+    is_fixed = np.isin(np.arange(domain.dimension), axes)
+
+    def locate(point: jax.Array, *_: Any) -> Located:
+        return Located(jnp.where(is_fixed, domain.center, point), 0 * point, jnp.array(True))
+
+    return PointSet(
+        domain, [Piece(locate)], domain.dimension - len(axes), True, (Place(outline="once"),)
+    )
+
+
+def shape_outline(domain: Domain, shape: Shape, name: str) -> PointSet:
+    """The part of a shape's outline that has the domain on both sides."""
+
+    def locate(point: jax.Array, unit: jax.Array, along: jax.Array) -> Located:
+        point, normal = shape.outline(point, unit, along)
+        return Located(point, normal, _is_inner(domain, point, normal))
+
+    return PointSet(domain, [Piece(locate)], domain.dimension - 1, False, (Place(outline=name),))
+
+
+def level_set(
+    domain: Domain,
+    coordinates: Sequence[sp.Symbol],
+    levels: Sequence[sp.Expr],
+    test: sp.Expr | None = None,
+    name: str = "level",
+) -> PointSet:
+    """Where a formula is zero, inside the domain; the normal points to where it is negative.
+
+    With a `test`, only where that changes, and the normal points to where it is false.
+    """
+
+    def piece(level: sp.Expr) -> Piece:
+        tape = Tape([level, *(level.diff(x) for x in coordinates)])
+
+        def local(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+            value, *slopes = tape(dict(zip(coordinates, point, strict=True)), jnp)
+            slope = jnp.array(slopes, point.dtype)
+            return value * slope / (slope @ slope), -slope / jnp.linalg.norm(slope)
+
+        def locate(point: jax.Array, *_: Any) -> Located:
+            point = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, at: at - local(at)[0], point)
+            miss, normal = local(point)
+            valid = (jnp.abs(miss) <= 1e-13 * domain.half_width + 1e-15 * jnp.abs(point)).all()
+            if test is not None:
+                behind, ahead = (
+                    evaluate(
+                        test,
+                        dict(zip(coordinates, domain.nudge(point, s * normal), strict=True)),
+                        jnp,
+                    )
+                    > 0
+                    for s in (-1, 1)
+                )
+                valid, normal = valid & (behind != ahead), jnp.where(behind, normal, -normal)
+            return Located(point, normal, valid & _is_inner(domain, point, normal))
+
+        return Piece(locate)
+
+    return PointSet(
+        domain,
+        [piece(level) for level in levels],
+        domain.dimension - 1,
+        False,
+        (Place(outline=name),),
+    )
+
+
+def _is_inner(domain: Domain, point: jax.Array, normal: jax.Array) -> jax.Array:
+    return domain.contains(domain.nudge(point, normal)) & domain.contains(
+        domain.nudge(point, -normal)
+    )
+
+
+def _facing(piece: Piece, normal: np.ndarray, domain: Domain) -> Piece:
+    def locate(*chart: jax.Array) -> Located:
+        point = piece.locate(*chart).points
+        return Located(point, jnp.asarray(normal), _is_inner(domain, point, jnp.asarray(normal)))
+
+    return piece._replace(locate=locate)
+
+
+def _read_alternative(
+    key: str, text: str, domain: Domain, scope: Scope, materials: Mapping[str, Any]
+) -> PointSet:
     outlines: list[str] = []
     pins: dict[int, float] = {}
     tests: list[sp.Expr] = []
-    for part in map(str.strip, re.split(r"\band\b", text)):
+    for part in map(str.strip, re.split(r"\band\b|&&?", text)):
         if "<" in part or ">" in part:
             tests.append(parse(key, part, scope))
         elif "=" in part:
@@ -53,8 +163,12 @@ def _read_alternative(key: str, text: str, domain: Domain, scope: Scope) -> Poin
                 raise InputError(f"{key}: selects no points. Join alternatives with 'or'.")
         elif part == "boundary" or part in domain.holes:
             outlines.append(part)
+        elif part in materials:
+            raise InputError(
+                f"{key}: a material's name stands alone. Give it a condition of its own."
+            )
         else:
-            hint = suggest(part, ["boundary", *domain.holes, f"{domain.names[0]} = 0"])
+            hint = suggest(part, ["boundary", *domain.holes, *materials, f"{domain.names[0]} = 0"])
             raise InputError(f"{key}: '{part[:40]}' is not a place. {hint}")
     if len(outlines) > 1 or (outlines and pins):
         raise InputError(
@@ -77,11 +191,12 @@ def _read_alternative(key: str, text: str, domain: Domain, scope: Scope) -> Poin
             raise InputError(f"{key}: an inequality may use only coordinates and constants.")
 
         def keep(point: jax.Array) -> jax.Array:
-            return jnp.asarray(evaluate(test, dict(zip(coordinates, point, strict=True))) > 0)
+            return evaluate(test, dict(zip(coordinates, point, strict=True)), jnp) > 0
 
         pieces = [narrowed(piece, keep) for piece in pieces]
+    place = Place(pins, next(iter(outlines), None), tuple(tests))
     dimension = domain.dimension - len(outlines) - len(pins)
-    return PointSet(domain, pieces, dimension, domain.is_box and not tests, (Place(pins, next(iter(outlines), None), tuple(tests)),))
+    return PointSet(domain, pieces, dimension, domain.is_box and not tests, (place,))
 
 
 def _read_pin(key: str, text: str, domain: Domain, scope: Scope) -> tuple[int, float]:
@@ -92,19 +207,24 @@ def _read_pin(key: str, text: str, domain: Domain, scope: Scope) -> tuple[int, f
             "For a curved boundary, declare a region or a hole."
         )
     axis = domain.names.index(name)
-    value = parse_number(key, value_text, scope, allow_infinite=True)
-    lower, upper = domain.base.lower[axis], domain.base.upper[axis]
+    return axis, _snapped(
+        key, axis, parse_number(key, value_text, scope, allow_infinite=True), domain
+    )
+
+
+def _snapped(key: str, axis: int, value: float, domain: Domain) -> float:
+    name, lower, upper = domain.names[axis], domain.base.lower[axis], domain.base.upper[axis]
     if not np.isfinite(value):
         raise InputError(f"{key}: no points lie at infinity. Name a finite place far out.")
     for bound in (lower, upper):
         if abs(value - bound) <= 1e-9 * domain.half_width[axis]:
-            return axis, bound
+            return float(bound)
     if not lower <= value <= upper:
         raise InputError(
             f"{key}: selects no points, as {name} = {value:.12g} lies outside "
             f"[{lower:.12g}, {upper:.12g}]. Correct the value or the bounds."
         )
-    return axis, value
+    return value
 
 
 def _outline_pieces(name: str, domain: Domain) -> list[Piece]:
@@ -128,7 +248,12 @@ def _slice(domain: Domain, pins: Mapping[int, float]) -> Piece:
     whole = slice_piece(domain, pins, boundary_only=False)
     if domain.is_box or len(set(pins) - {domain.time_axis}) != 1:
         return whole
-    face = slice_piece(domain, pins, boundary_only=True)
-    probes = np.random.default_rng(0).uniform(*domain.window, (4096, domain.dimension))
-    on_boundary = jax.jit(jax.vmap(lambda at: face.locate(at, at, at[0]).valid))(probes)
-    return face if on_boundary.any() else whole
+    (axis,), coordinates = set(pins) - {domain.time_axis}, [sp.Symbol(n) for n in domain.names]
+    probes, sides = np.random.default_rng(0).uniform(*domain.window, (4096, domain.dimension)), []
+    for step in (-1e-8, 1e-8):
+        probes[:, list(pins)] = list(pins.values())
+        probes[:, axis] += step * domain.half_width[axis]
+        sides.append(
+            evaluate(in_domain(domain, coordinates), dict(zip(coordinates, probes.T, strict=True)))
+        )
+    return slice_piece(domain, pins, boundary_only=True) if np.any(sides[0] != sides[1]) else whole

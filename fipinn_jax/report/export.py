@@ -13,6 +13,7 @@ import numpy as np
 
 from fipinn_jax.errors import InputError
 from fipinn_jax.files import replace_atomically
+from fipinn_jax.runs.folder import as_text
 
 Columns = Mapping[str, np.ndarray]
 
@@ -41,7 +42,7 @@ def export(
 
 def _write_csv(file: IO[str], columns: Columns) -> None:
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(columns)
+    writer.writerow(map(as_text, columns))
     writer.writerows(map(np.ndarray.tolist, np.column_stack(list(columns.values()))))
 
 

@@ -27,11 +27,14 @@ class Fields:
     unknowns: Sequence[str]
     equations: Sequence[str]
     section: str
+    outputs: Sequence[str] = ()
+    time: str | None = "t"
 
     @classmethod
     def read(cls, folder: Path) -> "Fields":
         arrays, notes = files.read_arrays(folder / files.FIELDS)
-        return cls(arrays, notes["axes"], notes["unknowns"], notes["equations"], notes["section"])
+        del notes["format_version"]
+        return cls(arrays, **notes)
 
     @property
     def ticks(self) -> np.ndarray:
@@ -45,7 +48,7 @@ class Fields:
     def cuts(self, unknown: int) -> list[int]:
         """Where along the second axis to slice: at three times, or through the largest value."""
         count = self.ticks.shape[1]
-        if self.axes[1] == "t":
+        if self.axes[1] == self.time:
             return [0, count // 2, count - 1]
         truth = self.truth(unknown)
         field = self.arrays["values"][..., unknown] if truth is None else truth
@@ -73,7 +76,7 @@ def draw_field(
     extent = tuple(fields.ticks[:, [0, -1]].ravel())
     colours = "magma" if log else "viridis"
     wide, high = np.ptp(fields.ticks, axis=1)
-    aspect: Any = "equal" if fields.axes[1] != "t" and 0.4 < wide / high < 2.5 else "auto"
+    aspect: Any = "equal" if fields.axes[1] != fields.time and 0.4 < wide / high < 2.5 else "auto"
     image = axes.imshow(field.T, colours, norm, origin="lower", extent=extent, aspect=aspect)
     axes.set_ylabel(fields.axes[1])
     axes.figure.colorbar(image, ax=axes)

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from fipinn_jax.report import page, plots
 from fipinn_jax.report.plots import Fields
-from fipinn_jax.runs.verdict import number, verdict
 from fipinn_jax.runs import folder as files
+from fipinn_jax.runs.verdict import number, verdict
 
 _MOST_PANELS = 6
 _COLUMNS = {
@@ -61,8 +61,13 @@ def write_report(folder: Path) -> None:
 def _figures(folder: Path, result: Mapping[str, Any]) -> Iterator[tuple[str, Figure]]:
     fields = Fields.read(folder)
     yield "solution", _solution(fields)
+    if fields.outputs:
+        yield "outputs", _maps(fields, "outputs", fields.outputs, "output", log=False)
     if "estimated_errors" in fields.arrays:
-        yield "estimated_error", _maps(fields, "estimated_errors", fields.unknowns, "estimated |error| in")
+        yield (
+            "estimated_error",
+            _maps(fields, "estimated_errors", fields.unknowns, "estimated |error| in"),
+        )
     if result["relative_l2_errors"]:
         yield "error", _errors(fields, list(result["relative_l2_errors"])[:_MOST_PANELS])
     yield "residual", _maps(fields, "residuals", fields.equations, "|residual| of")
@@ -74,10 +79,12 @@ def _figures(folder: Path, result: Mapping[str, Any]) -> Iterator[tuple[str, Fig
     yield "convergence", _convergence(result)
 
 
-def _maps(fields: Fields, key: str, names: Sequence[str], title: str) -> Figure:
+def _maps(
+    fields: Fields, key: str, names: Sequence[str], title: str, *, log: bool = True
+) -> Figure:
     figure, (row,) = page.panels(1, len(names[:_MOST_PANELS]))
     for i, (axes, name) in enumerate(zip(row, names, strict=False)):
-        plots.draw_field(axes, fields, fields.arrays[key][..., i], f"{title} {name}", log=True)
+        plots.draw_field(axes, fields, fields.arrays[key][..., i], f"{title} {name}", log=log)
     return figure
 
 

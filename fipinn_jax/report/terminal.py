@@ -6,10 +6,11 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from fipinn_jax.runs.verdict import number, verdict
+from fipinn_jax.problem.understood import understood
 from fipinn_jax.runs.results import Record
 from fipinn_jax.runs.runner import Observer
 from fipinn_jax.runs.setup import Setup
+from fipinn_jax.runs.verdict import number, verdict
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.state import State
 from fipinn_jax.solver.train import plan
@@ -45,6 +46,8 @@ class Terminal(Observer):
             f"{setup.problem.name}: recipe {config['recipe']}, {parts}, seed {config['seed']}",
             "bold",
         )
+        for line in understood(setup.problem) if not self._label else ():
+            self.say(line)
         if folder is not None:
             self.say(f"Writing to {folder}")
 

@@ -70,7 +70,9 @@ def read_checkpoint(folder: Path, context: Context) -> Checkpoint:
     with files.reading(folder / files.CHECKPOINT):
         known = {field.name for field in dataclasses.fields(State)}
         rest: dict[str, Any] = {
-            key: tuple(np.inf if v is None else v for v in value) if isinstance(value, list) else value
+            key: tuple(np.inf if v is None else v for v in value)
+            if isinstance(value, list)
+            else value
             for key, value in notes["state"].items()
             if key in known
         }
@@ -109,7 +111,9 @@ def _stored(answer: Answer) -> dict[str, Any]:
 
 
 def _answer(content: Mapping[str, Any], ansatz_of: Callable[[int], Ansatz]) -> Answer:
-    return Answer(*(content.get(name) and restored(content[name], ansatz_of) for name in Answer._fields))
+    return Answer(
+        *(content.get(name) and restored(content[name], ansatz_of) for name in Answer._fields)
+    )
 
 
 def _packed(content: Any) -> tuple[Any, np.ndarray]:

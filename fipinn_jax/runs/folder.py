@@ -66,9 +66,7 @@ def read_arrays(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        map(as_text, row) for row in [header, *rows]
-    )
+    csv.writer(text, lineterminator="\n").writerows(map(as_text, row) for row in [header, *rows])
     write_text(path, text.getvalue())
 
 

@@ -13,10 +13,11 @@ import jax
 import numpy as np
 
 from fipinn_jax.problem.checks import describe_point
+from fipinn_jax.problem.field import Field
+from fipinn_jax.problem.places import describe_place
 from fipinn_jax.runs import folder as files
-from fipinn_jax.runs.setup import Setup
 from fipinn_jax.runs.checkpoint import Checkpoint
-from fipinn_jax.problem.field import Field, values_at
+from fipinn_jax.runs.setup import Setup
 from fipinn_jax.solver.state import Error, Round, State
 
 Record = dict[str, Any]
@@ -52,7 +53,7 @@ _DOUBTS = {
 def record(setup: Setup, checked: Round, number: int, seconds: float) -> Record:
     """The error is measured here, outside the solver, which therefore cannot act on it."""
     problem, state, terms = setup.problem, checked.state, checked.terms
-    found = problem.reference.errors(functools.partial(values_at, checked.field))
+    found = problem.reference.errors(functools.partial(problem.values_of, checked.field))
     errors = {
         u: error for u, error in zip(problem.unknowns, found, strict=False) if error is not None
     }
@@ -80,10 +81,15 @@ def record(setup: Setup, checked: Round, number: int, seconds: float) -> Record:
             "parameters": dict(zip(problem.parameters, checked.field.parameters, strict=True)),
             "terms": [dataclasses.asdict(term) for term in terms],
             "observations": {
-                k: {"misfit_rms": m, "spread": s, "noise": checked.error.fit.noise.get(k)} for k, (m, s) in checked.misfits.items()
+                k: {"misfit_rms": m, "spread": s, "noise": checked.error.fit.noise.get(k)}
+                for k, (m, s) in checked.misfits.items()
             },
-            **_estimate(setup, checked.error),
-            **({} if checked.march is None else checked.march.summary(setup.settings.general.tolerance)),
+            **_estimate(setup, checked.field, checked.error),
+            **(
+                {}
+                if checked.march is None
+                else checked.march.summary(setup.settings.general.tolerance)
+            ),
             "causal_weight_min": min(state.causal_weights, default=None),
             "bound": _bound(checked, setup.settings.general.epsilon_p),
             "notes": checked.notes,
@@ -91,14 +97,19 @@ def record(setup: Setup, checked: Round, number: int, seconds: float) -> Record:
     )
 
 
-def _estimate(setup: Setup, error: Error) -> Record:
-    largest = None
-    if error.reason is None:
+def _estimate(setup: Setup, field: Field, error: Error) -> Record:
+    problem, largest, relative = setup.problem, None, error.over_size
+    if error.better is not None:
+        # They estimate the errors against a reference, which are measured over `test.region`.
+        both = (functools.partial(problem.values_of, own) for own in (field, error.better))
+        found = None if error.fit.noise else problem.reference.difference(*both)
+        if found is not None and np.isfinite(found).all():
+            relative = dict(zip(problem.unknowns, found, strict=True))
         place = describe_point(setup.problem, np.array(error.worst_point))
         largest = {"unknown": error.worst_unknown, "point": error.worst_point, "place": place}
     return {
-        "estimated_l2_error": max(error.over_size.values(), default=None),
-        "estimated_l2_errors": error.over_size or None,
+        "estimated_l2_error": max(relative.values(), default=None),
+        "estimated_l2_errors": relative or None,
         "errors_over_spread": error.over_spread or None,
         "no_estimate": error.reason and {"code": error.reason, "reason": _DOUBTS[error.reason]},
         "largest_error": largest,
@@ -137,6 +148,8 @@ def summary(
         "bounded": setup.problem.domain.is_bounded,
         **{key: last.get(key) for key in _DETAILS},
         "divergence": None,
+        "outputs": {},
+        "places": [describe_place(setup.problem, place) for place in setup.problem.places],
         "warnings": list(warnings),
         "versions": _versions(),
         "rounds": list(records),

@@ -20,7 +20,7 @@ from fipinn_jax.problem.checks import check_problem
 from fipinn_jax.problem.model import Statement
 from fipinn_jax.runs import checkpoint as checkpoints
 from fipinn_jax.runs import folder as files
-from fipinn_jax.runs import results
+from fipinn_jax.runs import outputs, results
 from fipinn_jax.runs.checkpoint import Answer, Checkpoint
 from fipinn_jax.runs.sections import write_sections
 from fipinn_jax.runs.setup import Setup
@@ -121,7 +121,13 @@ class Run:
         if goes_by_error or last.status == "time_limit":
             # New points unsettle the network at first. The checkpoint keeps the later round.
             place, answer = _better(records, checkpoint.kept, (place, answer))
-        result = results.summary(setup, records, last.status, checkpoint.seconds, self._warnings, place)
+        for message in outputs.table_warnings(context, answer.field):
+            self._warnings.append(message)
+            self.observer.warned(message)
+        result = results.summary(
+            setup, records, last.status, checkpoint.seconds, self._warnings, place
+        )
+        result["outputs"] = files.strict(outputs.numbers(setup.problem, answer))
         if last.status == "diverged" and last.march is None:
             result["divergence"] = results.divergence(setup, last.field, last.state)
         if folder is not None:
@@ -142,7 +148,11 @@ class Run:
         for event in solve(context, march or state, self._cut_short):
             now = time.monotonic()
             seconds, answer = earlier + now - self._started, None
-            if is_first and general.time_limit and now - self._started > _STARVED * general.time_limit:
+            if (
+                is_first
+                and general.time_limit
+                and now - self._started > _STARVED * general.time_limit
+            ):
                 self._warnings.append(
                     f"time_limit: setting up and compiling took {now - self._started:.0f} of its "
                     f"{general.time_limit:g} seconds, which left little for training. Raise it."
@@ -185,7 +195,11 @@ class Run:
         return self.branch_from or Checkpoint(start(context), [], 0.0)
 
     def _save(
-        self, checkpoint: Checkpoint, records: list[results.Record], answer: Answer, place: int | None
+        self,
+        checkpoint: Checkpoint,
+        records: list[results.Record],
+        answer: Answer,
+        place: int | None,
     ) -> None:
         """Until the closing files are written, a reader should conclude that the run broke off."""
         if (folder := self._target) is None:

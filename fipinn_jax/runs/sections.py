@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fipinn_jax.problem.field import values_at
 from fipinn_jax.problem.model import Statement
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.checkpoint import Answer
+from fipinn_jax.runs.outputs import evaluated, varying_outputs
 
-_LINE, _PLANE = 1001, 161
+_LINE, _PLANE = 2001, 161
 _MOST_SCATTERED = 20_000
 
 
@@ -18,13 +18,13 @@ def write_sections(folder: Path, problem: Statement, answer: Answer) -> None:
     files.write_arrays(folder / files.FIELDS, *sections(problem, answer))
 
 
+@np.errstate(all="ignore")
 def sections(problem: Statement, answer: Answer) -> tuple[dict[str, Any], dict[str, Any]]:
     field, better = answer
     domain, reference = problem.domain, problem.reference
     lower, upper = reference.window
     time = domain.time_axis
-    space = [axis for axis in range(domain.dimension) if axis != time]
-    axes = space[:2] if len(space) > 1 or time is None else [*space, time]
+    axes = [*domain.space_axes, *([] if time is None else [time]), *domain.ranges][:2]
     through = (lower + upper) / 2 if reference.focus is None else reference.focus.mean.copy()
     if time is not None:
         through[time] = upper[time]
@@ -38,24 +38,29 @@ def sections(problem: Statement, answer: Answer) -> tuple[dict[str, Any], dict[s
         return np.where(covered[:, None], columns, np.nan).reshape(*grid.shape[:-1], -1)
 
     equations = [term for term in problem.terms if term.kind == "equation"]
-    values = values_at(field, points)
+    values = problem.values_of(field, points)
     residuals = np.column_stack([t.residuals(field, points, 0 * points) for t in equations])
     arrays = {"values": shaped(values), "residuals": shaped(residuals), "ticks": np.array(ticks)}
+    if outputs := varying_outputs(problem):
+        arrays["outputs"] = shaped(
+            np.column_stack([evaluated(problem, field, f, points) for f in outputs.values()])
+        )
     if better is not None:
-        arrays["estimated_errors"] = shaped(values - values_at(better, points))
+        arrays["estimated_errors"] = shaped(values - problem.values_of(better, points))
     if reference.truth is not None:
         arrays["errors"] = shaped(values - reference.truth(points))
     elif reference.table is not None:
         at, true = (part[:: -(-len(part) // _MOST_SCATTERED)] for part in reference.table)
         arrays |= {
             "error_points": at[:, axes],
-            "point_errors": values_at(field, at) - true,
+            "point_errors": problem.values_of(field, at) - true,
         }
     fixed = [f"{name} = {through[a]:.4g}" for a, name in enumerate(domain.names) if a not in axes]
     notes = {
         "axes": [domain.names[axis] for axis in axes],
         "time": None if time is None else domain.names[time],
         "unknowns": problem.unknowns,
+        "outputs": list(outputs),
         "equations": [term.name for term in equations],
         "section": ", ".join(fixed if len(fixed) <= 3 else [fixed[0], "...", fixed[-1]]),
     }

@@ -2,7 +2,10 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+import os
+import re
+import sys
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +14,15 @@ import jax
 from fipinn_jax import config as configuration
 from fipinn_jax.config import Config
 from fipinn_jax.errors import InputError, check_keys
-from fipinn_jax.files import replace_atomically
+from fipinn_jax.files import is_built_in, replace_atomically
 from fipinn_jax.networks.ansatz import Ansatz
+from fipinn_jax.networks.base import Network
 from fipinn_jax.problem.model import Statement
+from fipinn_jax.problem.places import find_places, treated
+from fipinn_jax.problem.spelling import normalised
+from fipinn_jax.problem.tables import BINARY
 from fipinn_jax.runs import folder as files
+from fipinn_jax.runs.budget import check_budget
 from fipinn_jax.solver.settings import Settings
 
 ADJUSTABLE = (
@@ -22,6 +30,8 @@ ADJUSTABLE = (
     *("tolerance", "polish", "devices", "checkpoint_seconds", "report"),
 )
 """The keys that may change when a run is resumed."""
+_ORDERED = ("coordinates", "ranges", "parameters", "equations", "conditions", "holes", "materials")
+_OWN_MODULES = r"fipinn_jax(\.(sampling|networks|training)\.\w+)?"
 _FUNCTION = "<python function>"
 
 
@@ -36,18 +46,20 @@ class Setup:
         cls, problem: Statement, choices: Mapping[str, Any], *, keep_prior: bool = False
     ) -> "Setup":
         """`keep_prior` says that the user typed the prior, which then wins over the recipe's."""
-        if (prior := configuration.recipe_prior(choices, problem.name)) and not keep_prior:
+        # A recipe's entry for a problem is for the built-in one, whatever a user's is called.
+        name = problem.name if is_built_in(problem.folder) else None
+        if (prior := configuration.recipe_prior(choices, name)) and not keep_prior:
             problem = problem.with_prior(prior)
-        config = configuration.resolve(choices, {"name": problem.name, **problem.tolerances})
-        return cls(problem, config, configuration.build(config)).checked()
+        config = configuration.resolve(choices, {"name": name, **problem.tolerances})
+        setup = cls(problem.untreated, config, configuration.build(config)).checked()
+        places = find_places(setup.problem, grading=setup.settings.general.grading)
+        return cls(treated(setup.problem, places), config, setup.settings).checked()
 
     @classmethod
     def read(cls, folder: Path) -> "Setup":
-        path = folder / files.SETUP
-        stored = files.read_json(path, ["problem", "settings"])
-        with files.reading(path):
-            problem = Statement(_thawed(stored["problem"]), folder)
-            return cls(problem, stored["settings"], configuration.build(stored["settings"]))
+        problem, config = _read(folder, configuration.GROUPS)
+        with files.reading(folder / files.SETUP):
+            return cls(problem, config, configuration.build(config))
 
     def checked(self) -> "Setup":
         """Refuse settings that make sense alone but not for this problem."""
@@ -55,7 +67,7 @@ class Setup:
         check_keys("weights", settings.weights, [term.name for term in problem.terms])
         axis = problem.domain.time_axis
         if settings.general.causal and (axis is None or axis in problem.domain.periodic):
-            raise InputError("causal: the problem has no time 't' that runs forward. Remove it.")
+            raise InputError("causal: the problem has no time that runs forward. Remove it.")
         ansatz = Ansatz(problem, settings.network)
         size = ansatz.size
         most = settings.optimizer.weight_limit
@@ -70,6 +82,7 @@ class Setup:
                 f"whose dense matrix allows {most}. Lower network.width or network.depth (deep "
                 "and narrow works best), or use optimizer=adam_lbfgs."
             )
+        check_budget(ansatz, settings)
         if (settings.general.devices or 1) > jax.device_count():
             raise InputError(
                 f"devices: JAX sees only {jax.device_count()}. Ask for fewer, or on a CPU set "
@@ -78,17 +91,31 @@ class Setup:
         return self
 
     def stored_problem(self) -> dict[str, Any]:
-        copies = {key: f"data/{key}.csv" for key in self.problem.files}
-        return _frozen({**self.problem.spec, **copies})
+        spec = _frozen(self.problem.spec)
+        for key, copy in self._copies().items():
+            section, _, name = key.partition(".")
+            spec[section] = {**spec[section], name: copy} if name else copy
+        return spec
 
     def write(self, folder: Path) -> None:
         """Data files are copied in, so that the folder stands alone."""
-        problem = self.stored_problem()
-        for key, source in self.problem.files.items():
-            if not (target := folder / problem[key]).exists() or not target.samefile(source):
+        for key, copy in self._copies().items():
+            source, target = self.problem.files[key], folder / copy
+            if not target.exists() or not target.samefile(source):
                 with replace_atomically(target) as file:
                     file.write(source.read_bytes())
-        files.write_json(folder / files.SETUP, {"problem": problem, "settings": self.config})
+        content = {"problem": self.stored_problem(), "places": self.problem.places}
+        files.write_json(folder / files.SETUP, {**content, "settings": self.config})
+
+    def _copies(self) -> dict[str, str]:
+        """Tables are numbered, as names that differ in case alone are one file on some systems."""
+        tables = [key for key in self.problem.files if "." in key]
+        return {
+            key: "data/"
+            + (f"table_{tables.index(key) + 1}" if key in tables else key)
+            + (path.suffix.lower() if path.suffix.lower() in BINARY else ".csv")
+            for key, path in self.problem.files.items()
+        }
 
     def adjusted(self, choices: Mapping[str, Any], problem: Statement | None = None) -> "Setup":
         """The setup to resume with. Choices that would make it another run are refused."""
@@ -124,21 +151,72 @@ class Setup:
             )
         if problem is not None and not self.has_problem(problem):
             raise InputError(
-                "problem: it differs from the run's. Leave it out, or start a new run."
+                "problem: it differs from the run's, if only in its order. Leave it out, or start a new run."
             )
-        return Setup(problem or self.problem, config, configuration.build(config)).checked()
+        problem = (
+            self.problem if problem is None else treated(problem.untreated, self.problem.places)
+        )
+        return Setup(problem, config, configuration.build(config)).checked()
 
     def has_problem(self, problem: Statement) -> bool:
-        same_text = (
-            dataclasses.replace(self, problem=problem).stored_problem() == self.stored_problem()
+        """Stored points and weights go by position, so the order within a section counts too."""
+        given, own = (
+            dataclasses.replace(self, problem=problem).stored_problem(),
+            self.stored_problem(),
         )
-        own = self.problem.files
-        return same_text and all(
-            own[k].read_bytes() == path.read_bytes() for k, path in problem.files.items()
+        same_order = all(
+            list(given[k]) == list(own[k]) for k in _ORDERED if k in given and k in own
+        )
+        return (
+            given == own
+            and same_order
+            and all(
+                self.problem.files[k].read_bytes() == path.read_bytes()
+                for k, path in problem.files.items()
+            )
         )
 
     def _has_functions(self) -> bool:
         return _FUNCTION in str(self.stored_problem())
+
+
+def read_model(folder: Path) -> tuple[Statement, Network]:
+    """All that evaluating a run needs."""
+    problem, config = _read(folder, ["network"])
+    with files.reading(folder / files.SETUP):
+        return problem, configuration.component("network", config["network"])
+
+
+def _read(folder: Path, groups: Sequence[str]) -> tuple[Statement, Config]:
+    """A run folder is data: it may name no module to import, and no file outside itself."""
+    path = folder / files.SETUP
+    stored = files.read_json(path, ["problem", "settings"])
+    with files.reading(path):
+        spec, config = normalised(_thawed(stored["problem"])), stored["settings"]
+        if stored["format_version"] == 1:
+            config = {"grading": False, **config}
+            if "time" in spec["coordinates"] and "t" not in spec["coordinates"]:
+                spec["time"] = False  # it was solved with that coordinate as space
+        for group in groups:
+            module = str(config[group].get("_target_", "fipinn_jax.")).rpartition(".")[0]
+            allowed = os.environ.get("FIPINN_ALLOW", "").replace(",", " ").split()
+            if module not in (*sys.modules, *allowed) and not re.fullmatch(_OWN_MODULES, module):
+                raise InputError(
+                    f"{path}: its {group} is a class of the module '{module[:60]}', and a run folder "
+                    f"may import nothing. If you trust it, import it first or set FIPINN_ALLOW={module[:60]}."
+                )
+        for source in (
+            spec.get("observations"),
+            spec.get("reference"),
+            *(spec.get("tables") or {}).values(),
+        ):
+            if isinstance(source, str) and not (folder / source).resolve().is_relative_to(
+                folder.resolve()
+            ):
+                raise InputError(
+                    f"{path}: the table {source[:80]} lies outside the folder. Copy it in."
+                )
+        return treated(Statement(spec, folder), stored.get("places", [])), config
 
 
 def _frozen(value: Any) -> Any:

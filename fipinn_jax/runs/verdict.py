@@ -39,6 +39,14 @@ def headline(result: Result) -> str:
     return "CONVERGED: every equation and condition passed the check."
 
 
+def distrust(result: Result) -> str | None:
+    """One line for whoever opens a run whose own verdict was not to rely on it."""
+    is_bad = result["status"] == "diverged" or headline(result).endswith("Do not trust it.")
+    if result.get("is_partial"):
+        return f"the run reached time {result['reached']:.6g} only. Beyond that its values are NaN."
+    return headline(result) if is_bad else None
+
+
 def verdict(result: Result) -> list[str]:
     """The headline, then one line for each thing the reader should know, the error last."""
     if not result.get("terms"):
@@ -56,7 +64,11 @@ def verdict(result: Result) -> list[str]:
 
 def digits(error: float) -> str:
     count = min(max(math.floor(-math.log10(max(error, 1e-16))), 0), 15)
-    return f"About {count} digits are right" if count > 1 else ("No digit is sure", "About 1 digit is right")[count]
+    return (
+        f"About {count} digits are right"
+        if count > 1
+        else ("No digit is sure", "About 1 digit is right")[count]
+    )
 
 
 def _error_lines(result: Result) -> Iterator[str]:
@@ -83,10 +95,17 @@ def _error_lines(result: Result) -> Iterator[str]:
 
 
 def _parameter_lines(result: Result) -> Iterator[str]:
+    for name, own in (outputs := result.get("outputs") or {}).items():
+        error = (
+            "no error estimate" if own["error"] is None else f"estimated error {own['error']:.1e}"
+        )
+        yield f"{name} = {math.nan if own['value'] is None else own['value']:.10g} ({error})"
     for name, value in result["parameters"].items():
         error = (result.get("standard_errors") or {}).get(name)
-        if value is not None:
-            yield f"Fitted {name} = {value:.6g}" + (f" +- {error:.2g} (standard error)" if error else "")
+        if value is not None and name not in outputs:
+            yield f"Fitted {name} = {value:.6g}" + (
+                f" +- {error:.2g} (standard error)" if error else ""
+            )
 
 
 def _residual_lines(result: Result) -> Iterator[str]:
@@ -156,7 +175,11 @@ def _advice(result: Result) -> Iterator[str]:
         )
     if result.get("reached") is not None and result.get("is_partial"):
         yield f"Warning: it reached time {result['reached']:.6g}. Beyond that the solution is NaN."
-    if not loose and not result.get("blows_up") and result["status"] in ("max_rounds", "time_limit", "stalled"):
+    if (
+        not loose
+        and not result.get("blows_up")
+        and result["status"] in ("max_rounds", "time_limit", "stalled")
+    ):
         yield from _limits(result)
 
 
@@ -165,7 +188,9 @@ def _limits(result: Result) -> Iterator[str]:
     if (weight := result["causal_weight_min"]) is not None and weight < 0.9:
         yield f"A causal weight is still {weight:.2g}: late times are barely trained."
     failing = [term for term in result["terms"] if not term["passed"] and term["residual_rms"]]
-    peaked = [t for t in failing if (t["residual_max"] or math.inf) > _CONCENTRATED * t["residual_rms"]]
+    peaked = [
+        t for t in failing if (t["residual_max"] or math.inf) > _CONCENTRATED * t["residual_rms"]
+    ]
     for term in peaked[:1]:
         place = ", ".join(f"{x:.4g}" for x in term["worst_point"])
         yield (
@@ -174,7 +199,9 @@ def _limits(result: Result) -> Iterator[str]:
         )
     if result["status"] != "stalled":
         yield f"To go on, resume the run with a larger {result['status']}."
-    elif (result.get("relative_residual") or 1) < _ROUNDING or result.get("holds_until") is not None:
+    elif (result.get("relative_residual") or 1) < _ROUNDING or result.get(
+        "holds_until"
+    ) is not None:
         yield "Rounding limits it: the problem amplifies the least residual that float64 allows."
     elif (result.get("no_estimate") or {}).get("code") in ("far", "unexplained") and not peaked:
         yield (

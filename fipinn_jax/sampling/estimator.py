@@ -40,11 +40,15 @@ def failure_probability(
     """Estimate the probability under `prior` that `limit_state` is positive or NaN.
 
     Pure, with fixed shapes. `limit_state` takes one point and is called at most `evaluations`
-    times. If no failure is seen, `probability` is zero and `upper` is what the search rules out.
-    A region too small for random draws to hit, with no slope leading to it, can be missed.
+    times. If no failure is seen, `probability` is zero and `upper` is what the independent
+    draws rule out. A region too small for them to hit, with no slope leading to it, can be missed.
     """
     check_range("evaluations", evaluations, MIN_EVALUATIONS)
-    return estimate(survey(key, limit_state, prior, int(evaluations)))
+    found = survey(key, limit_state, prior, int(evaluations))
+    probability, lower, upper = estimate(found)
+    # A climb that ends on a hill which does not fail says nothing of a peak beside it.
+    unseen = jnp.where(probability > 0, 0, jnp.minimum(_UNSEEN / found.draws, 1))
+    return Estimate(probability, lower, jnp.maximum(upper, unseen))
 
 
 def estimate(found: Survey, xp: Any = jnp) -> Estimate:

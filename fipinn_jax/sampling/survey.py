@@ -75,7 +75,9 @@ def survey(
     )
 
 
-def climb(engine: Engine, key: Any, score: Score, latent: Any, filled: Any, levels: int = LEVELS) -> Survey:
+def climb(
+    engine: Engine, key: Any, score: Score, latent: Any, filled: Any, levels: int = LEVELS
+) -> Survey:
     """Climb from `FIRST_STEPS` batches of independent draws, of which `filled` are real."""
     xp, size = engine.xp, latent.shape[1]
     chains = len(latent) // (FIRST_STEPS * REPLICAS)

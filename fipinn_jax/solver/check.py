@@ -1,5 +1,6 @@
 """Checking a trained network: its correction, its failure regions, its error; the stop rules."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from fipinn_jax.solver.settings import LARGEST_ERROR_ESTIMATE, General
 from fipinn_jax.solver.state import Error, Round, State, Status, TermCheck
 
 _CAUSAL_DONE = 0.9
+_FINEST_RULE = 5
 
 
 class Inspection(NamedTuple):
@@ -50,6 +52,8 @@ def fails(general: General, term: TermCheck) -> bool:
 @np.errstate(all="ignore")
 def check(context: Context, state: State, hurried: Callable[[], object]) -> Assessment:
     """`hurried` says whether the run is about to end, and should start nothing slow."""
+    state = dataclasses.replace(state, fineness=_fineness(context, state))
+    context = context.refined(state.fineness)
     problem, network = context.problem, context.network(state)
     measured = measure(problem, network, context.probes, context.guess, state.points[0].points)
     appraisal = appraise(context, state, measured, hurried)
@@ -65,6 +69,25 @@ def check(context: Context, state: State, hurried: Callable[[], object]) -> Asse
         context, inspection.terms, error
     )
     return Assessment(state, measured, appraisal, inspection, misfits, error, bool(converged))
+
+
+def _fineness(context: Context, state: State) -> int:
+    """The coarsest rule for integrals, from the present one on, that the next finer agrees with."""
+    network, wanted = context.network(state), context.relative_tolerance(state) / 100
+    for fineness in range(state.fineness, _FINEST_RULE):
+        changes = [0.0]
+        for term, probe, scale in zip(
+            context.problem.terms, context.probes, state.scales, strict=True
+        ):
+            rules = [term.formula.refined(fineness + step) for step in (0, 1)]
+            if rules[0] is not rules[1]:
+                coarse, fine = (
+                    rule.values(network, *(part[:64].T for part in probe)) for rule in rules
+                )
+                changes.append(_rms(coarse - fine) / scale)
+        if not max(changes) > wanted:
+            return fineness
+    return _FINEST_RULE
 
 
 def _may_stop(context: Context, terms: tuple[TermCheck, ...], error: Error) -> bool:
@@ -84,7 +107,9 @@ def _may_stop(context: Context, terms: tuple[TermCheck, ...], error: Error) -> b
 def inspect(context: Context, state: State, field: Field, scales: np.ndarray) -> Inspection:
     """Survey each term's residual, and ask the sampler for points."""
     one = functools.partial(_inspect, context, state, field, scales.tolist())
-    return Inspection(*zip(*side_by_side(one, range(len(context.quotas)), is_small=context.is_small), strict=True))
+    return Inspection(
+        *zip(*side_by_side(one, range(len(context.quotas)), is_small=context.is_small), strict=True)
+    )
 
 
 def _inspect(

@@ -1,5 +1,6 @@
 """What stays the same while a problem is solved: its settings, random streams and tools."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from fipinn_jax.compiling import BLOCK
 from fipinn_jax.networks.ansatz import Ansatz
+from fipinn_jax.networks.base import Network
 from fipinn_jax.networks.fields import NetworkField
 from fipinn_jax.problem.model import Statement
 from fipinn_jax.problem.terms import Observed, Term
@@ -43,7 +45,7 @@ class Context:
         """A window of a problem takes the whole problem's `ansatz`, and a `stream` of its own."""
         self.problem, self.settings, self._stream = problem, settings, (stream,) * bool(stream)
         self.yardstick, self.is_small = yardstick, problem.domain.dimension == 1
-        self.ansatz = ansatz or ansatz_by_width(problem, settings)
+        self.ansatz = ansatz or ansatz_by_width(problem, settings.network)
         general = settings.general
         self.quotas = quotas(problem, settings.points)
         self.causality = None
@@ -63,6 +65,7 @@ class Context:
             )
             for term, quota in zip(problem.sampled_terms, self.quotas, strict=True)
         ]
+        self._refined: dict[int, Context] = {}
         self._trainer = functools.lru_cache(4)(self._new_trainer)
 
     @functools.cached_property
@@ -89,7 +92,7 @@ class Context:
 
     def trainer(self, state: State, method: Method) -> Trainer | HostTrainer:
         frozen = self.settings.general.frozen_layers if state.round > 1 else 0
-        return self._trainer(state.width, method, frozen)
+        return self.refined(state.fineness)._trainer(state.width, method, frozen)
 
     def relative_tolerance(self, state: State) -> float:
         """The residual, over its term's scale, above which a point fails."""
@@ -98,8 +101,19 @@ class Context:
             return max(general.tolerance * state.strictness, _ROUNDING)
         return general.relative_tolerance
 
-    def checked_terms(self, state: State) -> tuple[Term, ...]:
-        return self.problem.terms
+    def refined(self, fineness: int) -> "Context":
+        """The same, with integrals taken by the rule of that fineness."""
+        if all(term.formula.refined(fineness) is term.formula for term in self.problem.terms):
+            return self
+        if fineness not in self._refined:
+            problem = copy.copy(self.problem)
+            problem.terms = tuple(
+                dataclasses.replace(t, formula=t.formula.refined(fineness)) for t in problem.terms
+            )
+            twin = Context(problem, self.settings, self.ansatz, sum(self._stream), self.yardstick)
+            twin.probes, twin.guess, twin._refined = self.probes, self.guess, self._refined
+            self._refined[fineness] = twin
+        return self._refined[fineness]
 
     def slab_weights(self, state: State) -> np.ndarray:
         return np.array(state.causal_weights or [1.0] * self.settings.general.causal_slabs)
@@ -139,10 +153,8 @@ class Context:
         return term.where.draw(self.rng("probes", 0, index), count)[:2]
 
 
-def ansatz_by_width(problem: Statement, settings: Settings) -> Callable[[int], Ansatz]:
-    return functools.cache(
-        lambda width: Ansatz(problem, dataclasses.replace(settings.network, width=width))
-    )
+def ansatz_by_width(problem: Statement, network: Network) -> Callable[[int], Ansatz]:
+    return functools.cache(lambda width: Ansatz(problem, dataclasses.replace(network, width=width)))
 
 
 def _layout(settings: Settings) -> tuple[int, int]:

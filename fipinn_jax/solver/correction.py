@@ -7,6 +7,7 @@ equations lose.
 """
 
 import dataclasses
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +20,6 @@ from fipinn_jax.problem.terms import Term
 from fipinn_jax.training.batch import Rows
 from fipinn_jax.training.host import System
 
-import os
 _RIDGES = eval(os.environ.get("RIDGES", "(1e-15, 1e-11, 1e-7)"))
 """Relative to the matrix's norm. They are tried in turn for as long as the step overfits."""
 _OVERFIT = 3.0
@@ -48,7 +48,7 @@ class Factors:
         self.size, self.rows = transposed.shape
         self._norm = float(np.sqrt(np.einsum("ij,ij->", transposed, transposed))) or 1.0
         self._first = lapack.dgeqrt(min(_PANEL, self.size), transposed.T, overwrite_a=True)[:2]
-        self._later: list[tuple[int, np.ndarray, np.ndarray]] = []
+        self._later: list[tuple[Any, bool]] = []
         self.triangle = np.asfortranarray(np.triu(self._first[0][: self.size]))
 
     def append(self, transposed: np.ndarray) -> None:
@@ -56,21 +56,27 @@ class Factors:
         self.rows += transposed.shape[1]
 
     def add_ridge(self, ridge: float) -> None:
-        self._fold(self.size, ridge * self._norm * np.eye(self.size).T)
+        self._fold(self.size, ridge * self._norm * np.eye(self.size).T, is_penalty=True)
 
-    def _fold(self, trapezoid: int, rows: np.ndarray) -> None:
+    def add_penalty(self, transposed: np.ndarray) -> None:
+        """Rows whose right side is always zero."""
+        self._fold(0, transposed.T, is_penalty=True)
+
+    def _fold(self, trapezoid: int, rows: np.ndarray, *, is_penalty: bool = False) -> None:
         self.triangle, reflectors, blocks, _ = lapack.dtpqrt(
             trapezoid, min(_PANEL // 4, self.size), self.triangle, rows, True, True
         )
-        self._later.append((trapezoid, reflectors, blocks))
+        self._later.append(((trapezoid, reflectors, blocks), is_penalty))
 
     def solve(self, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each column, the x that minimises |A x - right|, and the misfit that it leaves."""
         first, right = np.split(right, [len(self._first[0])])
         top, rest = np.split(lapack.dgemqrt(*self._first, first, trans="T")[0], [self.size])
         left = (rest**2).sum(0)
-        for block in self._later:
-            part, right = (np.zeros_like(top), right) if block[0] else np.split(right, [len(block[1])])
+        for block, is_penalty in self._later:
+            part = np.zeros((len(block[1]), top.shape[1]))
+            if not is_penalty:
+                part, right = np.split(right, [len(part)])
             top, rest, _ = lapack.dtpmqrt(*block, top, part, trans="T")
             left += (rest**2).sum(0)
         return solve_triangular(self.triangle, top, check_finite=False), np.sqrt(left)
@@ -81,7 +87,7 @@ class Factors:
 
     def by_row(self, top: np.ndarray) -> np.ndarray:
         """How much each of the first rows moves each of those whitened functionals."""
-        for block in reversed(self._later):
+        for block, _ in reversed(self._later):
             top = lapack.dtpmqrt(*block, top, np.zeros((len(block[1]), top.shape[1])))[0]
         padded = np.pad(top, ((0, len(self._first[0]) - self.size), (0, 0)))
         return lapack.dgemqrt(*self._first, padded)[0]
@@ -111,12 +117,16 @@ def correct(
     survey: Survey,
     before: float,
     enough: float,
+    anchor: System | None = None,
 ) -> Step:
-    """A step within the tangent spaces, to take a field's residual from `before` to `enough`."""
+    """A step within the tangent spaces, to take a field's residual from `before` to `enough`.
+
+    What the `anchor`'s rows measure, the step changes as little as it can.
+    """
     start, systems, after = _widened(field, spaces), [seen], before
     for _ in range(_NEWTON_STEPS):
         previous, factors = after, None
-        best, after, is_settled, factors = _linear_step(start, systems, survey, enough)
+        best, after, is_settled, factors = _linear_step(start, systems, survey, enough, anchor)
         if is_settled or after < enough or not after < previous / _STILL_GAINING:
             break
         start = best
@@ -133,7 +143,7 @@ def resolved(step: Step, terms: Sequence[Term]) -> Field | None:
 
 
 def _linear_step(
-    start: Corrected, systems: list[System], survey: Survey, enough: float
+    start: Corrected, systems: list[System], survey: Survey, enough: float, anchor: System | None
 ) -> tuple[Corrected, float, bool, Factors]:
     """Solve, then mend what overfits: first with rows where it fails, then with a larger ridge.
 
@@ -150,13 +160,18 @@ def _linear_step(
 
     for system in systems[1:]:
         append(system)
+    if anchor is not None:
+        factors.add_penalty(_linearised(anchor, start, 0)[1])
     best, lowest, is_settled, ridges = start, np.inf, False, list(_RIDGES)
     factors.add_ridge(ridges.pop(0))
     while True:
         moved, fitted, settled = _chord_steps(start, np.concatenate(residuals), systems, factors)
         unseen = survey(moved) if fitted < np.inf else []
         level = System(systems[0].terms, unseen).level(moved) if unseen else np.inf
-        if os.environ.get("DBG")=="2": print(f"   K={len(start.spaces)} M={factors.rows} ridge {len(ridges)} start {np.linalg.norm(first):.1e} fit {fitted:.1e} unseen {level:.1e} {settled}")
+        if os.environ.get("DBG") == "2":
+            print(
+                f"   K={len(start.spaces)} M={factors.rows} ridge {len(ridges)} start {np.linalg.norm(first):.1e} fit {fitted:.1e} unseen {level:.1e} {settled}"
+            )
         has_gained = level < lowest
         if has_gained:
             best, lowest, is_settled = moved, level, settled
@@ -191,7 +206,12 @@ def _worst(seen: System, unseen: Sequence[Rows], field: Field, count: int) -> Sy
     ]
     least = np.sort(np.concatenate(sizes))[-count:][0]
     chosen = [
-        Rows(*(part[size >= least] for part in own._replace(factors=own.factors**0.75 * np.median(own.factors) ** 0.25)))
+        Rows(
+            *(
+                part[size >= least]
+                for part in own._replace(factors=own.factors**0.75 * np.median(own.factors) ** 0.25)
+            )
+        )
         for own, size in zip(unseen, sizes, strict=True)
     ]
     return System(seen.terms, chosen)
@@ -218,14 +238,18 @@ def _chord_steps(
         if not level < last / _STILL_GAINING:
             break
         last = level
-    is_level = level < _STILL_GAINING * lowest and np.linalg.norm(residuals) < _STILL_GAINING * promised[0]
+    is_level = (
+        level < _STILL_GAINING * lowest and np.linalg.norm(residuals) < _STILL_GAINING * promised[0]
+    )
     return best, lowest, bool(is_level or lowest < _ROUNDING)
 
 
 def _widened(field: Field, spaces: Sequence[NetworkField]) -> Corrected:
     """The same function, with a step in each space. Steps that it has already are kept."""
     steps = np.zeros((len(spaces), len(spaces[0].vector)))
-    if isinstance(field, Corrected) and all(a is b for a, b in zip(field.spaces, spaces, strict=False)):
+    if isinstance(field, Corrected) and all(
+        a is b for a, b in zip(field.spaces, spaces, strict=False)
+    ):
         steps[: len(field.steps)] = field.steps
         return Corrected(field.base, tuple(spaces), steps, field.parameter_step)
     return Corrected(field, tuple(spaces), steps, np.zeros(len(field.parameters)))

@@ -6,16 +6,16 @@ import math
 import numpy as np
 
 from fipinn_jax.geometry.sets import Located
-from fipinn_jax.networks.ansatz import Weights, damped_output, rescaled
+from fipinn_jax.networks.ansatz import Weights, rescaled
 from fipinn_jax.networks.fields import NetworkField
-import os
+from fipinn_jax.problem.field import Field
 from fipinn_jax.solver.check import Assessment, Inspection, fails, inspect
 from fipinn_jax.solver.context import Context
+from fipinn_jax.solver.modes import at_mode
 from fipinn_jax.solver.points import collocation, enlarged, first_points
 from fipinn_jax.solver.remedies import Remedy, remedied
 from fipinn_jax.solver.scales import Measured
 from fipinn_jax.solver.state import Collocation, State
-from fipinn_jax.problem.field import Field
 from fipinn_jax.solver.weighting import loss_scales, next_scales
 
 _FASTEST_SHRINK = 10
@@ -34,7 +34,9 @@ def start(context: Context, warm: NetworkField | None = None) -> State:
         )
     )
     state = _untrained(context, context.settings.network.width, points)
-    if context.settings.points.presample:
+    if context.problem.mode:
+        state = at_mode(context, state)
+    elif context.settings.points.presample:
         # An untrained network says nothing about the size of the solution, so guesses stand in.
         network = context.network(state)
         inspection = inspect(context, state, network, context.guess.terms)
@@ -44,11 +46,9 @@ def start(context: Context, warm: NetworkField | None = None) -> State:
         missed = np.nanmax([1, *(term.residual_max / seen for term, seen in tops)])
         if context.settings.general.auto_scale and 2 < missed < np.inf:
             state = _untrained(context, state.width, points, 0, float(missed))
-    if warm is not None and os.environ.get("WARM", "same") != "cold":
+    if warm is not None:
         weights = rescaled(warm.weights, state.weights.shift, state.weights.scale)
         weights = weights._replace(frame=state.weights.frame)
-        if os.environ.get("WARM") == "hidden":
-            weights = damped_output(weights, 0.01)
         state = dataclasses.replace(state.restarted(weights), width=warm.ansatz.network.width)
     return dataclasses.replace(state, round=1, points=points)
 
@@ -57,7 +57,9 @@ def enrich(context: Context, assessment: Assessment) -> Remedy:
     """The next round's state, and remarks on how it came about; None if nothing would help."""
     state, measured, terms = assessment.state, assessment.measured, assessment.inspection.terms
     general, error = context.settings.general, assessment.error
-    points, notes = _more_points(context, state, assessment.appraisal.checked, assessment.inspection)
+    points, notes = _more_points(
+        context, state, assessment.appraisal.checked, assessment.inspection
+    )
     level = math.hypot(*(term.residual_mean / term.scale for term in terms))
     weights = state.weights
     if general.auto_scale:
@@ -134,7 +136,9 @@ def _more_points(
     return tuple(points), tuple(notes)
 
 
-def _topped_up(context: Context, state: State, field: Field, i: int, found: Located, tolerance: float) -> Located:
+def _topped_up(
+    context: Context, state: State, field: Field, i: int, found: Located, tolerance: float
+) -> Located:
     """Ask the sampler again a few times, then fill the quota from the prior."""
     inspector, wanted = context.inspectors[i], context.quotas[i].add
     batches = [found]
@@ -142,9 +146,7 @@ def _topped_up(context: Context, state: State, field: Field, i: int, found: Loca
         if sum(len(batch.points) for batch in batches) < wanted:
             key = context.key("fill", state.round, _SAMPLER_RETRIES * i + attempt)
             batches.append(
-                inspector.sample(
-                    key, field, tolerance, context.slab_weights(state)
-                ).usable()
+                inspector.sample(key, field, tolerance, context.slab_weights(state)).usable()
             )
     batches.append(inspector.term.point_set.draw(context.rng("fill", state.round, i), wanted))
     return Located(*(np.concatenate(parts) for parts in zip(*batches, strict=True)))

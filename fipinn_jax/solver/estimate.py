@@ -4,8 +4,8 @@ A correction in one tangent space improves the network. Another, on other points
 space, improves that; and so on. Each step measures the error of the field that it starts from.
 """
 
-import dataclasses
-import itertools, os
+import itertools
+import os
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -15,12 +15,13 @@ import numpy as np
 from fipinn_jax.compiling import side_by_side
 from fipinn_jax.networks.fields import NetworkField
 from fipinn_jax.networks.jacobians import jacobian
-from fipinn_jax.problem.field import Field, values_at
+from fipinn_jax.problem.field import Field
+from fipinn_jax.problem.terms import Term
 from fipinn_jax.solver import fits
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.correction import Step, correct
-from fipinn_jax.solver.rows import fresh_rows
 from fipinn_jax.solver.norms import NEAR, Norm, norm_points, sizes
+from fipinn_jax.solver.rows import fresh_rows
 from fipinn_jax.solver.scales import Measured
 from fipinn_jax.solver.state import Doubt, Error, State
 from fipinn_jax.solver.weighting import correction_scales
@@ -53,6 +54,7 @@ _HIDDEN = 100.0
 _SOLVED, _LOOSE = 1e-8, 1e-2
 """The solution is not unique if a residual below the first could hide the second as an error."""
 _PROBES = 256
+_ANCHOR = 1e-4
 
 
 class Appraisal(NamedTuple):
@@ -75,9 +77,17 @@ def appraise(
     scales = correction_scales(context, measured)
     if not most or not np.isfinite(measured.residuals).all():
         return Appraisal(network, network, None, [], scales, None)
-    norm = norm_points(context.problem.interior, [own.points for own, term in zip(state.points, context.problem.terms, strict=False) if term.kind == "equation"], context.rng("norm", state.round))
+    norm = norm_points(
+        context.problem.interior,
+        [
+            own.points
+            for own, term in zip(state.points, context.problem.terms, strict=False)
+            if term.kind == "equation"
+        ],
+        context.rng("norm", state.round),
+    )
     field: Field = network
-    spaces, terms = [network], context.checked_terms(state)
+    spaces, terms = [network], context.problem.terms
     surveys = itertools.count()
 
     def survey(field: Field) -> list[Rows]:
@@ -102,6 +112,7 @@ def appraise(
             return finishes or is_late or general.stop != "error"
         return count < state.spaces or (finishes and is_late and change > general.tolerance)
 
+    anchor = _anchor(context, norm, measured) if context.problem.mode else None
     mending: list[System] = []
     before = System(terms, survey(field)).level(field)
     while True:
@@ -110,19 +121,69 @@ def appraise(
         seen = fresh_rows(context, state, scales, rng, count)
         for system in mending:
             seen[: len(system.rows)] = map(_joined, seen, system.rows)
+        # Each step integrates more finely than the one before, whose quadrature it thus measures.
+        finer = context.refined(state.fineness + len(spaces) - 1).problem.terms
         enough = min(_MEASURING_GAIN * before, _RESIDUAL_MARGIN * general.tolerance)
-        step = correct(field, spaces, System(terms, seen), survey, before, enough)
+        step = correct(field, spaces, System(finer, seen), survey, before, enough, anchor)
         change = np.divide(*_difference(context, norm, field, step.field)[:2]).max()
-        if os.environ.get("DBG")=="2": print("  loss",state.first_loss,state.loss,state.halts,state.steps,"scales",state.scales,state.weights.scale,scales)
-        if os.environ.get("DBG") and not context.yardstick:
+        if os.environ.get("DBG") == "2":
+            print(
+                "  loss",
+                state.first_loss,
+                state.loss,
+                state.halts,
+                state.steps,
+                "scales",
+                state.scales,
+                state.weights.scale,
+                scales,
+            )
+        if os.environ.get("DBG") and not context.yardstick and not context.is_small:
             import functools
-            e=lambda f: max([x for x in context.problem.reference.errors(functools.partial(values_at,f)) if x] or [0])
-            print(f"  K={len(spaces)} true {e(field):.1e} est {change:.1e} better {e(step.field):.1e} gain {step.gain:.2g}")
+
+            e = lambda f: max(
+                [
+                    x
+                    for x in context.problem.reference.errors(
+                        functools.partial(context.problem.values_of, f)
+                    )
+                    if x
+                ]
+                or [0]
+            )
+            print(
+                f"  K={len(spaces)} true {e(field):.1e} est {change:.1e} better {e(step.field):.1e} gain {step.gain:.2g}"
+            )
         may_take = general.polish and step.gain < (_ACCEPTED if change < NEAR else _CONVINCING)
         if not (may_take and len(spaces) < most and is_worth(len(spaces), change, step.gain)):
-            return Appraisal(field, step.field if may_take and len(spaces) == 1 else field, step, seen, scales, norm)
-        field, before, mending, step = step.field, step.after, step.mending, None  # which frees its matrix
+            return Appraisal(
+                field,
+                step.field if may_take and len(spaces) == 1 else field,
+                step,
+                seen,
+                scales,
+                norm,
+            )
+        field, before, mending, step = (
+            step.field,
+            step.after,
+            step.mending,
+            None,
+        )  # which frees its matrix
         spaces.append(_shaken(network, rng))
+
+
+def _anchor(context: Context, norm: Norm, measured: Measured) -> System:
+    """Any mix of modes that share an eigenvalue is a mode too. This holds the mix still."""
+    problem, points = context.problem, norm.points[:_PROBES]
+    terms = [Term("", "equation", problem.interior, value) for value in problem.values]
+    return System(
+        terms,
+        [
+            Rows(points, points, np.full(len(points), _ANCHOR / (size * _PROBES**0.5)))
+            for size in measured.spread
+        ],
+    )
 
 
 def _joined(one: Rows, other: Rows) -> Rows:
@@ -138,10 +199,12 @@ def _shaken(network: NetworkField, rng: np.random.Generator) -> NetworkField:
     return NetworkField(network.ansatz, network.weights._replace(trained=moved))
 
 
-def _difference(context: Context, norm: Norm, field: Field, better: Field) -> tuple[np.ndarray, ...]:
+def _difference(
+    context: Context, norm: Norm, field: Field, better: Field
+) -> tuple[np.ndarray, ...]:
     """Per unknown: the RMS difference, the two sizes that it is held against, and its peak."""
-    best = values_at(better, norm.points)
-    error = values_at(field, norm.points) - best
+    best = context.problem.values_of(better, norm.points)
+    error = context.problem.values_of(field, norm.points) - best
     found, size = np.nan_to_num(norm.rms(error), nan=np.inf), norm.rms(best)
     spread = norm.rms(best - norm.weights @ best)
     if context.yardstick is not None:
@@ -164,11 +227,16 @@ def estimate(
         too_large = context.ansatz(state.width).size > MAX_COLUMNS
         return Error("too_large" if too_large else "far")
     names = context.problem.unknowns
-    weighted = [own._replace(factors=own.factors / s) for own, s in zip(witnesses, scales, strict=False)]
-    system = System(context.checked_terms(state)[: len(weighted)], weighted)
+    weighted = [
+        own._replace(factors=own.factors / s) for own, s in zip(witnesses, scales, strict=False)
+    ]
+    system = System(step.seen.terms[: len(weighted)], weighted)
     level, left = max(system.level(field), step.before), max(system.level(step.field), step.after)
     # A residual in a small place acts through its integral, and not through its square's.
-    means = [own.factors @ np.abs(own.factors * t.residuals(step.field, *own[:2])) for t, own in zip(system.terms, witnesses, strict=False)]
+    means = [
+        own.factors @ np.abs(own.factors * t.residuals(step.field, *own[:2]))
+        for t, own in zip(system.terms, witnesses, strict=False)
+    ]
     mean_left = np.linalg.norm(means / scales[: len(means)])
 
     found, spread, size, peaks = _difference(context, norm, field, step.field)
@@ -179,7 +247,9 @@ def estimate(
     could_hide |= {name: level * factor for name, factor in fit.amplification.items()}
     relative, hidden = found / spread, mean_left * amplification / _HIDDEN
     if os.environ.get("DBG") and (not context.yardstick or os.environ["DBG"] == "2"):
-        print(f"  level {level:.1e}/{step.before:.1e} left {left:.1e}/{step.after:.1e} amp {amplification.max():.1e} found {relative.max():.1e} hidden {hidden.max():.1e}")
+        print(
+            f"  level {level:.1e}/{step.before:.1e} left {left:.1e}/{step.after:.1e} amp {amplification.max():.1e} found {relative.max():.1e} hidden {hidden.max():.1e}"
+        )
 
     reason: Doubt | None = None
     harmless = context.settings.general.tolerance / 10
@@ -187,7 +257,9 @@ def estimate(
         reason = "not_unique"
     elif not relative.max() < NEAR:
         reason = "far"
-    elif not (left <= _NO_WORSE * level and hidden.max() <= max(_NO_WORSE * relative.max(), harmless)):
+    elif not (
+        left <= _NO_WORSE * level and hidden.max() <= max(_NO_WORSE * relative.max(), harmless)
+    ):
         reason = "unexplained"
     if reason:
         return Error(reason, level=level, could_hide=could_hide, fit=fit)
@@ -213,7 +285,9 @@ def _value_rows(context: Context, state: State, norm: Norm, step: Step) -> list[
     points = norm.points[rng.choice(len(norm.points), _PROBES, p=norm.weights)].T
     factors = np.full(_PROBES, _PROBES**-0.5)
     return [
-        np.concatenate(jacobian(value, step.field, step.field.spaces, points, 0 * points, factors)[1])
+        np.concatenate(
+            jacobian(value, step.field, step.field.spaces, points, 0 * points, factors)[1]
+        )
         for value in problem.values
     ]
 

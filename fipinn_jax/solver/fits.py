@@ -41,7 +41,9 @@ def analyse(context: Context, step: Step, probes: Sequence[np.ndarray]) -> Fit:
     noise, levels = np.zeros(len(observed)), {}
     for owner in np.unique(owners):
         own = owners == owner
-        noise[own] = np.sqrt(np.mean(misfits[own] ** 2) / spare) if spare * len(observed) > 0.5 else np.nan
+        noise[own] = (
+            np.sqrt(np.mean(misfits[own] ** 2) / spare) if spare * len(observed) > 0.5 else np.nan
+        )
         levels[problem.terms[owner].name] = float(noise[own][0] / seen.factors[observed][own][0])
     signs[observed] *= np.nan_to_num(noise)[:, None]
     changes = factors.solve(signs)[0]

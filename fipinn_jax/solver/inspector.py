@@ -16,7 +16,7 @@ from fipinn_jax.geometry.sets import Located, PointSet
 from fipinn_jax.networks.ansatz import map_blocks
 from fipinn_jax.problem.field import Field
 from fipinn_jax.problem.terms import Term
-from fipinn_jax.sampling.base import Batched, Sampler, weighted_rows
+from fipinn_jax.sampling.base import Batched, Sampler
 from fipinn_jax.sampling.engines import NUMPY
 from fipinn_jax.sampling.estimator import Estimate, estimate
 from fipinn_jax.sampling.subset import Subset
@@ -122,7 +122,9 @@ class Inspector:
         plain = not self.follows_gradient and self.causality is None
         return (plain and isinstance(self.sampler, Subset)) or self.term.is_handover
 
-    def _survey(self, rng: np.random.Generator, score: Callable[..., np.ndarray], hurried: bool = False) -> Survey:
+    def _survey(
+        self, rng: np.random.Generator, score: Callable[..., np.ndarray], hurried: bool = False
+    ) -> Survey:
         where, evaluations, levels = self.term.point_set, DEFAULT_EVALUATIONS, LEVELS
         size = where.domain.dimension if where.dimension is None else where.dimension
         if not size:
@@ -176,7 +178,9 @@ def _sampling(
     follows_gradient: bool,
     causality: Causality | None,
 ) -> Callable[..., Offer]:
-    def sample(key: PRNGKeyArray, field: Field, prior: Prior, tolerance: Array, slabs: Array) -> Offer:
+    def sample(
+        key: PRNGKeyArray, field: Field, prior: Prior, tolerance: Array, slabs: Array
+    ) -> Offer:
         def quantity(points: Array, normals: Array) -> Array:
             if follows_gradient:
                 # The length of the residual's gradient, in coordinates scaled to [-1, 1].
@@ -189,11 +193,11 @@ def _sampling(
             return size * slabs[causality.slab(points[causality.domain.time_axis])]
 
         def limit_state(chart: Array) -> Array:
-            points, normals, _ = where.locate(chart)
+            points, normals, _ = where.locate(chart, prior)
             return map_blocks(quantity, points, normals) / tolerance - 1
 
         proposal = sampler.propose(key, Batched(limit_state), prior, count)
-        located = where.locate(proposal.points)
+        located = where.locate(proposal.points, prior)
         return Offer(located._replace(valid=proposal.mask), proposal.probability)
 
     return quick_jit(sample)

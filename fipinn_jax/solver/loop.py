@@ -13,7 +13,10 @@ CutShort = Callable[[], Status | None]
 
 
 def rounds(
-    context: Context, state: State, cut_short: CutShort = lambda: None, latest: list[Assessment] | None = None
+    context: Context,
+    state: State,
+    cut_short: CutShort = lambda: None,
+    latest: list[Assessment] | None = None,
 ) -> Iterator[State | Round]:
     """Train, check, then stop or add points where the check failed.
 

@@ -7,14 +7,13 @@ better field before it, so their difference is the error with all that was carri
 """
 
 import dataclasses
-from collections.abc import Callable, Generator, Iterator, Mapping
-from typing import Any, NamedTuple
+import os
+from collections.abc import Generator, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from fipinn_jax.networks.ansatz import Weights
-from fipinn_jax.networks.fields import NetworkField, Windows
-from fipinn_jax.problem.field import Field, values_at
+from fipinn_jax.networks.fields import Windows
 from fipinn_jax.problem.timeline import Timeline, handed_from, timeline, window
 from fipinn_jax.solver.check import Assessment
 from fipinn_jax.solver.context import Context
@@ -25,7 +24,6 @@ from fipinn_jax.solver.progress import March, Passed
 from fipinn_jax.solver.state import Round, State, Status
 from fipinn_jax.training.gauss_newton import GaussNewton
 
-import os
 _ODE_SHARE, _PDE_SHARE = 1e-3, 0.3
 """A window's part of the tolerance. Errors add up and grow, and an ODE's digits cost little."""
 _FINEST = 1e-13
@@ -56,7 +54,12 @@ def solve(
     """Solve in one window where that works, and otherwise in several."""
     general = context.settings.general
     line = timeline(context.problem)
-    if not general.restart or general.causal or general.stop == "paper" or context.problem.parameters:
+    if (
+        not general.restart
+        or general.causal
+        or general.stop == "paper"
+        or context.problem.parameters
+    ):
         line = None
     if isinstance(begun, March):
         assert line is not None
@@ -86,7 +89,9 @@ def _needs_windows(checked: Round) -> bool:
     if checked.status not in (None, "stalled", "diverged") or checked.error.reason == "too_large":
         return False
     state = checked.state
-    is_slow = len(state.trend) >= _PATIENT_ROUNDS - 1 or (state.trend and checked.mean_residual > state.trend[-1] / 3)
+    is_slow = len(state.trend) >= _PATIENT_ROUNDS - 1 or (
+        state.trend and checked.mean_residual > state.trend[-1] / 3
+    )
     if checked.error.reason in ("far", "unexplained") and is_slow:
         return True
     return checked.status is not None and checked.error.level > 1e-12
@@ -114,7 +119,9 @@ def _march(
             checked = dataclasses.replace(checked, field=field, error=error)
         else:
             nowhere = Windows((checked.field,), np.array([line.start] * 2), line.axis, (True, True))
-            checked = dataclasses.replace(checked, field=nowhere, error=march.error(general.tolerance))
+            checked = dataclasses.replace(
+                checked, field=nowhere, error=march.error(general.tolerance)
+            )
         yield dataclasses.replace(checked, march=march)
         if checked.status:
             return
@@ -140,19 +147,34 @@ def _advance(
     for failures in range(_MOST_FAILURES):
         end, wanted = _next_end(line, march), max(march.share * tolerance, _FINEST)
         inner = _window_context(context, line, march, end, wanted)
-        for event in rounds(inner, start(inner, march.passed[-1].network if march.passed and not _is_ode(context) else None), cut_short, assessments := []):
+        for event in rounds(
+            inner,
+            start(
+                inner, march.passed[-1].network if march.passed and not _is_ode(context) else None
+            ),
+            cut_short,
+            assessments := [],
+        ):
             if isinstance(event, State):
                 yield Marching(event, march.reached)
             elif event.error.reason and (_is_ode(context) or event.state.round > 1):
                 break
         assessment, error = assessments[-1], event.error.worst
-        if os.environ.get("DBG"): print(f" window {march.reached:.6g}..{end:.6g} rounds {event.state.round} err {error:.1e} level {event.error.level:.1e} {event.error.reason} K {assessment.appraisal.step and len(assessment.appraisal.step.field.spaces)}", flush=True)
+        if os.environ.get("DBG"):
+            print(
+                f" window {march.reached:.6g}..{end:.6g} rounds {event.state.round} err {error:.1e} level {event.error.level:.1e} {event.error.reason} K {assessment.appraisal.step and len(assessment.appraisal.step.field.spaces)}",
+                flush=True,
+            )
         if event.status in ("time_limit", "interrupted"):
             return march, assessment, event.status
         length, march = end - march.reached, dataclasses.replace(march, attempts=march.attempts + 1)
         factor = (wanted / max(error, 1e-300)) ** (1 / _ORDER)
         if event.status == "converged":
-            most = np.clip(march.too_long / abs(length) / 2, _CAREFULLY_LONGER, _LONGER) if march.too_long else _LONGER
+            most = (
+                np.clip(march.too_long / abs(length) / 2, _CAREFULLY_LONGER, _LONGER)
+                if march.too_long
+                else _LONGER
+            )
             factor = np.clip(factor * _SHORTER ** (event.state.round - 1), _SHORTER, most)
             march = dataclasses.replace(march, too_long=march.too_long * _CAREFULLY_LONGER)
             if context.settings.general.stop != "error":
@@ -164,10 +186,14 @@ def _advance(
             # Shorter windows are no better, so this is all that the network can do here.
             if error > best[0]:
                 _, inner, end, assessment = best
-            march = dataclasses.replace(march, share=2 * assessment.error.worst / tolerance, was_relaxed=True)
+            march = dataclasses.replace(
+                march, share=2 * assessment.error.worst / tolerance, was_relaxed=True
+            )
             return _passed(inner, march, end, assessment, end - march.reached), assessment, None
         best = (error, inner, end, assessment) if error < np.inf else best
-        shrink = np.clip(factor, _RETRY, _SHORTER) if error < np.inf else _RETRY ** (1 + failures / 2)
+        shrink = (
+            np.clip(factor, _RETRY, _SHORTER) if error < np.inf else _RETRY ** (1 + failures / 2)
+        )
         march = dataclasses.replace(march, length=float(length * shrink), too_long=abs(length))
         if abs(march.length) < _SHORTEST * abs(march.reached - march.start):
             break
@@ -177,9 +203,16 @@ def _advance(
 def _next_end(line: Timeline, march: March) -> float:
     """Windows end where the data switch, and the last one before that is no sliver."""
     sign = np.sign(march.length)
-    stop = min((t for t in (*line.switches, line.end) if sign * (t - march.reached) > 0), key=lambda t: sign * t)
+    stop = min(
+        (t for t in (*line.switches, line.end) if sign * (t - march.reached) > 0),
+        key=lambda t: sign * t,
+    )
     count = (stop - march.reached) / march.length
-    return stop if count <= 1.15 else march.reached + (march.length if count > 2 else (stop - march.reached) / 2)
+    return (
+        stop
+        if count <= 1.15
+        else march.reached + (march.length if count > 2 else (stop - march.reached) / 2)
+    )
 
 
 def _window_context(
@@ -200,7 +233,9 @@ def _window_context(
         width = min(settings.network.width, 5) + len(problem.unknowns)
         settings = dataclasses.replace(
             settings,
-            points=dataclasses.replace(points, interior=interior, add=interior // 2, presample=False),
+            points=dataclasses.replace(
+                points, interior=interior, add=interior // 2, presample=False
+            ),
             network=dataclasses.replace(settings.network, width=width),
         )
         if isinstance(optimizer, GaussNewton) and general.polish:
@@ -211,7 +246,9 @@ def _window_context(
     return Context(part, settings, context.ansatz, march.attempts + 1, march.yardstick(tolerance))
 
 
-def _passed(inner: Context, march: March, end: float, assessment: Assessment, following: float) -> March:
+def _passed(
+    inner: Context, march: March, end: float, assessment: Assessment, following: float
+) -> March:
     field, _, step, _, _, norm = assessment.appraisal
     better = None
     if step is not None and norm is not None and assessment.error.better is not None:
@@ -219,9 +256,12 @@ def _passed(inner: Context, march: March, end: float, assessment: Assessment, fo
         if march.passed:
             earlier = march.passed[-1].better
             better = earlier and resolved(step, handed_from(inner.problem.terms, earlier))
-    points, weights = norm or (inner.probes[0][0], np.full(len(inner.probes[0][0]), 1 / len(inner.probes[0][0])))
-    values = values_at(field, points)
-    errors = values - values_at(better, points) if better else np.inf + values
+    points, weights = norm or (
+        inner.probes[0][0],
+        np.full(len(inner.probes[0][0]), 1 / len(inner.probes[0][0])),
+    )
+    values = inner.problem.values_of(field, points)
+    errors = values - inner.problem.values_of(better, points) if better else np.inf + values
     mean, names = weights @ values, [term.name for term in inner.problem.sampled_terms]
     own = Passed(
         end,
@@ -235,4 +275,9 @@ def _passed(inner: Context, march: March, end: float, assessment: Assessment, fo
         assessment.converged,
         {name: own.points for name, own in zip(names, assessment.state.points, strict=True)},
     )
-    return dataclasses.replace(march, passed=(*march.passed, own), length=float(following), names=tuple(inner.problem.unknowns))
+    return dataclasses.replace(
+        march,
+        passed=(*march.passed, own),
+        length=float(following),
+        names=tuple(inner.problem.unknowns),
+    )

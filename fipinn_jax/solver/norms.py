@@ -51,7 +51,10 @@ def norm_points(
     Half are drawn around training points. Those know of peaks that draws from the prior miss,
     as they do in many dimensions.
     """
-    size = interior.domain.dimension
+    size = interior.prior.dimension
+    if interior.pulls:  # which find the thin places by themselves
+        points = interior.draw(rng, 2 * _NORM_POINTS).points
+        return Norm(points, np.full(len(points), 1 / len(points)))
     known = np.concatenate([own[-2 * _CENTRES :] for own in trained])
     centres = interior.prior.to_latent(known[rng.permutation(len(known))[:_CENTRES]])
     apart = np.sort(cdist(centres, centres), 1)[:, : _NEARBY + 1][:, -1]

@@ -88,7 +88,10 @@ class March:
         for number, own in enumerate(self.passed, 1):
             for name, at in own.points.items():
                 found.setdefault(name, []).append(Collocation(at, at, np.full(len(at), number)))
-        return {name: Collocation(*map(np.concatenate, zip(*parts, strict=True))) for name, parts in found.items()}
+        return {
+            name: Collocation(*map(np.concatenate, zip(*parts, strict=True)))
+            for name, parts in found.items()
+        }
 
     def without_last(self) -> "March":
         """To solve the last window again."""
@@ -139,7 +142,9 @@ class March:
     def stored(self) -> dict[str, Any]:
         def one(own: Passed) -> dict[str, Any]:
             fields = {name: getattr(own, name) for name in _FIELDS}
-            return own._asdict() | {name: field and field.stored() for name, field in fields.items()}
+            return own._asdict() | {
+                name: field and field.stored() for name, field in fields.items()
+            }
 
         return {**vars(self), "passed": [one(own) for own in self.passed]}
 
@@ -147,7 +152,9 @@ class March:
     def restored(cls, content: Mapping[str, Any], field: Callable[[Any], Any]) -> "March":
         def one(own: dict[str, Any]) -> Passed:
             sizes = {name: np.inf for name in ("local_error", "level") if own[name] is None}
-            return Passed(**own | sizes | {name: own[name] and field(own[name]) for name in _FIELDS})
+            return Passed(
+                **own | sizes | {name: own[name] and field(own[name]) for name in _FIELDS}
+            )
 
         passed = tuple(map(one, content["passed"]))
         return cls(**{**content, "passed": passed, "names": tuple(content["names"])})

@@ -34,6 +34,7 @@ def remedied(
     """Amend the next round's `state`; None if nothing is left to try."""
     trend, general, error = state.trend, context.settings.general, assessment.error
     is_lost = len(trend) > 1 and trend[-1] > max(_LOST, trend[-2] / _LOST_GAIN)
+    is_lost &= not context.problem.mode  # a new start would find any mode
     if is_lost and error.better is None and general.restart and state.restarts < _MOST_RESTARTS:
         fresh = dataclasses.replace(
             untrained(), round=state.round, points=state.points, restarts=state.restarts + 1
@@ -72,5 +73,7 @@ def _enlarged(context: Context, state: State, assessment: Assessment) -> Remedy:
         return None, ()
     rng = context.rng("weights", state.round)
     weights = widened(state.weights, wider.initial(rng, state.weights.shift, state.weights.scale))
-    grown = dataclasses.replace(state, width=width, weights=weights, anchor=weights, trend=(), spaces=2)
+    grown = dataclasses.replace(
+        state, width=width, weights=weights, anchor=weights, trend=(), spaces=2
+    )
     return grown, (f"progress stalled, so the network widens to {width} ({wider.size} weights)",)

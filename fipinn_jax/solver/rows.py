@@ -1,19 +1,18 @@
 """The points on which a correction is found."""
 
-from collections.abc import Sequence
+import os
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from fipinn_jax.geometry.sets import Located, PointSet
+from fipinn_jax.problem.model import Statement
 from fipinn_jax.problem.terms import Observed, Term
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.state import Collocation, State
-from fipinn_jax.solver.weighting import neighbours, shares
+from fipinn_jax.solver.weighting import as_seen, neighbours, shares
 from fipinn_jax.training.batch import Rows
 
-import os
 _ISOLATED = 16
 _NEARBY = 6
 _BALANCE = float(os.environ.get("BAL", 0.75))
@@ -28,7 +27,9 @@ def fresh_rows(
 ) -> list[Rows]:
     """About `count` rows for the equations, and in proportion for the conditions."""
     terms = context.problem.terms
-    first = sum(q.first for q, t in zip(context.quotas, terms, strict=False) if t.kind == "equation")
+    first = sum(
+        q.first for q, t in zip(context.quotas, terms, strict=False) if t.kind == "equation"
+    )
     rows = []
     for i, (term, scale) in enumerate(zip(terms, scales, strict=True)):
         if isinstance(term.where, Observed):
@@ -36,13 +37,22 @@ def fresh_rows(
         else:
             wanted = count * context.quotas[i].first // first
             wanted = wanted if term.kind == "equation" else max(wanted, 2 * context.quotas[i].first)
-            points, extras = _points(term, state.points[i], context.quotas[i].first, rng, wanted)
-        rows.append(Rows(points, extras, np.sqrt(shares(points, term, _BALANCE)) / scale))
+            points, extras = _points(
+                context.problem, term, state.points[i], context.quotas[i].first, rng, wanted
+            )
+        rows.append(
+            Rows(points, extras, np.sqrt(shares(context.problem, points, term, _BALANCE)) / scale)
+        )
     return rows
 
 
 def _points(
-    term: Term, trained: Collocation, first: int, rng: np.random.Generator, count: int
+    problem: Statement,
+    term: Term,
+    trained: Collocation,
+    first: int,
+    rng: np.random.Generator,
+    count: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fresh points see what hides between the training points, and those know the details."""
     where = term.point_set
@@ -52,7 +62,7 @@ def _points(
         return both[:, : both.shape[1] // 2], both[:, both.shape[1] // 2 :]
     parts = [trained[:2]]
     count = max(count - len(trained.points), count // 2)
-    between = _between(where, trained, first, rng, count // 2)
+    between = _between(problem, where, trained, first, rng, count // 2)
     parts += [between[:2], _spread(where, rng, count - len(between.points))[:2]]
     points, normals = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     return points, normals
@@ -67,12 +77,16 @@ def _spread(where: PointSet, rng: np.random.Generator, count: int) -> Located:
     ratio = 2.0
     for _ in range(30):
         ratio = (1 + ratio) ** (1 / (prior.dimension + 1))
-    strides, origin = ratio ** -np.arange(1.0, prior.dimension + 1), rng.uniform(size=prior.dimension)
+    strides, origin = (
+        ratio ** -np.arange(1.0, prior.dimension + 1),
+        rng.uniform(size=prior.dimension),
+    )
 
     def lattice(size: int) -> Located:
         unit = (origin + np.arange(size)[:, None] * strides) % 1
-        latent = ndtri(np.clip((unit + np.sin(np.pi * unit / 2) ** 2) / 2 if os.environ.get("SOFT") else np.sin(np.pi * unit / 2) ** 2, 1e-15, 1 - 1e-15))
-        found = where.place(latent)
+        crowded = np.arange(prior.dimension) < where.domain.dimension
+        unit = np.where(crowded, np.sin(np.pi * unit / 2) ** 2, unit)
+        found = where.place(ndtri(np.clip(unit, 1e-12, 1 - 1e-12)))
         return Located(*(part[found.valid] for part in found))
 
     found = lattice(count)
@@ -81,16 +95,23 @@ def _spread(where: PointSet, rng: np.random.Generator, count: int) -> Located:
     return found if len(found.points) == count else lattice(count**2 // len(found.points))
 
 
-def _between(where: PointSet, trained: Collocation, first: int, rng: np.random.Generator, count: int) -> Located:
+def _between(
+    problem: Statement,
+    where: PointSet,
+    trained: Collocation,
+    first: int,
+    rng: np.random.Generator,
+    count: int,
+) -> Located:
     """Points on the lines between neighbouring training points, half of them near added ones."""
     points, normals, _ = trained
     if len(points) <= _NEARBY:
         return where.draw(rng, 0)
     added = np.arange(first if len(points) > first else 0, len(points))
     one = np.concatenate([rng.choice(added, count // 2), rng.choice(len(points), count // 2)])
-    other = neighbours(points / where.extent, _NEARBY)[1][one, rng.integers(_NEARBY, size=len(one))]
+    other = neighbours(as_seen(problem, where, points), _NEARBY)[1][
+        one, rng.integers(_NEARBY, size=len(one))
+    ]
     mixed = points[one] + rng.uniform(size=(len(one), 1)) * (points[other] - points[one])
     keep = (normals[one] == normals[other]).all(1) & where.holds(mixed, normals[one])
     return Located(mixed[keep], normals[one][keep], keep[keep])
-
-

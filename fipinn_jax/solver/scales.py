@@ -6,20 +6,18 @@ term's weight in the loss and its default tolerance. Before training it is guess
 and the sources; after each round it is measured on the solution.
 """
 
-import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from fipinn_jax.compiling import namespace, side_by_side
-from fipinn_jax.problem.field import LAPLACIAN, Columns, Derivatives, Field, Local, Partial, values_at
+from fipinn_jax.compiling import side_by_side
+from fipinn_jax.problem.field import LAPLACIAN, Field, Partial, values_at
 from fipinn_jax.problem.formulas import Linear
 from fipinn_jax.problem.model import Statement
 from fipinn_jax.problem.terms import Term
+from fipinn_jax.problem.trial import Level
 from fipinn_jax.solver.norms import Yardstick
 
 Probes = Sequence[tuple[np.ndarray, np.ndarray]]
@@ -67,22 +65,6 @@ class _AtRest(NamedTuple):
     reads: list[tuple[Linear, Any]]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Level:
-    """The field that is the same everywhere."""
-
-    level: Any
-    parameters: Any
-
-    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
-        zero = namespace(points).zeros((len(self.level), points.shape[1]))
-        return {p: zero if p else zero + self.level[:, None] for p in wanted.channels}
-
-    def stored(self) -> dict[str, Any]:
-        raise NotImplementedError("only solutions are stored")
-
-
 def guess_scales(problem: Statement, probes: Probes, yardstick: Yardstick | None = None) -> Guess:
     count, half = len(problem.unknowns), problem.domain.half_width
     parameters = np.array(list(problem.parameters.values()), float)
@@ -110,6 +92,8 @@ def guess_scales(problem: Statement, probes: Probes, yardstick: Yardstick | None
             drive = (sources + stiffness @ scale)[:, None]
             needed = np.where(~alone & (drive * stiffness > 0), drive / stiffness, np.inf).min(0)
             scale = np.where(np.isfinite(needed) & (scale < 1e-8 * needed), needed, scale)
+    if problem.mode:
+        scale[:] = np.prod(2 * half) ** -0.5
     if yardstick is not None:
         scale = np.maximum(scale, _SMALLEST_SPREAD * yardstick.least(np.abs(shift)))
     scale = np.where(scale > 0, scale, np.where(shift == 0, 1, np.abs(shift)))
@@ -150,7 +134,9 @@ def measure(
         # Without floors, a constant solution or a narrow peak would make conditions all-important.
         least_spread = np.maximum(reach / 100, _SMALLEST_SPREAD * guess.scale)
         spread = np.maximum(values[len(visited) :].std(0), least_spread)
-        terms, smooth, residuals = np.array(side_by_side(sizes, zip(problem.terms, probes, strict=True))).T
+        terms, smooth, residuals = np.array(
+            side_by_side(sizes, zip(problem.terms, probes, strict=True))
+        ).T
     terms = np.where(np.isfinite(terms) & (terms > 0), terms, guess.terms)
     return Measured(mean, spread, reach, terms, smooth, residuals)
 

@@ -39,6 +39,7 @@ class General:
     limit_state: str
     auto_scale: bool
     restart: bool
+    grading: bool
     frozen_layers: int
     keep_optimizer_state: bool
     devices: int | None

@@ -50,6 +50,8 @@ class State:
     """The lowest of those residuals each time that the run stalled."""
     spaces: int = 2
     """The tangent spaces of the step that measures the error; the correction has one fewer."""
+    fineness: int = 0
+    """Of the rule for integrals."""
     strictness: float = 1.0
     """How far below `tolerance` the estimate says that relative residuals must fall."""
     magnification: float = 1.0

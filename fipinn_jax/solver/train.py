@@ -1,12 +1,9 @@
 """Training one round: its stages in turn, and a retreat when one diverges."""
 
-import contextlib
 import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import jax
 import numpy as np

@@ -1,18 +1,19 @@
 """What each term and each point counts for in the loss."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.spatial import KDTree
 
+from fipinn_jax.geometry.sets import PointSet
+from fipinn_jax.problem.field import Derivatives
 from fipinn_jax.problem.model import Statement
 from fipinn_jax.problem.terms import Observed, Term
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.scales import Guess, Measured
-from fipinn_jax.solver.state import State, TermCheck
+from fipinn_jax.solver.state import State
 from fipinn_jax.training.batch import Rows
 
 _NEIGHBOURS = 8
+_INPUT_SHARE = 0.3
 _FASTEST_FADE = 30
 _NOISE_MARGIN = 100
 
@@ -25,7 +26,7 @@ def training_rows(context: Context, state: State) -> list[Rows]:
         zip(problem.terms, term_weights(context, state), strict=True)
     ):
         points, extras = state.points[i][:2] if i < len(state.points) else context.probes[i]
-        parts = shares(points, term, settings.points.balance)
+        parts = shares(problem, points, term, settings.points.balance)
         rows.append(Rows(points, extras, np.sqrt(weight * parts) / unit))
     return rows
 
@@ -74,7 +75,7 @@ def next_scales(context: Context, state: State, measured: Measured) -> np.ndarra
     return np.concatenate([scales[:sampled], np.minimum(scales, slowly)[sampled:]])
 
 
-def shares(points: np.ndarray, term: Term, balance: float) -> np.ndarray:
+def shares(problem: Statement, points: np.ndarray, term: Term, balance: float) -> np.ndarray:
     """Each point's part of its term's mean square; they sum to one.
 
     With `balance` 0 all points count alike, so crowded places dominate the loss. With 1, each
@@ -89,9 +90,15 @@ def shares(points: np.ndarray, term: Term, balance: float) -> np.ndarray:
         or len(points) <= 4 * _NEIGHBOURS
     ):
         return np.full(len(points), 1 / len(points))
-    radii = neighbours(points / where.extent, _NEIGHBOURS)[0][:, -1] + 1e-9
+    radii = neighbours(as_seen(problem, where, points), _NEIGHBOURS)[0][:, -1] + 1e-9
     volumes = radii ** (min(where.dimension or where.domain.dimension, 3) * balance)
     return volumes / volumes.sum()
+
+
+def as_seen(problem: Statement, where: PointSet, points: np.ndarray) -> np.ndarray:
+    """Points as the network sees them: far apart where they crowd around a singular place."""
+    further = problem.inputs(points.T, Derivatives())[0].T
+    return np.hstack([points / where.extent, _INPUT_SHARE * np.nan_to_num(further)])
 
 
 def neighbours(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

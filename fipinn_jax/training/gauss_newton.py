@@ -19,7 +19,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-
 from scipy.linalg import blas, lapack
 
 from fipinn_jax.compiling import namespace

@@ -71,9 +71,15 @@ class System:
 
     def level(self, field: Field) -> float:
         """The size of the residuals of the equations and conditions; infinite if one is NaN."""
-        return float(np.nan_to_num(np.linalg.norm(self.residuals(field)[~self.is_observed]), nan=np.inf, posinf=np.inf))
+        return float(
+            np.nan_to_num(
+                np.linalg.norm(self.residuals(field)[~self.is_observed]), nan=np.inf, posinf=np.inf
+            )
+        )
 
-    def linearise(self, field: Field, spaces: Sequence[NetworkField], out: np.ndarray) -> np.ndarray:
+    def linearise(
+        self, field: Field, spaces: Sequence[NetworkField], out: np.ndarray
+    ) -> np.ndarray:
         """Return the residuals, and write their transposed Jacobian into `out`."""
         values = np.empty(self.size)
 

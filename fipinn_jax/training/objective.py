@@ -186,7 +186,9 @@ class Objective:
 
     def _on_block(self, function: Callable[..., Any], index: Array, weights: Weights) -> Any:
         batch = self.batch
-        branches = [functools.partial(function, term) for term in self.terms or self.ansatz.problem.terms]
+        branches = [
+            functools.partial(function, term) for term in self.terms or self.ansatz.problem.terms
+        ]
         data = batch.points[index], batch.extras[index], batch.factors[index]
         return jax.lax.switch(batch.terms[index], branches, weights, *data)
 

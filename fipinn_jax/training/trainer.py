@@ -94,7 +94,9 @@ class Trainer:
     def _steps(
         self, axis: str | None, batch: Batch, training: Training, like: Weights, until: Array
     ) -> Training:
-        objective = Objective(self.ansatz, like, batch, axis, self.most_points, self.frozen, self.terms)
+        objective = Objective(
+            self.ansatz, like, batch, axis, self.most_points, self.frozen, self.terms
+        )
         method, causality = self.method, self.causality
 
         def step(training: Training) -> Training:

@@ -8,13 +8,13 @@ from fipinn_jax.cli.shell import prepare_jax, quieten_blas
 quieten_blas()
 
 import jax
+from fipinn_jax.runs.solution import Evaluator
 from protocol import Stopwatch, report_step_time, serve
 
 from fipinn_jax import config
 from fipinn_jax.files import read_yaml
 from fipinn_jax.problem.model import Statement
 from fipinn_jax.runs.setup import Setup
-from fipinn_jax.runs.solution import Evaluator
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.enrich import start
 from fipinn_jax.solver.loop import rounds

@@ -1,0 +1,39 @@
+"""`fipinn-check`: how a problem file is read, and what looks wrong with it."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from fipinn_jax.cli.shell import exit_code, prepare_jax, quieten_blas
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="fipinn-check",
+        description="Show a problem as it is understood, with its warnings. Nothing is trained.",
+    )
+    parser.add_argument("file", help="a problem file, or the name of a built-in problem")
+    options = parser.parse_args(arguments)
+    quieten_blas()
+    return exit_code(lambda: _check(options.file.removeprefix("problem_file=")))
+
+
+def _check(file: str) -> None:
+    prepare_jax(devices=1)
+    import jax
+
+    from fipinn_jax.problem.checks import check_problem
+    from fipinn_jax.problem.model import read_statement
+    from fipinn_jax.problem.places import find_places, treated
+    from fipinn_jax.problem.understood import understood
+
+    with jax.enable_x64(True):
+        problem = read_statement(file)
+        print(
+            "\n".join(understood(treated(problem, find_places(problem, grading=True)))), flush=True
+        )
+        warnings = check_problem(problem)
+    for message in warnings:
+        print(f"warning: {message}", file=sys.stderr)
+    if not warnings:
+        print("Nothing looks wrong.")

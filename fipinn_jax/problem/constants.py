@@ -1,0 +1,87 @@
+"""Constants, and the materials in which they differ."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from fipinn_jax.errors import InputError, check_keys, check_range
+from fipinn_jax.geometry.domain import Domain
+from fipinn_jax.problem import domains, imaginary, regions
+from fipinn_jax.problem.domains import mapping
+from fipinn_jax.problem.expressions import parse, parse_number, parse_value
+from fipinn_jax.problem.interfaces import Interface
+from fipinn_jax.problem.nodes import Step, Within
+from fipinn_jax.problem.scope import Scope
+from fipinn_jax.problem.where import level_set, shape_outline
+
+
+def read_constants(
+    spec: Mapping[str, Any],
+    scope: Scope,
+    declare: Callable[[str, str], None] = lambda *_: None,
+    material: tuple[str, Mapping[str, Any]] = ("", {}),
+) -> Scope:
+    """Each may use those above it, the ranges and the imaginary unit.
+
+    A range takes the place of the constant of its name. So does the entry of a `material`, and the
+    constants below it follow.
+    """
+    ranges = mapping("ranges", spec.get("ranges"))
+    scope = scope.extended({name: sp.Symbol(name) for name in ranges})
+    if "complex" in spec:
+        scope = scope.extended({spec["complex"]: imaginary.UNIT})
+    entries = {"dim": spec["dim"]} if "dim" in spec else {}
+    if entries:
+        check_range("dim", parse_number("dim", entries["dim"], scope), 1, domains.MAX_DIMENSION)
+    (key, own), values = material, {}
+    for name, text in [*entries.items(), *mapping("constants", spec.get("constants")).items()]:
+        if name not in ranges:
+            declare("constants", name)
+            values[name] = parse_value(f"constants.{name}", text, scope.extended(values))
+        if name in own:
+            values[name] = own[name]
+    return scope.extended(values | dict(own))
+
+
+def read_materials(
+    spec: Mapping[str, Any], fixed: Scope, scope: Scope, domain: Domain
+) -> tuple[dict[str, Interface], dict[str, Any]]:
+    """The outline of each material, and the constants as functions of the place."""
+    materials, values = {}, dict(scope.values)
+    coordinates = list(scope.coordinates.values())
+    for number, (name, entry) in enumerate(mapping("materials", spec.get("materials")).items()):
+        key = f"materials.{name}"
+        domains.check_name(key, name)
+        if name in ("boundary", *domain.names, *domain.holes):
+            raise InputError(f"{key}: that name is taken. Rename the material.")
+        check_keys(key, entry, ["region", "where", "constants"])
+        if ("region" in entry) == ("where" in entry):
+            raise InputError(f"{key}: give either 'region' or 'where', as in 'where: x > 0.5'.")
+        if "region" in entry:
+            shape = domains.read_shape(
+                f"{key}.region", entry["region"], domain.names, domain.space_axes, scope
+            )
+            test, outline = regions.inside(shape, coordinates), shape_outline(domain, shape, name)
+        else:
+            shape, test = None, parse(f"{key}.where", entry["where"], scope)
+            levels = sorted((node.args[0] for node in test.atoms(Step)), key=sp.default_sort_key)
+            outline = level_set(domain, coordinates, levels, test, name) if levels else None
+        if outline is None or not test.free_symbols <= set(scope.space.coordinates):
+            raise InputError(f"{key}: give a place that is fixed in space, as in 'where: x > 0.5'.")
+        within = Within(test, number)
+        materials[name] = Interface(name, within, outline, shape)
+        own: dict[str, Any] = {}
+        for constant, text in check_keys(
+            f"{key}.constants", mapping(f"{key}.constants", entry.get("constants")), scope.values
+        ).items():
+            own[constant] = parse_value(f"{key}.constants.{constant}", text, scope.extended(own))
+        for constant, value in read_constants(spec, fixed, material=(key, own)).values.items():
+            if np.shape(value) != np.shape(values[constant]):
+                raise InputError(
+                    f"{key}.constants.{constant}: give it as many components as outside."
+                )
+            if np.any(value != values[constant]):
+                values[constant] = values[constant] * (1 - within) + value * within
+    return materials, values

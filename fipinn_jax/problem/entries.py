@@ -1,0 +1,139 @@
+"""The equations and conditions of a problem file, each as real scalar residuals with a place."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from fipinn_jax.errors import InputError, check_keys
+from fipinn_jax.geometry.sets import PointSet
+from fipinn_jax.problem import algebra, imaginary
+from fipinn_jax.problem.callables import PythonResidual
+from fipinn_jax.problem.domains import mapping
+from fipinn_jax.problem.elsewhere import At, Elsewhere, outermost, varies_with
+from fipinn_jax.problem.expressions import blaming, difference, parse_value, split_equation
+from fipinn_jax.problem.where import once, pinned_set, read_where
+
+if TYPE_CHECKING:
+    from fipinn_jax.problem.model import Statement
+
+Kind = Literal["equation", "condition"]
+
+
+class Entry(NamedTuple):
+    name: str
+    kind: Kind
+    where: PointSet
+    residual: Any
+    """An expression, or a `PythonResidual`."""
+    sides: tuple[sp.Expr, sp.Expr] | None = None
+    """As typed; None for what is not text, or was added by the product."""
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind}s.{self.name}"
+
+    @property
+    def is_text(self) -> bool:
+        return isinstance(self.residual, sp.Expr)
+
+
+def read_entries(problem: "Statement", kind: Kind) -> Iterator[Entry]:
+    for name, entry in mapping(f"{kind}s", problem.spec.get(f"{kind}s")).items():
+        key, where = f"{kind}s.{name}", problem.interior if kind == "equation" else None
+        if isinstance(entry, Mapping):
+            check_keys(key, entry, ["where", "equation"], ["equation"])
+            if entry.get("where") is not None:
+                where = read_where(
+                    f"{key}.where", entry["where"], problem.domain, problem.scope, problem.materials
+                )
+            entry = entry["equation"]
+        if callable(entry):
+            function = PythonResidual(
+                key, entry, problem.domain.dimension, list(problem.parameters)
+            )
+            yield Entry(name, kind, where or _no_place(key), function)
+            continue
+        for suffix, left, right in _scalar_equations(problem, key, entry):
+            residual, own = left - right, where
+            if not algebra.has_unknown(residual):
+                raise InputError(f"{key}: no unknown appears in it. Use one, or remove the entry.")
+            if own is None:
+                own, residual = _placed(problem, key, residual)
+            yield Entry(name + suffix, kind, own, residual, (left, right))
+
+
+def components(
+    problem: "Statement", value: Any, is_complex: bool = False
+) -> Iterator[tuple[str, sp.Expr]]:
+    """The real scalars in a vector or a complex number, each with what its name ends in."""
+    directions = problem.scope.space.directions
+    for index, part in np.ndenumerate(np.asarray(value, object)):
+        is_spatial = set(np.shape(value)) == {len(directions)}
+        suffix = "".join(f"_{(is_spatial and directions[i]) or i + 1}" for i in index)
+        if is_complex or part.has(imaginary.UNIT):
+            yield from zip((f"{suffix}_re", f"{suffix}_im"), imaginary.parts(part), strict=True)
+        else:
+            yield suffix, part
+
+
+def _scalar_equations(
+    problem: "Statement", key: str, text: Any
+) -> Iterator[tuple[str, sp.Expr, sp.Expr]]:
+    """One for each component of a vector equation, and for its real and imaginary part."""
+    left_text, right_text = split_equation(key, text)
+    left = parse_value(key, left_text, problem.scope, is_side=True)
+    with blaming(key):
+        if right_text == "from_exact":
+            right = np.vectorize(lambda part: _from_exact(problem, key, part), [object])(left)[()]
+        else:
+            right = parse_value(key, right_text, problem.scope, is_side=True)
+        shape = np.shape(difference(left, right))
+        is_complex = any(
+            part.has(imaginary.UNIT) for side in (left, right) for part in np.ravel(side)
+        )
+        sides = (
+            components(problem, np.broadcast_to(np.asarray(s, object), shape), is_complex)
+            for s in (left, right)
+        )
+        found = [(suffix, one, other) for (suffix, one), (_, other) in zip(*sides, strict=True)]
+    # A component that reads 0 = 0, such as the angle's in an axisymmetric problem, says nothing.
+    yield from [part for part in found if part[1] != part[2]] or found[:1]
+
+
+def _from_exact(problem: "Statement", key: str, left: sp.Expr) -> sp.Expr:
+    if left.has(*problem.symbols.parameters):
+        raise InputError(f"{key}: from_exact cannot know a parameter. Write the source out.")
+    if (name := problem.lacks_exact(left)) is not None:
+        raise InputError(f"{key}: from_exact needs a formula for '{name}' under 'exact'.")
+    left = algebra.without_marks(left)
+    return left.xreplace(problem.exact_parts(key, left))
+
+
+def _placed(problem: "Statement", key: str, residual: sp.Expr) -> tuple[PointSet, sp.Expr]:
+    """A condition with no `where`: u(0, t) = 1 names its place, and an integral holds once."""
+    coordinates, sums = problem.symbols.coordinates, outermost(residual)
+    if algebra.has_unknown(residual.xreplace({n: sp.Dummy() for n in sums})):
+        return _no_place(key)
+    calls = [
+        n for n in sums if isinstance(n, At) and all(place.is_Number for place in n.moves.values())
+    ]
+    if calls:
+        first = min(calls, key=lambda node: [float(place) for place in node.moves.values()])
+        pins = {coordinates.index(x): float(place) for x, place in first.moves.items()}
+        local = residual.xreplace({n: n.inner for n in calls if n.moves == first.moves})
+        return pinned_set(key, pins, problem.domain), local
+    varying = varies_with(residual, coordinates)
+    if varying >= set(problem.scope.arguments) or not residual.has(Elsewhere):
+        return _no_place(key)
+    return once(
+        problem.domain, [i for i, x in enumerate(coordinates) if x not in varying]
+    ), residual
+
+
+def _no_place(key: str) -> Any:
+    raise InputError(
+        f"{key}.where: missing. Add it, as in {{where: x = 0, equation: u = 1}}, or name the place "
+        "in the formula, as in u(0, t) = 1."
+    )

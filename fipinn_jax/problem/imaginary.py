@@ -1,0 +1,63 @@
+"""Complex formulas as pairs of real ones, which is all that the solver sees."""
+
+import functools
+
+import sympy as sp
+
+from fipinn_jax.problem.elsewhere import Elsewhere
+from fipinn_jax.problem.nodes import Jump
+from fipinn_jax.problem.tokens import FormulaError
+
+UNIT = sp.Symbol("#i")
+Pair = tuple[sp.Expr, sp.Expr]
+
+
+def parts(node: sp.Expr) -> Pair:
+    """The real and the imaginary part."""
+    zero = sp.Integer(0)
+    if not node.has(UNIT):
+        return node, zero
+    if node == UNIT:
+        return zero, sp.Integer(1)
+    if isinstance(node, Elsewhere | Jump) and not any(rest.has(UNIT) for rest in node.args[1:]):
+        real, imaginary = (part and node.func(part, *node.args[1:]) for part in parts(node.args[0]))
+        return real, imaginary
+    pairs = [parts(argument) for argument in node.args]
+    (a, b), power = pairs[0], node.args[-1]
+    if node.is_Add:
+        return sp.Add(*(pair[0] for pair in pairs)), sp.Add(*(pair[1] for pair in pairs))
+    if node.is_Mul:
+        return functools.reduce(_times, pairs)
+    if node.is_Pow and power.is_Integer:
+        base = (a, b) if power > 0 else (a / (a**2 + b**2), -b / (a**2 + b**2))
+        return functools.reduce(_times, [base] * abs(int(power)))
+    if node.is_Pow:
+        return _exp(_times(pairs[1], _log(a, b)))
+    known = {
+        sp.exp: lambda: _exp((a, b)),
+        sp.log: lambda: _log(a, b),
+        sp.sin: lambda: (sp.sin(a) * sp.cosh(b), sp.cos(a) * sp.sinh(b)),
+        sp.cos: lambda: (sp.cos(a) * sp.cosh(b), -sp.sin(a) * sp.sinh(b)),
+        sp.sinh: lambda: (sp.sinh(a) * sp.cos(b), sp.cosh(a) * sp.sin(b)),
+        sp.cosh: lambda: (sp.cosh(a) * sp.cos(b), sp.sinh(a) * sp.sin(b)),
+        sp.tan: lambda: parts(sp.sin(power) / sp.cos(power)),
+        sp.tanh: lambda: parts(sp.sinh(power) / sp.cosh(power)),
+    }
+    if node.func not in known:
+        raise FormulaError(
+            "only arithmetic, exp, log, sqrt and the circular and hyperbolic functions take "
+            "complex numbers. Apply re, im or abs first."
+        )
+    return known[node.func]()
+
+
+def _times(one: Pair, other: Pair) -> Pair:
+    return one[0] * other[0] - one[1] * other[1], one[0] * other[1] + one[1] * other[0]
+
+
+def _exp(pair: Pair) -> Pair:
+    return sp.exp(pair[0]) * sp.cos(pair[1]), sp.exp(pair[0]) * sp.sin(pair[1])
+
+
+def _log(real: sp.Expr, imaginary: sp.Expr) -> Pair:
+    return sp.log(real**2 + imaginary**2) / 2, sp.atan2(imaginary, real).evalf()

@@ -1,0 +1,244 @@
+"""The SymPy functions of our own that formulas are built from, and how trees are computed.
+
+SymPy's Abs, Max and Heaviside reason about complex arguments, and differentiate into forms that
+have no numerical meaning. These know their real derivative and nothing else.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.special
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+
+class Flat(sp.Function):
+    """Constant but for jumps. What a jump adds to a derivative, `Jump` keeps track of."""
+
+    def _eval_derivative(self, along: sp.Symbol) -> sp.Expr:
+        return sp.Integer(0)
+
+
+class Step(Flat):
+    """One where the argument is positive or zero, else zero."""
+
+
+class Floor(Flat): ...
+
+
+class Within(Flat):
+    """Its first argument, which is one inside the material that the second numbers."""
+
+
+class Larger(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        first_wins = Step(self.args[0] - self.args[1])
+        return first_wins if argindex == 1 else 1 - first_wins
+
+
+class Delta(sp.Function):
+    """Dirac's delta: zero at every point, and a source at an interface or a singular place."""
+
+
+class Jump(sp.Function):
+    """Jump(f, x, k) marks the part of a derivative along x that a jump of f concentrates.
+
+    It is zero at every point. After k more derivatives it is the k-th derivative of a delta.
+    """
+
+    def _eval_derivative(self, along: sp.Symbol) -> sp.Expr:
+        return Jump(self.args[0], self.args[1], self.args[2] + 1)
+
+
+class Table(sp.Function):
+    """Table(x, k) is the k-th derivative of a curve that is straight between its `rows`."""
+
+    rows: ClassVar[np.ndarray]
+
+    @classmethod
+    def of(cls, name: str, rows: np.ndarray) -> type["Table"]:
+        # SymPy's cache tells functions apart by the name of their class.
+        label = f"{name}#{hash(rows.tobytes()):x}"
+        return _TABLES.setdefault(label, type(cls)(label, (cls,), {"rows": rows}))
+
+    @classmethod
+    def compute(cls, xp: Any, x: Any, order: float) -> Any:
+        """Beyond its rows it stays level."""
+        knots, values = (xp.asarray(column, xp.result_type(x, 1.0)) for column in cls.rows)
+        if not order:
+            return xp.interp(x, knots, values)
+        return xp.pad(xp.diff(values) / xp.diff(knots), 1)[xp.searchsorted(knots, x, side="right")]
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.Integer(0) if self.args[1] else self.func(self.args[0], 1)
+
+
+_TABLES: dict[str, Any] = {}
+
+
+class _Bessel(sp.Function):
+    """Its derivative is half of these multiples of the order below and the order above."""
+
+    neighbours: ClassVar[tuple[int, int]] = 1, -1
+
+    def _eval_derivative(self, along: sp.Symbol) -> sp.Expr:
+        (order, x), (below, above) = self.args, self.neighbours
+        return (
+            (below * self.func(order - 1, x) + above * self.func(order + 1, x)) * x.diff(along) / 2
+        )
+
+
+class BesselJ(_Bessel): ...
+
+
+class BesselY(_Bessel): ...
+
+
+class BesselI(_Bessel):
+    neighbours = 1, 1
+
+
+class BesselK(_Bessel):
+    neighbours = -1, -1
+
+
+class LogGamma(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return Polygamma(0, self.args[0])
+
+
+class Polygamma(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return Polygamma(self.args[0] + 1, self.args[1])
+
+
+class ErfInverse(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return math.sqrt(math.pi) / 2 * sp.exp(self**2)
+
+
+_SAME_NAME = ["sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log"]
+_INVERSES = ["asin", "acos", "atan", "asinh", "acosh", "atanh", "atan2"]
+_BESSELS = {
+    BesselJ: scipy.special.jv,
+    BesselY: scipy.special.yv,
+    BesselI: scipy.special.iv,
+    BesselK: scipy.special.kv,
+}
+
+
+@functools.cache
+def _operations(xp: Any) -> dict[Any, Callable[..., Any]]:
+    special: Any = scipy.special
+    bessels: dict[Any, Any] = _BESSELS
+    if xp is not np:
+        import jax.scipy.special as special
+
+        bessels = {kind: _traced_bessel(kind) for kind in _BESSELS}
+    return {
+        **{getattr(sp, name): getattr(xp, name) for name in _SAME_NAME},
+        **{getattr(sp, name): getattr(xp, "arc" + name[1:]) for name in _INVERSES},
+        **bessels,
+        sp.Add: lambda *terms: functools.reduce(operator.add, terms),
+        sp.Mul: lambda *factors: functools.reduce(operator.mul, factors),
+        sp.Pow: xp.power,
+        sp.erf: special.erf,
+        sp.erfc: special.erfc,
+        sp.cot: lambda x: 1 / xp.tan(x),
+        sp.sech: lambda x: 2 * xp.exp(-xp.abs(x)) / (1 + xp.exp(-2 * xp.abs(x))),
+        ErfInverse: special.erfinv,
+        LogGamma: special.gammaln,
+        Polygamma: lambda order, x: special.polygamma(int(order), x),
+        Larger: xp.maximum,
+        Floor: xp.floor,
+        Step: lambda x: xp.where(x >= 0, xp.ones_like(x), xp.zeros_like(x)),
+        Within: lambda x, _: x,
+        Delta: lambda *_: 0.0,
+        Jump: lambda *_: 0.0,
+    }
+
+
+def _traced_bessel(kind: Any) -> Callable[..., Any]:
+    """JAX has no Bessel functions of any order, so it calls SciPy's."""
+    import jax
+
+    @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+    def bessel(order: float, x: Any) -> Any:
+        def on_host(at: Any) -> np.ndarray:
+            return _BESSELS[kind](order, np.asarray(at)).astype(at.dtype)
+
+        return jax.pure_callback(
+            on_host, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims"
+        )
+
+    @bessel.defjvp
+    def _(order: float, primals: Any, tangents: Any) -> Any:
+        (x,), (below, above) = primals, kind.neighbours
+        slope = (below * bessel(order - 1, x) + above * bessel(order + 1, x)) / 2
+        return bessel(order, x), slope * tangents[0]
+
+    return bessel
+
+
+def is_computable(node: sp.Basic) -> bool:
+    """Whether a `Tape` knows this kind of node."""
+    is_real = node.is_Atom and node.is_extended_real
+    return bool(
+        node.is_Symbol or node.func in _operations(np) or isinstance(node, Table) or is_real
+    )
+
+
+class Tape:
+    """Expressions as a list of operations, each repeated part once. No code is generated."""
+
+    def __init__(self, expressions: Iterable[sp.Expr]) -> None:
+        self._start: list[Any] = []
+        self._steps: list[tuple[int, Any, list[int]]] = []
+        self.free: dict[sp.Expr, int] = {}
+        """What must be given: symbols, unknowns and their derivatives."""
+        places: dict[sp.Expr, int] = {}
+
+        def visit(node: sp.Expr) -> int:
+            if node not in places:
+                is_given = node.is_Symbol or isinstance(node, sp.Derivative | AppliedUndef)
+                arguments = [] if is_given else [visit(argument) for argument in node.args]
+                place = places[node] = len(self._start)
+                self._start.append(float(node) if node.is_Atom and not is_given else None)
+                if is_given:
+                    self.free[node] = place
+                elif node.is_Pow and node.exp.is_Integer:
+                    self._steps.append((place, _whole_power(int(node.exp)), arguments[:1]))
+                elif arguments:
+                    self._steps.append((place, node.func, arguments))
+            return places[node]
+
+        self._results = [visit(expression) for expression in expressions]
+
+    def __call__(self, given: Mapping[sp.Expr, Any], xp: Any = np) -> list[Any]:
+        operations, known = _operations(xp), list(self._start)
+        for node, place in self.free.items():
+            known[place] = given[node]
+        with np.errstate(all="ignore"):
+            for place, kind, arguments in self._steps:
+                operation = functools.partial(kind.compute, xp) if hasattr(kind, "rows") else kind
+                known[place] = operations.get(kind, operation)(*[known[i] for i in arguments])
+        return [known[place] for place in self._results]
+
+
+def _whole_power(exponent: int) -> Callable[[Any], Any]:
+    def power(base: Any) -> Any:
+        if not isinstance(base, np.ndarray) or not 2 <= abs(exponent) <= 8:
+            return (np.float64(base) if isinstance(base, float) else base) ** exponent
+        product = functools.reduce(operator.mul, [base] * abs(exponent))  # NumPy's ** is slow
+        return product if exponent > 0 else 1 / product
+
+    return power
+
+
+def evaluate(expression: sp.Expr, values: Mapping[sp.Symbol, Any], xp: Any = np) -> Any:
+    (value,) = Tape([expression])(values, xp)
+    return xp.asarray(value)[()]

@@ -1,0 +1,76 @@
+"""The shorter ways to write a problem file, turned into the full one."""
+
+import copy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from fipinn_jax.errors import InputError
+
+_SECTIONS = (
+    *("coordinates", "unknowns", "constants", "parameters", "definitions", "equations", "holes"),
+    *("conditions", "observations", "materials", "tables", "ranges", "outputs"),
+)
+_OTHER_NAMES = {section[:-1]: section for section in _SECTIONS} | {
+    f"{kind}{gap}condition{ending}": "conditions"
+    for kind in ("boundary", "initial")
+    for gap in "_ -"
+    for ending in ("", "s")
+}
+
+
+def normalised(spec: Mapping[str, Any]) -> dict[str, Any]:
+    """Singular keys become plural, and equations and conditions without names get numbered ones."""
+    full: dict[str, Any] = {}
+    for key, value in spec.items():
+        section = _OTHER_NAMES.get(key, key)
+        if value is None and section == key:
+            full[key] = None
+        elif section in ("equations", "conditions"):
+            entries = full[section] = full.get(section) or {}
+            for name, entry in _named(section, _plain(value), len(entries)):
+                if entries.setdefault(name, entry) is not entry:
+                    raise InputError(f"{key}.{name}: that name is taken. Rename one.")
+        elif full.get(section) is not None:
+            raise InputError(f"{key}: '{section}' is given twice. Join the two.")
+        else:
+            full[section] = _plain(value)
+    return full
+
+
+def _named(section: str, value: Any, before: int) -> list[tuple[Any, Any]]:
+    def is_entry(entry: Any) -> bool:
+        return not isinstance(entry, Mapping) or (
+            "equation" in entry
+            and ("where" in entry or isinstance(value, list))
+            and set(entry) <= {"where", "equation"}
+            and "=" in str(entry["equation"])
+            and not (
+                section == "equations"
+                and str(entry.get("where")).count("=") == 1
+                and entry is value
+            )
+        )
+
+    if value is None:
+        return []
+    pairs: list[tuple[Any, Any]] = []
+    for entry in value if isinstance(value, list) else [value]:
+        if is_entry(entry):
+            pairs.append((f"{section[:-1]}_{before + len(pairs) + 1}", entry))
+        else:
+            pairs += entry.items()
+    return pairs
+
+
+def _plain(value: Any) -> Any:
+    """A copy with NumPy values and paths turned into what a YAML file would hold."""
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if hasattr(value, "columns") and hasattr(value, "to_dict"):
+        return _plain(value.to_dict("list"))  # a data frame
+    if hasattr(value, "__array__"):
+        return value.__array__().tolist()
+    return str(value) if isinstance(value, Path) else value if callable(value) else copy.copy(value)

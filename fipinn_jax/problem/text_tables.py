@@ -1,0 +1,317 @@
+"""Tables as text, however they were saved. Rows are read one by one, to spare memory."""
+
+import array
+import contextlib
+import csv
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fipinn_jax.errors import InputError
+
+_HEADER_SEARCH = 50
+_DELIMITERS = (";", "\t", ",", "|", " ")
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("\u2212\u2013\u2014", "-")
+    | dict.fromkeys("\u00a0\u202f\u2009", " ")
+    | dict.fromkeys("\u201c\u201d", '"')
+    | {"\u200b": ""}
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
+)
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|n/a|NV|[A-Z/0]+[!?]|#+(?=[,;\t]))")
+_GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+" for mark in ".,"}
+
+_CHUNK = 4096
+
+Line = tuple[int, str]
+Columns = dict[str, np.ndarray]
+
+
+class _Layout(NamedTuple):
+    start: int
+    """How many lines, blank ones aside, come before the data."""
+    delimiter: str
+    width: int
+    columns: dict[str, int]
+
+
+def parse_text(
+    place: str, text: str, required: Sequence[str], values: Sequence[str], remarks: list[str]
+) -> Columns:
+    text = text if text.isascii() else text.translate(_TYPOGRAPHY)
+    try:
+        top = list(itertools.islice(_lines(text), 2 * _HEADER_SEARCH))
+        layout = _find_layout(place, top, required, values, remarks)
+        table = _plain_numbers(text, layout)
+        if table is None:
+            cells = (
+                (n, row[i])
+                for n, row in _rows(place, text, layout, required)
+                for i in layout.columns.values()
+            )
+            mark, numbers = _decimal_mark(place, cells, layout.delimiter), array.array("d")
+            for n, row in _rows(place, text, layout, required):
+                numbers.extend(
+                    _number(place, n, name, row[i], mark, name in values)
+                    for name, i in layout.columns.items()
+                )
+            table = np.frombuffer(numbers).reshape(-1, len(layout.columns))
+    except csv.Error:
+        raise InputError(f"{place}: a cell is far too long. Check its quotation marks.") from None
+    if not len(table):
+        raise InputError(f"{place}: no rows under the header. Add at least one.")
+    return dict(zip(layout.columns, table.T, strict=True))
+
+
+def header_of(text: str) -> list[str]:
+    """The names above the first row of numbers, if there are any."""
+    lines = [
+        line for _, line in itertools.islice(_lines(text.translate(_TYPOGRAPHY)), _HEADER_SEARCH)
+    ]
+    for index, line in enumerate(lines):
+        for delimiter in _DELIMITERS if not _is_comment(line) else ():
+            if sum(map(_is_number, cells := _split(line, delimiter))) >= 2:
+                above = (
+                    _names(own, d)
+                    for own in lines[max(index - 2, 0) : index]
+                    for d in (delimiter, " ")
+                )
+                fitting = [names for names in above if len(names) == len(cells) and all(names[:2])]
+                # Of two rows the second holds units, unless they are comments, where it is the header.
+                return (
+                    list(filter(None, fitting[-1 if _is_comment(lines[index - 1]) else 0]))
+                    if fitting
+                    else []
+                )
+    return []
+
+
+def _lines(text: str) -> Iterator[Line]:
+    for number, line in enumerate(re.finditer("^.*$", text, re.MULTILINE), 1):
+        if line[0].strip(' \t,;|"'):
+            yield number, line[0]
+
+
+def _plain_numbers(text: str, layout: _Layout) -> np.ndarray | None:
+    """Most large tables hold nothing but numbers, which NumPy reads ten times faster."""
+    lines, parts = (line for _, line in itertools.islice(_lines(text), layout.start, None)), []
+    with contextlib.suppress(ValueError):
+        while layout.delimiter != ";" and (chunk := list(itertools.islice(lines, _CHUNK))):
+            part = np.loadtxt(
+                chunk, comments=None, delimiter=layout.delimiter.strip(" ") or None, ndmin=2
+            )
+            if part.shape[1] != layout.width or not np.isfinite(part).all():
+                return None
+            parts.append(part[:, list(layout.columns.values())])
+        return np.concatenate(parts)
+    return None
+
+
+def _rows(
+    place: str, text: str, layout: _Layout, required: Sequence[str]
+) -> Iterator[tuple[int, list[str]]]:
+    start, delimiter, width, columns = layout
+    for number, line in itertools.islice(_lines(text), start, None):
+        cells = _split(line, delimiter)
+        if _is_comment(line) and not _is_labelled(cells, layout):
+            continue
+        # With spaces between cells, a short row does not say which of them is missing.
+        short = len(cells) <= max(columns[name] for name in required) or delimiter == " "
+        if any(cells[width:]) or (len(cells) < width and short):
+            raise InputError(
+                f"{place}, line {number}: {len(cells)} cells where {width} were expected. "
+                "Complete the row; with decimal commas, separate cells by ';'."
+            )
+        yield number, cells + [""] * (width - len(cells))
+
+
+def _is_labelled(cells: Sequence[str], layout: _Layout) -> bool:
+    """Whether a line that starts with '#' is a whole row whose first cell is a label, such as #1."""
+    if (
+        len(cells) != layout.width
+        or 0 in layout.columns.values()
+        or not re.fullmatch(r"#\w+", cells[0])
+    ):
+        return False
+    return all(_is_number(cells[i]) for i in layout.columns.values())
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.replace(",", ".")))
+
+
+def _is_comment(line: str) -> bool:
+    """A spreadsheet's error, such as #DIV/0! or ####, starts a row of data and not a comment."""
+    return line.lstrip().startswith(("#", "%")) and not _SPREADSHEET_ERROR.match(line.lstrip())
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = " ".join(line.split())
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip().strip("'") for cell in cells]
+
+
+def _names(line: str, delimiter: str) -> list[str]:
+    """Units in brackets belong to the name before them, and so does COMSOL's '@ t=1'."""
+    bare = re.sub(r"(?<=\w) *(\([^()]*\)|\[[^][]*\])", "", line.lstrip("#% "))
+    return _split(re.sub(r" *@ *\w+=[^\s,;]+(, \w+=[^\s,;]+)*", "", bare), delimiter)
+
+
+def _find_layout(
+    place: str,
+    lines: Sequence[Line],
+    required: Sequence[str],
+    values: Sequence[str],
+    remarks: list[str],
+) -> _Layout:
+    names, found = [*required, *values], None
+    for index, (_, line) in enumerate(lines[:_HEADER_SEARCH]):
+        for delimiter in _DELIMITERS:
+            cells = _names(line, delimiter)
+            columns = match_names(place, cells, names, said := [])
+            if set(required) <= set(columns) and (not values or set(values) & set(columns)):
+                if layout := _below(
+                    place, lines, _Layout(index + 1, delimiter, len(cells), columns), required
+                ):
+                    found = layout, said
+                    break
+        # Among comments the header is the last that names the columns, just above the numbers.
+        if found and not _is_comment(line):
+            break
+    if found:
+        remarks += found[1]
+        return found[0]
+    number, data = next((entry for entry in lines if not _is_comment(entry[1])), (0, ""))
+    for delimiter in _DELIMITERS:
+        cells = _split(data.rstrip("\t"), delimiter)
+        # A comment might be a header that names the columns in another order.
+        if all(map(_is_number, cells)) and len(cells) == len(names) and data == lines[0][1]:
+            if len(cells) > 1 and cells == [str(i) for i in range(len(cells))]:
+                remarks.append(
+                    f"{place}, line {number}: '{data.strip()}' is read as a row of data. If it is "
+                    f"the header that pandas writes, replace it by {delimiter.join(names)}."
+                )
+            return _Layout(0, delimiter, len(names), {name: i for i, name in enumerate(names)})
+    wanted = ", ".join(required) + (f" and one of {', '.join(values)}" if values else "")
+    start = f"it starts with '{lines[0][1][:60]}'" if lines else "it is empty"
+    raise InputError(f"{place}: no header above the numbers names {wanted}; {start}. Add one.")
+
+
+def _below(
+    place: str, lines: Sequence[Line], layout: _Layout, required: Sequence[str]
+) -> _Layout | None:
+    """The layout of the data under a line of names; None if it is a title that mentions them."""
+    start, delimiter, width, columns = layout
+    rows = [
+        line
+        for _, line in lines[start:]
+        if not _is_comment(line) or _is_labelled(_split(line, delimiter), layout)
+    ]
+    if not rows:
+        return layout
+    if not any(re.match(r"[-+]?[.,]?\d", cell) for cell in _split(rows[0], delimiter)):
+        units = _split(lines[start][1], delimiter)
+        is_units = len(units) == width and not set(required) <= set(
+            match_names(place, units, required, [])
+        )
+        has_data = len(rows) < 2 or any(
+            re.match(r"[-+]?[.,]?\d", c) for c in _split(rows[1], delimiter)
+        )
+        return layout._replace(start=start + 1) if is_units and has_data else None
+    first, header = _split(rows[0], delimiter), lines[start - 1][1]
+    if len(first) == width:
+        return layout
+    if _is_comment(header):
+        # NumPy writes a header as it is given, whatever separates the numbers.
+        blank = not _names(header, delimiter)[0]
+        for other in _DELIMITERS:
+            if len(cells := _split(rows[0], other)) == width - blank and all(
+                map(_is_number, cells)
+            ):
+                return _Layout(
+                    start, other, len(cells), {name: i - blank for name, i in columns.items()}
+                )
+    labels = [_split(row, delimiter)[0] for row in rows]
+    is_counted = (
+        len(rows) > 1 and labels == [str(i + 1) for i in range(len(rows))] and delimiter != ","
+    )
+    if len(first) == width + 1 and first[-1] and (rows[0].lstrip().startswith('"') or is_counted):
+        # R gives its row names no header.
+        return _Layout(start, delimiter, width + 1, {name: i + 1 for name, i in columns.items()})
+    return layout
+
+
+def match_names(
+    place: str, cells: Sequence[str], names: Sequence[str], remarks: list[str]
+) -> dict[str, int]:
+    """Match by exact name first, so that `t` and `T` can both be columns."""
+    columns, folded = {}, [str(cell).casefold() for cell in cells]
+    for name in names:
+        found = [i for i, cell in enumerate(cells) if cell == name]
+        if not found and name == "t" and "time" not in names:
+            found = [i for i, cell in enumerate(folded) if cell == "time"]
+        if not found and sum(other.casefold() == name.casefold() for other in names) == 1:
+            found = [i for i, cell in enumerate(folded) if cell == name.casefold()]
+            if found and len(name) == 1 and set(cells) & set(names):
+                remarks.append(
+                    f"{place}: the column '{cells[found[0]]}' is read as '{name}'. If it is "
+                    f"something else, add a column '{name}'."
+                )
+        if len(found) > 1:
+            raise InputError(
+                f"{place}: {len(found)} columns could be '{name}'. Rename all but one."
+            )
+        if found:
+            columns[name] = found[0]
+    return columns
+
+
+def _decimal_mark(place: str, cells: Iterable[Line], delimiter: str) -> str:
+    """Decide between 1.5 and 1,5 from the cells that can be read in one way only."""
+    proof: dict[str, Line] = {}
+    doubt: dict[str, Line] = {}
+    for number, cell in cells:
+        mark = "," if cell.rfind(",") > cell.rfind(".") else "."
+        if mark in cell and mark not in proof:
+            (doubt if re.fullmatch(_GROUPED[mark], cell) else proof).setdefault(
+                mark, (number, cell)
+            )
+    if len(proof) == 2:
+        (first, dotted), (second, comma) = proof["."], proof[","]
+        raise InputError(
+            f"{place}: line {first} has '{dotted[:30]}' and line {second} has '{comma[:30]}'. "
+            "Use one decimal mark throughout."
+        )
+    unclear = doubt.get(",") or (doubt.get(".") if delimiter == ";" else None)
+    if unclear and not proof:
+        raise InputError(
+            f"{place}, line {unclear[0]}: '{unclear[1]}' may be a decimal or have a thousands "
+            "separator. Write numbers as 1234.5, with commas between cells."
+        )
+    return next(iter(proof), ".")
+
+
+def _number(place: str, line: int, name: str, cell: str, mark: str, may_lack: bool) -> float:
+    if may_lack and cell.casefold() in _MISSING:
+        return np.nan
+    whole, _, fraction = cell.partition(mark)
+    grouping = "," if mark == "." else "."
+    if not whole.lstrip("+-").isdigit():
+        spaced = re.sub("[ ']", grouping, whole)
+        if re.fullmatch(_GROUPED[grouping], spaced) and (fraction or spaced != whole):
+            whole = spaced.replace(grouping, "")
+    plain = f"{whole}.{fraction}" if mark in cell else whole
+    if _NUMBER.fullmatch(plain) and (mark == "." or "." not in whole):
+        value = float(plain.lower().replace("d", "e"))
+        if np.isfinite(value):
+            return value
+    raise InputError(
+        f"{place}, line {line}: '{cell[:30]}' under '{name}' is not a plain finite number. "
+        "Correct it or remove the row."
+    )

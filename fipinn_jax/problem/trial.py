@@ -1,0 +1,128 @@
+"""Simple fields on which a problem is tried before any network exists."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from fipinn_jax.compiling import namespace
+from fipinn_jax.problem.field import LAPLACIAN, Columns, Derivatives, Local, Partial
+from fipinn_jax.problem.formulas import Formula, Linear
+from fipinn_jax.problem.model import Statement
+
+Cloud = Sequence[tuple[Formula, np.ndarray, np.ndarray]]
+"""Residuals, each with its points and their normals."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Level:
+    """The field that is the same everywhere."""
+
+    level: Any
+    parameters: Any
+
+    @classmethod
+    def of(cls, problem: Statement, level: Any) -> "Level":
+        return cls(
+            level * np.ones(len(problem.unknowns)), np.array([*problem.parameters.values()], float)
+        )
+
+    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+        zero = namespace(points).zeros((len(self.level), points.shape[1]))
+        return {p: zero if p else zero + self.level[:, None] for p in wanted.channels}
+
+    def stored(self) -> dict[str, Any]:
+        raise NotImplementedError("only solutions are stored")
+
+
+def slopes_by_axes(linear: Linear) -> Iterator[tuple[Partial, np.ndarray]]:
+    """A formula's slope by each derivative, with a Laplacian taken apart."""
+    for partial, slope in linear.slopes.items():
+        for axes in (
+            [(i, i) for i in linear.wanted.laplacian] if partial == LAPLACIAN else [partial]
+        ):
+            yield axes, slope
+
+
+@dataclasses.dataclass
+class Polynomial:
+    """Around a point, in coordinates that are scaled by `radii`."""
+
+    center: np.ndarray
+    radii: np.ndarray
+    powers: np.ndarray
+    coefficients: np.ndarray
+    parameters: np.ndarray
+
+    def basis(self, points: Columns, partial: Partial) -> np.ndarray:
+        found = np.ones((len(self.powers), points.shape[1]))
+        for axis, powers in enumerate(self.powers.T):
+            order, scaled = (
+                partial.count(axis),
+                (points[axis] - self.center[axis]) / self.radii[axis],
+            )
+            factors = (
+                np.array([math.perm(power, order) for power in powers]) / self.radii[axis] ** order
+            )
+            found *= factors[:, None] * scaled ** np.maximum(powers - order, 0)[:, None]
+        return found
+
+    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+        local = {p: self.coefficients @ self.basis(points, p) for p in wanted.partials}
+        if wanted.laplacian:
+            local[LAPLACIAN] = self.coefficients @ sum(
+                self.basis(points, (i, i)) for i in wanted.laplacian
+            )
+        return local
+
+    def stored(self) -> dict[str, Any]:
+        raise NotImplementedError("only solutions are stored")
+
+
+def smooth_fit(
+    problem: Statement,
+    cloud: Cloud,
+    center: np.ndarray,
+    radii: np.ndarray,
+    weights: np.ndarray,
+    degree: int,
+) -> tuple[float, Polynomial]:
+    """How badly the best polynomial misses some residuals near a point, in the unknowns' units.
+
+    `weights` says for how many degrees a power of each coordinate counts.
+    """
+    choices = [range(degree // weight + 1) for weight in weights]
+    powers = np.array([own for own in itertools.product(*choices) if own @ weights <= degree])
+    start = np.zeros((len(problem.unknowns), len(powers)))
+    start[:, 0] = 0.73
+    field = Polynomial(center, radii, powers, start, Level.of(problem, 0).parameters)
+    # The values alone come first: they put a nonlinear equation where it is defined.
+    for values_only in (True, False, False, False):
+        rows, misses = [np.zeros((0, start.size))], [np.zeros(0)]
+        for formula, points, normals in cloud:
+            if len(points) and not (values_only and formula.derivatives != Derivatives()):
+                linear = formula.linearised(field, points.T, normals.T)
+                pairs = list(slopes_by_axes(linear))
+                size = (
+                    sum(np.abs(slope).sum(0) / radii[list(p)].prod() for p, slope in pairs) + 1e-300
+                )
+                row = sum(slope[:, None] * field.basis(points.T, p)[None] for p, slope in pairs)
+                rows.append((row.reshape(start.size, -1) / size).T)
+                misses.append(linear.values / size)
+        matrix, miss = np.concatenate(rows), np.concatenate(misses)
+        if not (np.isfinite(matrix).all() and np.isfinite(miss).all()):
+            return np.nan, field
+        if len(miss):
+            norms = (
+                np.linalg.norm(matrix, axis=0).reshape(start.shape).max(1).repeat(len(powers))
+                + 1e-300
+            )
+            step = np.linalg.lstsq(matrix / norms, -miss, rcond=1e-11)[0] / norms
+            field.coefficients = field.coefficients + step.reshape(start.shape)
+            miss = miss + matrix @ step
+    return float(np.sqrt(np.mean(miss**2))), field

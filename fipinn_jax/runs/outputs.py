@@ -1,0 +1,79 @@
+"""What the user is after besides the unknowns, and whether measured curves were left."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import sympy as sp
+
+from fipinn_jax.problem.elsewhere import varies_with
+from fipinn_jax.problem.field import Field
+from fipinn_jax.problem.model import Statement
+from fipinn_jax.problem.nodes import Table
+from fipinn_jax.runs.checkpoint import Answer
+from fipinn_jax.solver.context import Context
+
+FINENESS = 3
+"""Of the integrals in outputs and in formulas that a solution is asked for."""
+_SLACK = 1e-4
+
+
+def varying_outputs(problem: Statement) -> dict[str, sp.Expr]:
+    coordinates = problem.symbols.coordinates
+    return {
+        n: f for n, f in problem.outputs.items() if varies_with(f, coordinates) & set(coordinates)
+    }
+
+
+def evaluated(
+    problem: Statement,
+    field: Field,
+    expression: sp.Expr,
+    points: np.ndarray,
+    fineness: int = FINENESS,
+) -> np.ndarray:
+    formula = problem.formula("formula", expression, fineness)
+    # In pieces, so that memory does not grow with the number of points.
+    pieces = np.array_split(points, len(points) // (2**13 if formula.is_local else 2**8) + 1)
+    return np.concatenate([formula.values(field, part.T, 0 * part.T) for part in pieces])
+
+
+def numbers(problem: Statement, answer: Answer) -> dict[str, dict[str, float | None]]:
+    """Each output that is one number, and the eigenvalue, with its estimated error.
+
+    The better field is integrated by a finer rule, so the error holds the quadrature's too.
+    """
+    point, varying = problem.domain.center[None], varying_outputs(problem)
+    wanted = {name: f for name, f in problem.outputs.items() if name not in varying}
+    wanted |= {symbol.name: symbol for symbol in problem.symbols.parameters if problem.mode}
+    found = {}
+    for name, expression in wanted.items():
+        (value,) = evaluated(problem, answer.field, expression, point)
+        better = (
+            answer.better and evaluated(problem, answer.better, expression, point, FINENESS + 1)[0]
+        )
+        found[name] = {"value": value, "error": None if better is None else abs(value - better)}
+    return found
+
+
+def table_warnings(context: Context, field: Field) -> Iterator[str]:
+    problem, reached = context.problem, {}
+    known = {*problem.symbols.coordinates, *problem.symbols.parameters}
+    for entry, (points, _) in zip(
+        problem.typed if problem.scope.tables else (), context.probes, strict=False
+    ):
+        for node in entry.residual.atoms(Table) if entry.is_text else ():
+            if node.args[0].free_symbols <= known:
+                reached.setdefault(node.func, []).append(
+                    evaluated(problem, field, node.args[0], points[:4096])
+                )
+    for name, table in problem.scope.tables.items():
+        values, (first, last) = (
+            np.concatenate([table.rows[0], *reached.get(table, [])]),
+            table.rows[0, [0, -1]],
+        )
+        low, high = np.nanmin(values), np.nanmax(values)
+        if max(first - low, high - last) > _SLACK * (last - first):
+            yield (
+                f"tables.{name}: it covers {first:.6g} to {last:.6g}, but is needed from {low:.6g} "
+                f"to {high:.6g}. Beyond its rows it was held level; add rows to change that."
+            )
