@@ -13,7 +13,9 @@ LAYERS = [
     {"training"},
     {"solver"},
     {"config"},
-    {"runs", "report"},
+    {"runs"},
+    {"report"},
+    {"solution"},
     {"api", "__init__"},
     {"cli", "__main__"},
 ]

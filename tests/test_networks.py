@@ -1,5 +1,7 @@
 """The fast paths against plain JAX autodiff."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,13 +10,16 @@ from conftest import statement
 from jax.flatten_util import ravel_pytree
 
 from fipinn_jax.networks.ansatz import Ansatz, rescaled, widened
+from fipinn_jax.networks.fields import Corrected, NetworkField
 from fipinn_jax.networks.fourier import Fourier
 from fipinn_jax.networks.mlp import Mlp
 from fipinn_jax.networks.modified_mlp import ModifiedMlp
-from fipinn_jax.problem.terms import Derivatives
+from fipinn_jax.problem.field import LAPLACIAN, Derivatives
 from fipinn_jax.training import objective as objective_module
 from fipinn_jax.training.batch import Rows, pack
 from fipinn_jax.training.objective import Objective
+from fipinn_jax.training.host import HostObjective, HostTrainer
+from fipinn_jax.training.trainer import with_vector
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -24,7 +29,7 @@ SYSTEM = {
     "periodic": ["y"],
     "unknowns": ["u", "v"],
     "parameters": {"a": 2},
-    "equations": {"first": "u_t + v * u_x = a * laplacian(u)", "second": "v_xy = sin(u) * t"},
+    "equations": {"first": "u_t + v * u_x = a * laplacian(u)", "second": "v_xy = sin(u) * t + integral(a * u(s, y, t) * v, s, 0, x)"},
     "conditions": {"side": {"where": "boundary", "equation": "u_n + v = a"}},
     "exact": None,
 }
@@ -46,14 +51,34 @@ def field(ansatz, weights):
     return lambda point: values(ansatz, weights, point[None])[:, 0]
 
 
+@dataclasses.dataclass
+class ByAutodiff:
+    """Any function of one point as a field, by plain nested forward-mode autodiff."""
+
+    function: object
+    parameters: object = ()
+
+    def derivatives(self, points, wanted):
+        def partial(axes, at):
+            if not axes:
+                return self.function(at)
+            tangent = jnp.zeros_like(at).at[axes[0]].set(1)
+            return jax.jvp(lambda y: partial(axes[1:], y), (at,), (tangent,))[1]
+
+        def local(at):
+            found = {axes: partial(axes, at) for axes in wanted.partials}
+            summed = [partial((i, i), at) for i in wanted.laplacian]
+            return found | ({LAPLACIAN: sum(summed)} if summed else {})
+
+        return jax.vmap(local, 1, 1)(points)
+
+
 @pytest.mark.parametrize("kind", NETWORKS)
 def test_pushed_derivatives_match_autodiff(kind):
     ansatz, weights = prepared(kind(width=4, depth=2))
     wanted = Derivatives.of([(1, 1, 1, 1), (0, 0, 1, 2)], laplacian=(0, 1))
     pushed = jax.jit(lambda: ansatz.derivatives(weights, jnp.asarray(POINTS.T), wanted))()
-    plain = jax.jit(jax.vmap(lambda at: wanted.from_field(field(ansatz, weights), at), out_axes=1))(
-        POINTS
-    )
+    plain = jax.jit(lambda at: ByAutodiff(field(ansatz, weights)).derivatives(at, wanted))(POINTS.T)
     assert set(pushed) == set(plain)
     for partial, expected in plain.items():
         np.testing.assert_allclose(pushed[partial], expected, rtol=1e-9, atol=1e-11)
@@ -62,24 +87,20 @@ def test_pushed_derivatives_match_autodiff(kind):
 @pytest.mark.parametrize(("kind", "keep"), [(Mlp, True), (Fourier, False), (ModifiedMlp, True)])
 def test_blockwise_normal_equations_match_autodiff(kind, keep, monkeypatch):
     monkeypatch.setattr(objective_module, "_TILE", 20)
-    monkeypatch.setattr(objective_module, "_KEPT_JACOBIAN_BYTES", 1e9 * keep)
+    monkeypatch.setattr(objective_module, "KEPT_JACOBIAN_BYTES", 1e9 * keep)
     ansatz, weights = prepared(kind(width=4, depth=2))
     rng = np.random.default_rng(1)
     rows = [
         Rows(rng.uniform(0, 1, (n, 3)), rng.normal(size=(n, 3)), rng.uniform(size=n))
-        for n in (300, 7, 5)
+        for n in (270, 7, 5)
     ]
     vector, unravel = ravel_pytree(weights.trained)
 
     def stacked(vector):
         moved = weights._replace(trained=unravel(vector))
+        plain = ByAutodiff(field(ansatz, moved), ansatz.parameters(moved))
         parts = [
-            jax.vmap(
-                lambda x, n, term=term: term.on_field(
-                    x, n, field(ansatz, moved), ansatz.parameters(moved)
-                )
-            )(own.points, own.extras)
-            * own.factors
+            term.residuals(plain, jnp.asarray(own.points), jnp.asarray(own.extras)) * own.factors
             for term, own in zip(ansatz.problem.terms, rows, strict=True)
         ]
         return jnp.concatenate(parts)
@@ -110,8 +131,27 @@ def test_blockwise_normal_equations_match_autodiff(kind, keep, monkeypatch):
         r @ r,
         2 * r @ jacobian,
     ]
-    for ours, theirs in zip(found, expected, strict=True):
+    trainer = HostTrainer(ansatz, None, ansatz.problem.terms)
+    host = HostObjective(ansatz, weights, *trainer.prepare(rows)).linearise(np.asarray(vector))
+    found += [host.loss, host.slope, np.tril(host.gram), *host.probe(np.asarray(vector) + 0.01)]
+    for ours, theirs in zip(found, expected + expected[:5], strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
+
+
+def test_a_corrected_field_is_the_same_in_numpy_and_under_jit():
+    ansatz, weights = prepared(Mlp(width=4, depth=3))
+    network, wanted = NetworkField(ansatz, weights), ansatz.problem.terms[0].derivatives
+    step = np.random.default_rng(2).normal(size=len(network.vector))
+    corrected = Corrected(network, (network,), step[None], np.zeros(1))
+    on_host = corrected.derivatives(POINTS.T, wanted)
+    traced = jax.jit(lambda own, at: own.derivatives(at, wanted))(corrected, POINTS.T)
+    ahead, behind = (
+        NetworkField(ansatz, with_vector(weights, np.append(network.vector + h * step, 0))).derivatives(POINTS.T, wanted)
+        for h in (1e-6, -1e-6)
+    )
+    for partial, plain in network.derivatives(POINTS.T, wanted).items():
+        np.testing.assert_allclose(on_host[partial], traced[partial], atol=1e-11)
+        np.testing.assert_allclose(on_host[partial] - plain, (ahead[partial] - behind[partial]) / 2e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", NETWORKS)

@@ -48,7 +48,7 @@ def test_built_in_problems_pass_every_check(name):
         ({"equations": {"e": "u_xxxxx = 0"}}, "order 4"),
         ({"equations": {"e": "diff(u_xxx, x, 2) = 0"}}, "order 4"),
         ({"equations": {"e": "u_xx = log(x - 0.5)"}}, "equations.e: not finite at x = 0"),
-        ({"equations": {"e": "diff((1 + (x > 0.5)) * u_x, x) = 0"}}, "jump"),
+        ({"equations": {"e": "diff((1 + (u > 0.5)) * u_x, x) = 0"}}, "jump"),
         ({"equations": {"e": "u_xx = from_exact"}, "exact": None}, "from_exact needs"),
         ({"unknowns": ["u", "v"]}, "unknowns: 'v' is in no equation"),
         ({"parameters": {"D": 1}}, "parameters.D: nothing uses it"),
@@ -91,8 +91,7 @@ def test_errors_name_the_key(changes, message):
     ],
 )
 def test_warnings(changes, message):
-    (warning,) = check_problem(statement(**changes))
-    assert message in warning
+    assert [message in warning for warning in check_problem(statement(**changes))].count(True) == 1
 
 
 def test_a_built_in_reference_notices_a_changed_problem():

@@ -90,6 +90,8 @@ class Windows:
     edges: Float[Any, " windows+1"]
     axis: int = dataclasses.field(metadata=_STATIC)
     open: tuple[bool, ...] = dataclasses.field(default=(False, False), metadata=_STATIC)
+    side: str = dataclasses.field(default="left", metadata=_STATIC)
+    """Of an edge: where the window lies that it belongs to."""
 
     @property
     def parameters(self) -> Any:
@@ -97,7 +99,7 @@ class Windows:
 
     def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
         xp, times = namespace(points), points[self.axis]
-        owners = xp.searchsorted(xp.asarray(self.edges[1:-1]), times)
+        owners = xp.searchsorted(xp.asarray(self.edges[1:-1]), times, self.side)
         local = (self._on_host if xp is np else self._traced)(owners, points, wanted)
         beyond = (self.open[0] & (times < self.edges[0])) | (
             self.open[1] & (times > self.edges[-1])
@@ -153,6 +155,6 @@ def restored(content: Mapping[str, Any], ansatz_of: Callable[[int], Ansatz]) -> 
             return Corrected(base, spaces, steps, content["parameter_step"])
         case "windows":
             return Windows(
-                each(content["fields"]), content["edges"], content["axis"], tuple(content["open"])
+                each(content["fields"]), content["edges"], content["axis"], tuple(content["open"]), content["side"]
             )
     raise ValueError(f"unknown kind of field {content['kind']!r}")

@@ -35,7 +35,10 @@ def check_problem(problem: Statement) -> list[str]:
         )
     probes = {}
     for term in problem.sampled_terms:
-        found = probes[term] = term.point_set.draw(rng, _PROBES)
+        latent = term.point_set.draw_latent(rng, _PROBES)
+        if term.point_set.pulls:
+            latent[:, -1] = -1  # which leaves the points where they are, off the singular places
+        found = probes[term] = term.point_set.place(latent)
         if not len(found.points) and term.key not in problem.expressions and problem.interfaces:
             raise InputError(
                 f"materials: the outline of one is not inside the domain ({term.name}). Move it, or remove it."

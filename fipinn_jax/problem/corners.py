@@ -1,6 +1,6 @@
 """The corners and edges of a domain at which the solution is not smooth."""
 
-import itertools
+import itertools, os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -23,6 +23,8 @@ _SCAN = 1024
 _PROBE = 1e-7
 """The radius of the circle on which a point's surroundings are looked at, over the domain's."""
 _SAME_ANGLE = 1e-3
+_UNRESOLVED = 1e-7
+"""The weighted residual that is left inside the distance at which inputs stop changing."""
 _MOST_CANDIDATES = 64
 
 
@@ -172,7 +174,6 @@ class _Plane:
             "axes": self.axes,
             "at": flat.tolist(),
             "scales": scales.tolist(),
-            "power": 1.0,
         }
         if not is_inside.any() or len(walls) not in (0, 2):
             return None
@@ -180,7 +181,7 @@ class _Plane:
             is_straight = not len(seams) or (
                 len(seams) == 2 and _is_multiple(seams[1] - seams[0], np.pi)
             )
-            return None if is_straight else place | {"why": "materials meet at an angle"}
+            return None if is_straight else self.graded(place, "materials meet at an angle", 0.6)
         first, last = (walls[1], walls[0] + 2 * np.pi) if is_inside[0] else walls
         rays = [self.ray(around, angle, turn, scales) for angle, turn in ((first, -1), (last, 1))]
         order = self.roughness.exponent(
@@ -189,34 +190,35 @@ class _Plane:
         kinds = [sorted(_held(self.roughness, entry) for entry in ray[2]) for ray in rays]
         opening = last - first
         if order < 0.5 and not len(seams):
-            return place | {"why": "boundary values jump", "power": 2.0}
+            return self.graded(place, "boundary values jump", 0)
         if opening > np.pi + _SAME_ANGLE:
-            return place | {
-                "why": "a re-entrant corner",
-                "power": 1.5 if kinds[0] != kinds[1] else 1.0,
-            }
+            return self.graded(place, "a re-entrant corner", 0.33 if kinds[0] != kinds[1] else 0.6)
         if kinds[0] != kinds[1] and opening > np.pi / 2 + _SAME_ANGLE:
-            return place | {"why": "the condition changes", "power": 1.5}
+            return self.graded(place, "the condition changes", 0.5)
         if len(seams):
             is_square = all(_is_multiple(angle - first, np.pi / 2) for angle in (*seams, last))
             is_free = all(held == () for ray in kinds for held in ray)
             return (
                 None
                 if is_square and is_free
-                else place | {"why": "an interface meets the boundary"}
+                else self.graded(place, "an interface meets the boundary", 0.6)
             )
         if order < SMOOTH:
-            return place | {
-                "why": "the conditions do not fit the equation",
-                "power": 1.0 if order < 1.5 else 0.5,
-            }
+            return self.graded(place, "the conditions do not fit the equation", round(order))
         is_simple = len(problem.unknowns) == 1 and self.roughness.order == 2
         if _is_multiple(opening, np.pi) or (is_simple and _is_multiple(np.pi, opening)):
             return None
         # With other angles, and in systems, even the plainest data leave a power of the distance.
         if opening > 0.4 * np.pi and (not _is_multiple(opening, np.pi / 2) or kinds[0] != kinds[1]):
-            return place | {"why": "a corner", "power": 1.0}
+            return self.graded(place, "a corner", 0.6)
         return None
+
+    def graded(self, place: dict[str, Any], why: str, exponent: float) -> dict[str, Any]:
+        """`exponent` is about the lowest power of the distance that the solution holds there."""
+        # A residual near the place reaches the rest of the domain weakened by a further power.
+        further = exponent / 2 or 1.0
+        floor = max(_UNRESOLVED ** (1 / (exponent + further)), 1e-8) if exponent else 1e-6
+        return place | {"why": why, "exponent": exponent, "power": self.roughness.order + further, "floor": floor}
 
     def weights(self) -> np.ndarray:
         """The polynomial varies in space and time, and not along a range."""

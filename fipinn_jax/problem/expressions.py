@@ -16,7 +16,7 @@ from fipinn_jax.problem.algebra import MAX_ORDER, applied, checked, has_unknown
 from fipinn_jax.problem.elsewhere import At, Over
 from fipinn_jax.problem.functions import FUNCTIONS, OPERATORS, canonical
 from fipinn_jax.problem.grammar import Node, tree
-from fipinn_jax.problem.nodes import Jump, Step
+from fipinn_jax.problem.nodes import Exp, Jump, Step
 from fipinn_jax.problem.scope import Scope, subscripts_spelt_out
 from fipinn_jax.problem.tokens import CROSS, DOT, LAPLACE, FormulaError, Token, clean, tokens
 from fipinn_jax.problem.vectors import Value, describe
@@ -146,7 +146,7 @@ class _Meaning:
             and parts[0].value.text in "eE"
             and not self.scope.declared(parts[0].value.text)
         ):
-            return applied(sp.exp, self.scalar(parts[1]))
+            return applied(Exp.of, self.scalar(parts[1]))
         match kind:
             case "number":
                 return algebra.number(value)
@@ -544,5 +544,6 @@ def _hint(name: str, known: dict[str, Value]) -> str:
         if name[:cut] in known and name[cut:] in known:
             is_field = has_unknown(sp.Add(*np.ravel(known[name[:cut]])))
             other = f", or {name[:cut]}_{name[cut:]} for a derivative" * is_field
-            return f"Write {name[:cut]}*{name[cut:]} for a product{other}."
+            close = suggest(name, known, listed=False) if cut > 1 else ""
+            return f"{close} Write {name[:cut]}*{name[cut:]} for a product{other}.".strip()
     return suggest(name, [word for word in known if word not in _PI or word == "pi"])

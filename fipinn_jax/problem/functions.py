@@ -14,6 +14,7 @@ from fipinn_jax.problem.nodes import (
     BesselY,
     Delta,
     ErfInverse,
+    Exp,
     Floor,
     Larger,
     LogGamma,
@@ -54,7 +55,7 @@ def _sinc(x: sp.Expr) -> sp.Expr:
     return sp.sin(safe) / safe
 
 
-_PLAIN = "sin cos tan sinh cosh tanh sech exp sqrt erf erfc asin acos atan asinh acosh atanh"
+_PLAIN = "sin cos tan sinh cosh tanh sech sqrt erf erfc asin acos atan asinh acosh atanh"
 _ONE: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     **{name: getattr(sp, name) for name in _PLAIN.split()},
     "cot": lambda x: sp.cos(x) / sp.sin(x),
@@ -73,6 +74,7 @@ _ONE: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     "tand": lambda x: sp.tan(math.pi / 180 * x),
     "radians": lambda x: math.pi / 180 * x,
     "degrees": lambda x: 180 / math.pi * x,
+    "exp": Exp.of,
     "ln": sp.log,
     "log10": lambda x: sp.log(x) / math.log(10),
     "log2": lambda x: sp.log(x) / math.log(2),

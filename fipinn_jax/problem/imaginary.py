@@ -5,7 +5,7 @@ import functools
 import sympy as sp
 
 from fipinn_jax.problem.elsewhere import Elsewhere
-from fipinn_jax.problem.nodes import Jump
+from fipinn_jax.problem.nodes import Exp, Jump
 from fipinn_jax.problem.tokens import FormulaError
 
 UNIT = sp.Symbol("#i")
@@ -35,6 +35,7 @@ def parts(node: sp.Expr) -> Pair:
         return _exp(_times(pairs[1], _log(a, b)))
     known = {
         sp.exp: lambda: _exp((a, b)),
+        Exp: lambda: _exp((a, b)),
         sp.log: lambda: _log(a, b),
         sp.sin: lambda: (sp.sin(a) * sp.cosh(b), sp.cos(a) * sp.sinh(b)),
         sp.cos: lambda: (sp.cos(a) * sp.cosh(b), -sp.sin(a) * sp.sinh(b)),
@@ -56,7 +57,7 @@ def _times(one: Pair, other: Pair) -> Pair:
 
 
 def _exp(pair: Pair) -> Pair:
-    return sp.exp(pair[0]) * sp.cos(pair[1]), sp.exp(pair[0]) * sp.sin(pair[1])
+    return Exp.of(pair[0]) * sp.cos(pair[1]), Exp.of(pair[0]) * sp.sin(pair[1])
 
 
 def _log(real: sp.Expr, imaginary: sp.Expr) -> Pair:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from fipinn_jax.problem.model import Statement
 
 MAX_INTERFACES = 24
-_BESIDE = 1e-12
+_BESIDE = 4e-14
 """How far from an interface its two sides are read, as a share of the domain."""
 _PROBES = 4096
 
@@ -43,7 +43,7 @@ def beside(problem: "Statement", expression: sp.Expr, side: int) -> sp.Expr:
     axes = list(domain.space_axes)
     step = (
         _BESIDE * domain.half_width[axes].min()
-        + 1e-15 * np.abs(np.array(domain.window)[:, axes]).max()
+        + 2e-15 * np.abs(np.array(domain.window)[:, axes]).max()
     )
     moves = {coordinates[i]: coordinates[i] + side * float(step) * normals[i] for i in axes}
     return At.of(without_marks(expression), moves)

@@ -131,6 +131,10 @@ class Statement:
         self.outputs = self._read_outputs()
         self.shaping: dict[sp.Expr, sp.Expr] = {}
         """Each unknown in terms of the network's output, where the two are not the same."""
+        self.measured: sp.Expr = sp.Integer(1)
+        """One where errors are measured."""
+        self.rounding = 3e-14 if self.interfaces else 4e-16
+        """The relative error that no field escapes; the sides of an interface are a hair apart."""
         self.untreated = self
         """This problem before its singular places got their inputs and weights."""
         self.places: Sequence[Mapping[str, Any]] = ()

@@ -40,6 +40,17 @@ class Larger(sp.Function):
         return first_wins if argindex == 1 else 1 - first_wins
 
 
+class Exp(sp.Function):
+    """SymPy would split exp(1e6 * x - 1e6) into zero times infinity."""
+
+    @classmethod
+    def of(cls, x: sp.Expr) -> sp.Expr:
+        return cls(x) if x.is_Add and abs(x.as_coeff_Add()[0]) > 30 else sp.exp(x)
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return self
+
+
 class Delta(sp.Function):
     """Dirac's delta: zero at every point, and a source at an interface or a singular place."""
 
@@ -153,6 +164,7 @@ def _operations(xp: Any) -> dict[Any, Callable[..., Any]]:
         ErfInverse: special.erfinv,
         LogGamma: special.gammaln,
         Polygamma: lambda order, x: special.polygamma(int(order), x),
+        Exp: xp.exp,
         Larger: xp.maximum,
         Floor: xp.floor,
         Step: lambda x: xp.where(x >= 0, xp.ones_like(x), xp.zeros_like(x)),

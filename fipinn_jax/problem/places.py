@@ -26,20 +26,21 @@ from fipinn_jax.problem.entries import Entry
 from fipinn_jax.problem.fronts import find_fronts, find_layers
 from fipinn_jax.problem.interfaces import factor_of, line_sources
 from fipinn_jax.problem.model import Statement
-from fipinn_jax.problem.nodes import Delta, Step, evaluate
+from fipinn_jax.problem.nodes import Delta, Exp, Larger, Step, evaluate
 from fipinn_jax.problem.roughness import Roughness
 from fipinn_jax.problem.trial import Level, slopes_by_axes
 
 Place = Mapping[str, Any]
 
-import os
 
 _MOST_PLACES = 12
-_FLOOR = float(os.environ.get("FLOOR", 1e-6))
-"""The distance, over the domain's size, within which inputs stop changing."""
+_FLOORS = (1e-6, 1e-5, 1e-4)
+"""By a front's order: the distance, over the domain's size, within which inputs stop changing."""
 _REACH = 0.25
 """The distance, over the domain's size, beyond which weights level off."""
 _DECADE = 3.0
+_APART = 0.02
+"""Where an unknown is unbounded, errors are measured from this distance on."""
 
 
 class _Treatment(NamedTuple):
@@ -63,7 +64,7 @@ def find_places(problem: Statement, *, grading: bool) -> list[Place]:
     found = list(_sources(problem, roughness))
     if grading:
         sides = boundary.sides(problem)
-        corners = sorted(find_corners(problem, roughness), key=lambda place: -place["power"])
+        corners = sorted(find_corners(problem, roughness), key=lambda place: place["exponent"])
         thin = [*find_fronts(problem, roughness, sides), *find_layers(problem, roughness, sides)]
         found += [*_axes(problem, roughness), *[*thin, *corners][:_MOST_PLACES]]
     return found
@@ -123,6 +124,10 @@ def treated(problem: Statement, places: Sequence[Place]) -> Statement:
         if p["kind"] == "layer" and t.pull
     )
     problem.interior = _pulled(problem, problem.interior, layers)
+    unbounded = [p for p in places if p["kind"] in ("corner", "source") and problem.shaping]
+    problem.measured = sp.Mul(*(Step(_offsets(problem, p)[1] - _APART**2) for p in unbounded))
+    widths = [abs(p.get("at", p.get("radius"))) / p["width"] for p in places if p["kind"] == "layer"]
+    problem.rounding += 1e-17 * max(widths, default=0)
     problem.assemble(entries, [formula for own in treatments for formula in own.inputs])
     return problem
 
@@ -163,15 +168,15 @@ def _offsets(problem: Statement, place: Place) -> tuple[list[sp.Expr], sp.Expr]:
 
 
 def _corner(problem: Statement, place: Place) -> _Treatment:
-    offsets, square = _offsets(problem, place)
-    square += _FLOOR**2
+    (offsets, square), floor = _offsets(problem, place), place["floor"]
+    floored = square + floor**2
     center, powers = problem.domain.center.copy(), np.zeros(problem.domain.dimension)
     center[place["axes"]], powers[place["axes"]] = place["at"], 1
     return _Treatment(
-        [*(x / sp.sqrt(square) for x in offsets), 1 + sp.log(square) / (2 * _DECADE)],
+        [*(x / sp.sqrt(floored) for x in offsets), 1 + sp.log(floored) / (2 * _DECADE)],
         sp.sqrt(square / (square + _REACH**2)),
         place["power"],
-        Pull(center, powers, 30 * _FLOOR if place["power"] >= 1 else 1e-3),
+        Pull(center, powers, floor),
     )
 
 
@@ -213,11 +218,13 @@ def _front(problem: Statement, place: Place) -> _Treatment:
     duration = 2 * float(domain.half_width[domain.time_axis or 0]) / (len(later) + 1)
     size = min(size, math.sqrt(4 * place["rate"] * duration))
     spread = 4 * place["rate"] * direction * (time - first - sp.Add(*steps)) / size**2
-    x, depth = across / size, sp.sqrt(sp.sqrt(spread**2 + _FLOOR**4))
+    floor = _FLOORS[min(place["orders"], default=2)]
+    spread += 1e-2 * floor**2  # so that rounding cannot make it negative
+    x, depth = across / size, sp.sqrt(spread + floor**2)
     square, erf, bell = (
         x**2 + depth**2,
         sp.erf(x / depth),
-        depth * sp.exp(-((x / depth) ** 2)) / math.sqrt(math.pi),
+        depth * Exp(-((x / depth) ** 2)) / math.sqrt(math.pi),
     )
     shapes = [erf, x * erf + bell, (x**2 + depth**2 / 2) * erf + x * bell]
     if "inward" in place and not place.get("through"):
@@ -227,7 +234,6 @@ def _front(problem: Statement, place: Place) -> _Treatment:
             shape / (1 + square) ** (order / 2) * (odd if order % 2 == 0 else 1)
             for order, shape in enumerate(shapes)
         ]
-    lowest = min(place["orders"], default=2)
     powers[domain.time_axis], center[domain.time_axis] = 2, -direction * np.inf
     return _Treatment(
         [
@@ -235,16 +241,16 @@ def _front(problem: Statement, place: Place) -> _Treatment:
             1 + sp.log(square / (1 + square)) / (2 * _DECADE),
             *(shapes[k] for k in place["orders"]),
         ],
-        sp.sqrt(square / (square + _REACH**2)),
-        float(os.environ.get("FP", 2.0)) - lowest * 0.75,
-        Pull(center, powers, 30 * _FLOOR if lowest < 2 else 1e-3, place.get("radius", 0.0)),
+        sp.sqrt((x**2 + spread) / (x**2 + spread + _REACH**2)),
+        2.75 if 0 not in place["orders"] else 3.0,
+        Pull(center, powers, floor, place.get("radius", 0.0)),
     )
 
 
 def _layer(problem: Statement, place: Place) -> _Treatment:
     across, size, center, powers = _distance(problem, place)
     width, span = place["width"], math.log(size / place["width"])
-    inputs = [2 * sp.exp(-across / width) - 1, 1 + sp.log((across + width) / size) * (2 / span)]
+    inputs = [2 * Exp(-across / width) - 1, 1 + sp.log((across + width) / size) * (2 / span)]
     nearness = (across + width) / (across + _REACH * size)
     return _Treatment(
         inputs,
@@ -356,7 +362,8 @@ def _source(
         "axes": axes,
         "at": point[axes].tolist(),
         "scales": metric(problem, roughness, point, axes).tolist(),
-        "power": 1.0 + (len(axes) > 2),
+        "power": 2.5,
+        "floor": 1e-5,
     }
 
 
@@ -374,18 +381,12 @@ def _shaping(problem: Statement, places: Sequence[Place]) -> dict[sp.Expr, sp.Ex
         )
         for u in problem.symbols.unknowns
     }
-    strong = [
-        p
-        for p in places
-        if p["kind"] == "corner"
-        and p["power"] >= 1
-        and p["why"] != "the conditions do not fit the equation"
-    ]
+    strong = [p for p in places if p["kind"] == "corner" and p["exponent"] < 1]
     for unknown in (
         u for u, order in orders.items() if order == max(orders.values()) - 1 and strong
     ):
         peaks = [
-            (_offsets(problem, p)[1] + _FLOOR**2) ** (-0.5 if p["power"] == 2 else -0.25)
+            (_offsets(problem, p)[1] + p["floor"] ** 2) ** ((p["exponent"] - 1) / 2)
             for p in strong
         ]
         shaping[unknown] = unknown * (1 + _REACH * sp.Add(*peaks))

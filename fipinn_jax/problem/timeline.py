@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
+from fipinn_jax.compiling import namespace
 from fipinn_jax.geometry.shapes import Box
 from fipinn_jax.problem.elsewhere import At, Over
 from fipinn_jax.problem.field import Columns, Field, Row
@@ -31,24 +32,27 @@ class Timeline(NamedTuple):
 
 
 class Handover(Formula):
-    """A quantity, minus its value in the window before."""
+    """A quantity, minus its value at the `time` at which the window before ended."""
 
-    def __init__(self, quantity: Formula, previous: Field) -> None:
+    def __init__(self, quantity: Formula, previous: Field, axis: int, time: float) -> None:
         vars(self).update(vars(quantity))
-        self._quantity, self._previous = quantity, previous
+        self._quantity, self._previous, self._end = quantity, previous, (axis, time)
         self._known_values: dict[bytes, Row] = {}
+
+    def after(self, previous: Field) -> "Handover":
+        return Handover(self._quantity, previous, *self._end)
 
     def values(self, field: Field, points: Columns, extras: Columns, bound: Bound = {}) -> Row:
         return self._quantity.values(field, points, extras) - self._given(points)
 
-    def linearised(
-        self, field: Field, points: Columns, extras: Columns, bound: Bound = {}
-    ) -> Linear:
+    def linearised(self, field: Field, points: Columns, extras: Columns, bound: Bound = {}) -> Linear:
         linear = self._quantity.linearised(field, points, extras)
         return linear._replace(values=linear.values - self._given(points))
 
     def _given(self, points: Columns) -> Row:
-        if not isinstance(points, np.ndarray):
+        (axis, time), xp = self._end, namespace(points)
+        points = xp.where(np.arange(len(points))[:, None] == axis, time, points)
+        if xp is not np:
             return self._quantity.values(self._previous, points, points).astype(points.dtype)
         if (known := self._known_values.get(key := points.tobytes())) is None:
             if len(self._known_values) > 16:  # training asks for the same few again and again
@@ -106,7 +110,9 @@ def window(
 ) -> Statement:
     """The problem between two times, which starts from `previous`, or from its own conditions."""
     part = copy.copy(problem)
-    part.interior = problem.interior.between(line.axis, *sorted([start, end]))
+    # An edge belongs to the window that ends there, so that data may switch just after it.
+    first = start if previous is None else np.nextafter(start, end)
+    part.interior = problem.interior.between(line.axis, *sorted([first, end]))
     part.domain = part.interior.domain
     part.terms = tuple(_terms(problem, line, part.domain, start, previous))
     return part
@@ -115,7 +121,7 @@ def window(
 def handed_from(terms: tuple[Term, ...], previous: Field) -> tuple[Term, ...]:
     """The same terms of a window, starting from another field."""
     return tuple(
-        dataclasses.replace(term, formula=Handover(term.formula._quantity, previous))
+        dataclasses.replace(term, formula=term.formula.after(previous))
         if isinstance(term.formula, Handover)
         else term
         for term in terms
@@ -133,10 +139,10 @@ def _terms(
         if where.is_whole or len(where.draw_latent(np.random.default_rng(0), 1)):
             yield dataclasses.replace(term, where=where)
     if previous is not None:
-        instant = problem.interior.between(line.axis, start, start)
+        instant = problem.interior.between(line.axis, *[np.nextafter(start, line.end)] * 2)
         instant = dataclasses.replace(instant, dimension=domain.dimension - 1)
         for name, quantity in line.state.items():
-            yield Term(f"handed {name}", "condition", instant, Handover(quantity, previous), True)
+            yield Term(f"handed {name}", "condition", instant, Handover(quantity, previous, line.axis, start), True)
 
 
 def _remembers(formula: Any, time: sp.Symbol) -> bool:

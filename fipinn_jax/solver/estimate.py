@@ -16,6 +16,7 @@ from fipinn_jax.compiling import side_by_side
 from fipinn_jax.networks.fields import NetworkField
 from fipinn_jax.networks.jacobians import jacobian
 from fipinn_jax.problem.field import Field
+from fipinn_jax.problem.sides import at_points
 from fipinn_jax.problem.terms import Term
 from fipinn_jax.solver import fits
 from fipinn_jax.solver.context import Context
@@ -77,15 +78,10 @@ def appraise(
     scales = correction_scales(context, measured)
     if not most or not np.isfinite(measured.residuals).all():
         return Appraisal(network, network, None, [], scales, None)
-    norm = norm_points(
-        context.problem.interior,
-        [
-            own.points
-            for own, term in zip(state.points, context.problem.terms, strict=False)
-            if term.kind == "equation"
-        ],
-        context.rng("norm", state.round),
-    )
+    problem = context.problem
+    inner = [own.points for own, term in zip(state.points, problem.terms, strict=False) if term.kind == "equation"]
+    norm = norm_points(problem.interior, inner, context.rng("norm", state.round))
+    norm = norm.where(at_points(problem, problem.measured, norm.points) > 0)
     field: Field = network
     spaces, terms = [network], context.problem.terms
     surveys = itertools.count()
@@ -265,6 +261,7 @@ def estimate(
         return Error(reason, level=level, could_hide=could_hide, fit=fit)
     # What the step leaves has an error of its own, of which the step itself shows nothing.
     relative = np.maximum(relative, hidden / _NO_WORSE)
+    relative = np.maximum(relative, context.problem.rounding * size / spread)
     worst, total = int(relative.argmax()), np.hypot(relative * spread, fit.noise_in_unknowns)
     return Error(
         None,

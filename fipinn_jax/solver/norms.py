@@ -19,6 +19,9 @@ class Norm(NamedTuple):
     points: np.ndarray
     weights: np.ndarray
 
+    def where(self, keep: np.ndarray) -> "Norm":
+        return Norm(self.points[keep], self.weights[keep] / self.weights[keep].sum())
+
     def rms(self, values: np.ndarray) -> np.ndarray:
         return np.sqrt(self.weights @ values**2)
 
@@ -69,4 +72,4 @@ def norm_points(
     points, _, valid = interior.place(latent)
     lower, upper = interior.domain.window
     valid = valid & ((points >= lower) & (points <= upper)).all(1)
-    return Norm(points[valid], weights[valid] / weights[valid].sum())
+    return Norm(points, weights).where(valid)

@@ -15,6 +15,8 @@ from fipinn_jax.solver.state import Collocation
 _PER_DIMENSION = 256
 _ADDED = 256
 _ISOLATED = 32
+_MOST_PULLED = 5
+"""A condition gets its points once more for each singular place, up to this many times."""
 
 
 class Quota(NamedTuple):
@@ -43,6 +45,7 @@ def quotas(problem: Statement, budget: PointBudget) -> list[Quota]:
         else:
             size = min(dimension or 1, 4)
             first = budget.condition or _PER_DIMENSION * size // (2 if size == 1 else 1)
+            first *= 1 if budget.condition else min(1 + len(term.point_set.pulls), _MOST_PULLED)
             add = usual * size // 8 if budget.add_condition is None else budget.add_condition
             most = max(2 * first, first + add) if budget.add_condition is None else budget.max
         result.append(Quota(first, add, max(most, first + add) if add else first))

@@ -102,7 +102,7 @@ class March:
         fields = [own for own in (getattr(own, part) for own in self.passed) if own is not None]
         edges, order = self.edges[: len(fields) + 1], 1 if self.end > self.start else -1
         is_open = (False, bool(edges[-1] != self.end))
-        return Windows(tuple(fields[::order]), edges[::order], axis, is_open[::order])
+        return Windows(tuple(fields[::order]), edges[::order], axis, is_open[::order], "left" if order > 0 else "right")
 
     def yardstick(self, tolerance: float) -> Yardstick | None:
         if not self.passed:
