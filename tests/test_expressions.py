@@ -42,7 +42,9 @@ def test_values(text, expected):
     assert value(text, 0.3) == pytest.approx(expected, rel=1e-14)
 
 
-@pytest.mark.parametrize("name", sorted(name for name, own in FUNCTIONS.items() if 1 in own.counts and name != "delta"))
+@pytest.mark.parametrize(
+    "name", sorted(name for name, own in FUNCTIONS.items() if 1 in own.counts and name != "delta")
+)
 def test_derivative_of_each_function_matches_differences(name):
     x, name = 1.4 if name in ("acosh", "asec", "acsc", "acoth") else 0.4, f"np.{name}"
     slope = (value(f"{name}(x)", x + 1e-6) - value(f"{name}(x)", x - 1e-6)) / 2e-6
@@ -122,7 +124,18 @@ def test_formulas_mean_what_they_mean_in_python(text):
 
 
 TOKENS = [*"()+-*/^,.<=9 ", "x", "u", "u_x", "_n", "0", "1e308", "diff(", "log(", "sqrt(", "max("]
-TOKENS += [*"[]{}|'!%\u2202\u2207\u0394\u00b7\u00b2", "d", "du", "/dx", "sin", "grad(", "integral(", "u(", "\\frac", "e"]
+TOKENS += [
+    *"[]{}|'!%\u2202\u2207\u0394\u00b7\u00b2",
+    "d",
+    "du",
+    "/dx",
+    "sin",
+    "grad(",
+    "integral(",
+    "u(",
+    "\\frac",
+    "e",
+]
 
 
 @seeded
@@ -147,14 +160,23 @@ ROD = statement(
     [
         ("du/dt - nu d2u/dx2", "u_t - nu * u_xx"),
         ("d^2u/dx^2 + d^2 u/(dx dt) + d2u/dxdt", "u_xx + 2 * u_xt"),
-        ("\u2202u/\u2202t + u \u2202u/\u2202x - \u03bd \u2202\u00b2u/\u2202x\u00b2", "u_t + u * u_x - nu * u_xx"),
+        (
+            "\u2202u/\u2202t + u \u2202u/\u2202x - \u03bd \u2202\u00b2u/\u2202x\u00b2",
+            "u_t + u * u_x - nu * u_xx",
+        ),
         ("\u2202\u00b2u/\u2202x\u2202t + \u2202_x u", "u_xt + u_x"),
         ("d/dx (x du/dx) + d(u^2)/dt", "x * u_xx + u_x + 2 * u * u_t"),
-        (r"\frac{\partial^2 u}{\partial x^2} + \nu u_{xt} + \frac{1}{2}\sin(\pi x)", "u_xx + nu*u_xt + sin(pi*x)/2"),
+        (
+            r"\frac{\partial^2 u}{\partial x^2} + \nu u_{xt} + \frac{1}{2}\sin(\pi x)",
+            "u_xx + nu*u_xt + sin(pi*x)/2",
+        ),
         ("\u2207\u00b2u + \u0394u + \u2207\u00b7(k\u2207u) + \u2207^4 u", "5 * u_xx + u_xxxx"),
         ("D[u, {x, 2}] + Sin[Pi x] + Exp[-t] + E^x", "u_xx + sin(pi * x) + exp(-t) + exp(x)"),
         ("u.^2 .* x ./ 2", "u^2 * x / 2"),
-        ("2x + 2(x + 1) + x(1 - x) + k(u - 1) + u(1 - u)", "4*x + 2 + x*(1 - x) + k*(u - 1) + u*(1 - u)"),
+        (
+            "2x + 2(x + 1) + x(1 - x) + k(u - 1) + u(1 - u)",
+            "4*x + 2 + x*(1 - x) + k*(u - 1) + u*(1 - u)",
+        ),
         ("sin 2\u03c0x cos t + sin^2(x) + x\u00b2t", "sin(2*pi*x) * cos(t) + sin(x)^2 + x^2 * t"),
         ("||u| - 1| + 2|x| + \u221ax", "abs(abs(u) - 1) + 2 * abs(x) + sqrt(x)"),
         ("u(x, t) + f(x, t) + np.arctan2(x, t) + ArcTan[t, x]", "u + f + 2 * atan2(x, t)"),
@@ -190,10 +212,16 @@ def test_what_could_be_misread_is_refused(text, message):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("besselj(0, x) + iv(1, x) + BesselK[2, x]", special.j0(0.3) + special.i1(0.3) + special.kn(2, 0.3)),
+        (
+            "besselj(0, x) + iv(1, x) + BesselK[2, x]",
+            special.j0(0.3) + special.i1(0.3) + special.kn(2, 0.3),
+        ),
         ("gamma(x) + gamma(x - 1) + gamma(x - 2) + 4!", sum(special.gamma([0.3, -0.7, -1.7])) + 24),
         ("floor(-x) + ceil(x) + mod(-x, 1) + rem(-x, 1) + 7 % 4", 3.4),
-        ("log(x, 2) + Log[2, x] + cot(x) + arcsinh(x)", 2 * math.log2(0.3) + 1 / math.tan(0.3) + math.asinh(0.3)),
+        (
+            "log(x, 2) + Log[2, x] + cot(x) + arcsinh(x)",
+            2 * math.log2(0.3) + 1 / math.tan(0.3) + math.asinh(0.3),
+        ),
         ("exp(1e6 * x - 3e5)", 1),
     ],
 )

@@ -29,7 +29,10 @@ SYSTEM = {
     "periodic": ["y"],
     "unknowns": ["u", "v"],
     "parameters": {"a": 2},
-    "equations": {"first": "u_t + v * u_x = a * laplacian(u)", "second": "v_xy = sin(u) * t + integral(a * u(s, y, t) * v, s, 0, x)"},
+    "equations": {
+        "first": "u_t + v * u_x = a * laplacian(u)",
+        "second": "v_xy = sin(u) * t + integral(a * u(s, y, t) * v, s, 0, x)",
+    },
     "conditions": {"side": {"where": "boundary", "equation": "u_n + v = a"}},
     "exact": None,
 }
@@ -146,12 +149,16 @@ def test_a_corrected_field_is_the_same_in_numpy_and_under_jit():
     on_host = corrected.derivatives(POINTS.T, wanted)
     traced = jax.jit(lambda own, at: own.derivatives(at, wanted))(corrected, POINTS.T)
     ahead, behind = (
-        NetworkField(ansatz, with_vector(weights, np.append(network.vector + h * step, 0))).derivatives(POINTS.T, wanted)
+        NetworkField(
+            ansatz, with_vector(weights, np.append(network.vector + h * step, 0))
+        ).derivatives(POINTS.T, wanted)
         for h in (1e-6, -1e-6)
     )
     for partial, plain in network.derivatives(POINTS.T, wanted).items():
         np.testing.assert_allclose(on_host[partial], traced[partial], atol=1e-11)
-        np.testing.assert_allclose(on_host[partial] - plain, (ahead[partial] - behind[partial]) / 2e-6, atol=1e-6)
+        np.testing.assert_allclose(
+            on_host[partial] - plain, (ahead[partial] - behind[partial]) / 2e-6, atol=1e-6
+        )
 
 
 @pytest.mark.parametrize("kind", NETWORKS)

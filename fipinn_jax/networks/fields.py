@@ -155,6 +155,10 @@ def restored(content: Mapping[str, Any], ansatz_of: Callable[[int], Ansatz]) -> 
             return Corrected(base, spaces, steps, content["parameter_step"])
         case "windows":
             return Windows(
-                each(content["fields"]), content["edges"], content["axis"], tuple(content["open"]), content["side"]
+                each(content["fields"]),
+                content["edges"],
+                content["axis"],
+                tuple(content["open"]),
+                content["side"],
             )
     raise ValueError(f"unknown kind of field {content['kind']!r}")

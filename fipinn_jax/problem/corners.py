@@ -1,6 +1,6 @@
 """The corners and edges of a domain at which the solution is not smooth."""
 
-import itertools, os
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -218,7 +218,12 @@ class _Plane:
         # A residual near the place reaches the rest of the domain weakened by a further power.
         further = exponent / 2 or 1.0
         floor = max(_UNRESOLVED ** (1 / (exponent + further)), 1e-8) if exponent else 1e-6
-        return place | {"why": why, "exponent": exponent, "power": self.roughness.order + further, "floor": floor}
+        return place | {
+            "why": why,
+            "exponent": exponent,
+            "power": self.roughness.order + further,
+            "floor": floor,
+        }
 
     def weights(self) -> np.ndarray:
         """The polynomial varies in space and time, and not along a range."""

@@ -32,7 +32,7 @@ from fipinn_jax.problem.expressions import blaming, parse, parse_number, parse_v
 from fipinn_jax.problem.field import Field, values_at
 from fipinn_jax.problem.formulas import Formula, Symbols
 from fipinn_jax.problem.inputs import Profiles
-from fipinn_jax.problem.nodes import Delta, Table
+from fipinn_jax.problem.nodes import Delta, Step, Table
 from fipinn_jax.problem.scope import Scope
 from fipinn_jax.problem.spelling import normalised
 from fipinn_jax.problem.switches import switch_points
@@ -123,6 +123,8 @@ class Statement:
         """The residual of each term stated as text, by key."""
         self.typed = tuple(typed)
         self.interfaces = interfaces.find_interfaces(self, typed)
+        self.cuts = self._interface_cuts()
+        """By coordinate: where integrals are taken in pieces."""
         self.mode = eigen.read_mode(self, typed, plain)
         self.entries = interfaces.with_interfaces(
             self, typed, self.interfaces
@@ -168,7 +170,7 @@ class Statement:
         if not isinstance(expression, sp.Expr):
             return expression
         with blaming(key):
-            plain = interfaces.split_integrals(algebra.without_marks(expression), self._cuts)
+            plain = interfaces.split_integrals(algebra.without_marks(expression), self.cuts)
             if self.shaping:
                 plain = plain.xreplace(algebra.substituted(plain, self.shaping))
             return Formula(key, plain, self.symbols, fineness)
@@ -216,14 +218,10 @@ class Statement:
                 expression, {u: self.exact[name] for name, u in pairs if expression.has(u)}
             )
 
-    @functools.cached_property
-    def _cuts(self) -> dict[sp.Symbol, list[float]]:
-        domain, marks = self.domain, [interface.indicator for interface in self.interfaces]
-        steps = [step for mark in marks for step in mark.atoms(interfaces.Step)]
-        return {
-            x: switch_points(steps, x, *(bound[axis] for bound in domain.window))
-            for axis, x in enumerate(self.symbols.coordinates)
-        }
+    def _interface_cuts(self) -> dict[sp.Symbol, list[float]]:
+        steps = [step for own in self.interfaces for step in own.indicator.atoms(Step)]
+        ends = zip(self.symbols.coordinates, *self.domain.window, strict=True)
+        return {x: switch_points(steps, x, lower, upper) for x, lower, upper in ends}
 
     def _read_tables(self, scope: Scope) -> Scope:
         tables = {}

@@ -39,6 +39,7 @@ _FLOORS = (1e-6, 1e-5, 1e-4)
 _REACH = 0.25
 """The distance, over the domain's size, beyond which weights level off."""
 _DECADE = 3.0
+_LAYER_CUTS = np.array([6.0, 30.0])
 _APART = 0.02
 """Where an unknown is unbounded, errors are measured from this distance on."""
 
@@ -126,8 +127,16 @@ def treated(problem: Statement, places: Sequence[Place]) -> Statement:
     problem.interior = _pulled(problem, problem.interior, layers)
     unbounded = [p for p in places if p["kind"] in ("corner", "source") and problem.shaping]
     problem.measured = sp.Mul(*(Step(_offsets(problem, p)[1] - _APART**2) for p in unbounded))
-    widths = [abs(p.get("at", p.get("radius"))) / p["width"] for p in places if p["kind"] == "layer"]
+    widths = [
+        abs(p.get("at", p.get("radius"))) / p["width"] for p in places if p["kind"] == "layer"
+    ]
     problem.rounding += 1e-17 * max(widths, default=0)
+    for place in places:
+        if place["kind"] == "layer" and "axis" in place:
+            x, depths = coordinates[place["axis"]], place["inward"] * place["width"] * _LAYER_CUTS
+            problem.cuts = problem.cuts | {
+                x: sorted([*problem.cuts[x], *(place["at"] + depths).tolist()])
+            }
     problem.assemble(entries, [formula for own in treatments for formula in own.inputs])
     return problem
 
@@ -360,7 +369,7 @@ def _source(
         "why": "a point source",
         "key": entry.key,
         "axes": axes,
-        "at": point[axes].tolist(),
+        "at": (point[axes] + 0.0).tolist(),
         "scales": metric(problem, roughness, point, axes).tolist(),
         "power": 2.5,
         "floor": 1e-5,
@@ -386,8 +395,7 @@ def _shaping(problem: Statement, places: Sequence[Place]) -> dict[sp.Expr, sp.Ex
         u for u, order in orders.items() if order == max(orders.values()) - 1 and strong
     ):
         peaks = [
-            (_offsets(problem, p)[1] + p["floor"] ** 2) ** ((p["exponent"] - 1) / 2)
-            for p in strong
+            (_offsets(problem, p)[1] + p["floor"] ** 2) ** ((p["exponent"] - 1) / 2) for p in strong
         ]
         shaping[unknown] = unknown * (1 + _REACH * sp.Add(*peaks))
     return shaping

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,7 +45,9 @@ class Handover(Formula):
     def values(self, field: Field, points: Columns, extras: Columns, bound: Bound = {}) -> Row:
         return self._quantity.values(field, points, extras) - self._given(points)
 
-    def linearised(self, field: Field, points: Columns, extras: Columns, bound: Bound = {}) -> Linear:
+    def linearised(
+        self, field: Field, points: Columns, extras: Columns, bound: Bound = {}
+    ) -> Linear:
         linear = self._quantity.linearised(field, points, extras)
         return linear._replace(values=linear.values - self._given(points))
 
@@ -106,7 +108,12 @@ def time_orders(problem: Statement) -> list[int]:
 
 
 def window(
-    problem: Statement, line: Timeline, start: float, end: float, previous: Field | None
+    problem: Statement,
+    line: Timeline,
+    start: float,
+    end: float,
+    previous: Field | None,
+    parameters: Any = None,
 ) -> Statement:
     """The problem between two times, which starts from `previous`, or from its own conditions."""
     part = copy.copy(problem)
@@ -115,10 +122,28 @@ def window(
     part.interior = problem.interior.between(line.axis, *sorted([first, end]))
     part.domain = part.interior.domain
     part.terms = tuple(_terms(problem, line, part.domain, start, previous))
+    if parameters is not None:
+        part.terms = with_parameters(part.terms, problem, parameters)
     return part
 
 
-def handed_from(terms: tuple[Term, ...], previous: Field) -> tuple[Term, ...]:
+def with_parameters(
+    terms: Sequence[Term], problem: Statement, values: np.ndarray
+) -> tuple[Term, ...]:
+    """The same terms with numbers for the fitted parameters, which then stay as they are."""
+    numbers = dict(zip(problem.symbols.parameters, map(sp.Float, values.tolist()), strict=True))
+    own: dict[str, Any] = {term.name: term.formula for term in problem.terms}
+
+    def fixed(term: Term) -> Term:
+        expression = own[term.name].expression.xreplace(numbers)
+        return dataclasses.replace(
+            term, formula=Formula(term.key, expression, problem.symbols, term.formula.fineness)
+        )  # type: ignore[union-attr]
+
+    return tuple(term if term.is_handover else fixed(term) for term in terms)
+
+
+def handed_from(terms: Sequence[Term], previous: Field) -> tuple[Term, ...]:
     """The same terms of a window, starting from another field."""
     return tuple(
         dataclasses.replace(term, formula=term.formula.after(previous))
@@ -142,7 +167,13 @@ def _terms(
         instant = problem.interior.between(line.axis, *[np.nextafter(start, line.end)] * 2)
         instant = dataclasses.replace(instant, dimension=domain.dimension - 1)
         for name, quantity in line.state.items():
-            yield Term(f"handed {name}", "condition", instant, Handover(quantity, previous, line.axis, start), True)
+            yield Term(
+                f"handed {name}",
+                "condition",
+                instant,
+                Handover(quantity, previous, line.axis, start),
+                True,
+            )
 
 
 def _remembers(formula: Any, time: sp.Symbol) -> bool:

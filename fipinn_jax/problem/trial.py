@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg
 
 from fipinn_jax.compiling import namespace
 from fipinn_jax.problem.field import LAPLACIAN, Columns, Derivatives, Local, Partial
@@ -58,19 +59,22 @@ class Polynomial:
     powers: np.ndarray
     coefficients: np.ndarray
     parameters: np.ndarray
+    _bases: dict[Any, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def basis(self, points: Columns, partial: Partial) -> np.ndarray:
-        found = np.ones((len(self.powers), points.shape[1]))
-        for axis, powers in enumerate(self.powers.T):
-            order, scaled = (
-                partial.count(axis),
-                (points[axis] - self.center[axis]) / self.radii[axis],
-            )
-            factors = (
-                np.array([math.perm(power, order) for power in powers]) / self.radii[axis] ** order
-            )
-            found *= factors[:, None] * scaled ** np.maximum(powers - order, 0)[:, None]
-        return found
+        if (key := (points.tobytes(), partial)) not in self._bases:
+            found = np.ones((len(self.powers), points.shape[1]))
+            for axis, powers in enumerate(self.powers.T):
+                order, count = partial.count(axis), powers.max() + 1
+                scaled = (points[axis] - self.center[axis]) / self.radii[axis]
+                factors = (
+                    np.array([math.perm(power, order) for power in range(count)])
+                    / self.radii[axis] ** order
+                )
+                table = np.vander(scaled, count, increasing=True).T
+                found *= factors[powers, None] * table[np.maximum(powers - order, 0)]
+            self._bases[key] = found
+        return self._bases[key]
 
     def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
         local = {p: self.coefficients @ self.basis(points, p) for p in wanted.partials}
@@ -102,6 +106,7 @@ def smooth_fit(
     start[:, 0] = 0.73
     field = Polynomial(center, radii, powers, start, Level.of(problem, 0).parameters)
     # The values alone come first: they put a nonlinear equation where it is defined.
+    promised = 0.0
     for values_only in (True, False, False, False):
         rows, misses = [np.zeros((0, start.size))], [np.zeros(0)]
         for formula, points, normals in cloud:
@@ -117,12 +122,21 @@ def smooth_fit(
         matrix, miss = np.concatenate(rows), np.concatenate(misses)
         if not (np.isfinite(matrix).all() and np.isfinite(miss).all()):
             return np.nan, field
+        if np.linalg.norm(miss) < 1.1 * promised:
+            break
         if len(miss):
             norms = (
                 np.linalg.norm(matrix, axis=0).reshape(start.shape).max(1).repeat(len(powers))
                 + 1e-300
             )
-            step = np.linalg.lstsq(matrix / norms, -miss, rcond=1e-11)[0] / norms
+            step = (
+                scipy.linalg.lstsq(matrix / norms, -miss, 1e-11, lapack_driver="gelsy")[0] / norms
+            )
             field.coefficients = field.coefficients + step.reshape(start.shape)
             miss = miss + matrix @ step
+            promised = (
+                0
+                if values_only
+                else max(np.linalg.norm(miss), 1e-14 * np.abs(field.coefficients).max())
+            )
     return float(np.sqrt(np.mean(miss**2))), field

@@ -109,7 +109,9 @@ def level_set(
         def locate(point: jax.Array, *_: Any) -> Located:
             point = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, at: at - local(at)[0], point)
             miss, normal = local(point)
-            valid = (jnp.abs(miss) <= 1e-14 * domain.half_width.min() + 5e-16 * jnp.abs(point)).all()
+            valid = (
+                jnp.abs(miss) <= 1e-14 * domain.half_width.min() + 5e-16 * jnp.abs(point)
+            ).all()
             if test is not None:
                 behind, ahead = (
                     evaluate(

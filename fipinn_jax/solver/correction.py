@@ -139,7 +139,11 @@ def resolved(step: Step, terms: Sequence[Term]) -> Field | None:
     first, *more = (system.residuals(step.field) for system in systems)
     residuals = np.concatenate([first, np.zeros(max(step.factors.size - len(first), 0)), *more])
     field, level, _ = _chord_steps(step.field, residuals, systems, step.factors)
-    return field if level < max(_OVERFIT * step.after, np.linalg.norm(residuals) / 10) else None
+    return (
+        field
+        if level < max(_OVERFIT * step.after, np.linalg.norm(residuals) / 10, _ROUNDING)
+        else None
+    )
 
 
 def _linear_step(

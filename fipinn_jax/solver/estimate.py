@@ -79,7 +79,11 @@ def appraise(
     if not most or not np.isfinite(measured.residuals).all():
         return Appraisal(network, network, None, [], scales, None)
     problem = context.problem
-    inner = [own.points for own, term in zip(state.points, problem.terms, strict=False) if term.kind == "equation"]
+    inner = [
+        own.points
+        for own, term in zip(state.points, problem.terms, strict=False)
+        if term.kind == "equation"
+    ]
     norm = norm_points(problem.interior, inner, context.rng("norm", state.round))
     norm = norm.where(at_points(problem, problem.measured, norm.points) > 0)
     field: Field = network
@@ -242,7 +246,7 @@ def estimate(
     could_hide = dict(zip(names, (level * amplification).tolist(), strict=True))
     could_hide |= {name: level * factor for name, factor in fit.amplification.items()}
     relative, hidden = found / spread, mean_left * amplification / _HIDDEN
-    if os.environ.get("DBG") and (not context.yardstick or os.environ["DBG"] == "2"):
+    if os.environ.get("DBG") == "2":
         print(
             f"  level {level:.1e}/{step.before:.1e} left {left:.1e}/{step.after:.1e} amp {amplification.max():.1e} found {relative.max():.1e} hidden {hidden.max():.1e}"
         )

@@ -14,7 +14,7 @@ from fipinn_jax.solver.state import Fit
 
 _DETERMINED = 0.5
 """The observations must account for this share of what holds a parameter in place."""
-_TIED = 0.999
+TIED = 0.999
 """Parameters whose errors are correlated beyond this are known only in combination."""
 _DRAWS = 32
 
@@ -54,7 +54,7 @@ def analyse(context: Context, step: Step, probes: Sequence[np.ndarray]) -> Fit:
     with np.errstate(all="ignore"):
         # Of the shapes alone, so that data without noise are judged too.
         correlation = whitened.T @ whitened / np.sqrt(np.outer(total, total))
-    is_tied = (np.abs(correlation) > _TIED).sum(0) > 1
+    is_tied = (np.abs(correlation) > TIED).sum(0) > 1
     errors = np.where(is_loose, np.nan, np.linalg.norm(scaled, axis=0))
     return Fit(
         amplification,

@@ -16,7 +16,7 @@ _FIELDS = ("field", "better", "network")
 _FADED = 1e3
 """An unknown that has decayed to this many tolerances of its spread is not followed further."""
 _BLOWN_UP = 1e3
-_KEPT_POINTS = 512
+_LAST_BITS = 2e-15
 
 
 class Passed(NamedTuple):
@@ -36,6 +36,26 @@ class Passed(NamedTuple):
     points: Mapping[str, np.ndarray]
 
 
+class Shot(NamedTuple):
+    """The parameters of one march, and what its windows have found of the observations."""
+
+    parameters: Float[np.ndarray, " parameters"]
+    sizes: Float[np.ndarray, " parameters"]
+    rows: Float[np.ndarray, "observations 2+parameters"]
+    """Of each observation: its series, its relative misfit and that misfit's slopes."""
+    gram: Any
+    """Per unknown, the mean products of its slopes by the parameters."""
+    varied: tuple[Any, ...] = ()
+    """The last window's better field under a slight change of each parameter."""
+    best: Any = None
+    best_loss: float = np.inf
+
+    @classmethod
+    def first(cls, parameters: np.ndarray) -> "Shot":
+        sizes = np.where(parameters == 0, 1, np.abs(parameters))
+        return cls(parameters, sizes, np.zeros((0, 2 + len(parameters))), 0.0)
+
+
 @dataclasses.dataclass(frozen=True)
 class March:
     """All that is needed to go on from the last window."""
@@ -53,6 +73,9 @@ class March:
     """The length of the last window that failed, which each success raises a little."""
     passed: tuple[Passed, ...] = ()
     names: tuple[str, ...] = ()
+    shot: Shot | None = None
+    planned: tuple[float, ...] = ()
+    """The edges of the march before, which are tried first."""
 
     @property
     def edges(self) -> np.ndarray:
@@ -95,14 +118,25 @@ class March:
 
     def without_last(self) -> "March":
         """To solve the last window again."""
-        length = self.reached - self.edges[-2]
-        return dataclasses.replace(self, passed=self.passed[:-1], length=float(length))
+        if self.shot is not None:  # whose sums hold every window, so all are solved again
+            shot, edges = Shot.first(self.shot.parameters), tuple(self.edges.tolist())
+            return dataclasses.replace(self, passed=(), shot=shot, planned=edges)
+        length = float(self.reached - self.edges[-2])
+        return dataclasses.replace(
+            self, passed=self.passed[:-1], length=length, attempts=self.attempts - 1
+        )
 
     def field(self, axis: int, part: str = "field") -> Windows:
         fields = [own for own in (getattr(own, part) for own in self.passed) if own is not None]
         edges, order = self.edges[: len(fields) + 1], 1 if self.end > self.start else -1
         is_open = (False, bool(edges[-1] != self.end))
-        return Windows(tuple(fields[::order]), edges[::order], axis, is_open[::order], "left" if order > 0 else "right")
+        return Windows(
+            tuple(fields[::order]),
+            edges[::order],
+            axis,
+            is_open[::order],
+            "left" if order > 0 else "right",
+        )
 
     def yardstick(self, tolerance: float) -> Yardstick | None:
         if not self.passed:
@@ -110,10 +144,15 @@ class March:
         spread = self._totals()[0]
         return Yardstick(spread, min(_FADED * tolerance, 1e-3) * spread)
 
-    def error(self, tolerance: float, axis: int = 0) -> Error:
+    def error(self, axis: int = 0) -> Error:
         if not self.passed:
             return Error("far")
         over_spread, over_size, by_window = self._errors()
+        # Both chains share their rounding.
+        over_spread, over_size = (
+            np.maximum(over_spread, _LAST_BITS),
+            np.maximum(over_size, _LAST_BITS),
+        )
         if not over_spread.max() < NEAR:
             return Error("grown")
         worst = int(over_spread.argmax())
@@ -129,7 +168,7 @@ class March:
 
     def summary(self, tolerance: float) -> dict[str, Any]:
         holds_until = None
-        if self.passed and self.error(tolerance).worst > tolerance and not self.was_relaxed:
+        if self.passed and self.error().worst > tolerance and not self.was_relaxed:
             holds_until = self.edges[(~(self._errors()[2] <= tolerance).all(1)).argmax()]
         return {
             "windows": len(self.passed),
@@ -146,7 +185,10 @@ class March:
                 name: field and field.stored() for name, field in fields.items()
             }
 
-        return {**vars(self), "passed": [one(own) for own in self.passed]}
+        shot = self.shot and self.shot._asdict() | {
+            "varied": [f.stored() for f in self.shot.varied]
+        }
+        return {**vars(self), "passed": [one(own) for own in self.passed], "shot": shot}
 
     @classmethod
     def restored(cls, content: Mapping[str, Any], field: Callable[[Any], Any]) -> "March":
@@ -157,7 +199,19 @@ class March:
             )
 
         passed = tuple(map(one, content["passed"]))
-        return cls(**{**content, "passed": passed, "names": tuple(content["names"])})
+        if shot := content["shot"]:
+            loss = np.inf if shot["best_loss"] is None else shot["best_loss"]
+            shot = Shot(**shot | {"varied": tuple(map(field, shot["varied"])), "best_loss": loss})
+        plain = {
+            key: tuple(value) if isinstance(value, list) else value
+            for key, value in content.items()
+        }
+        return cls(**plain | {"passed": passed, "shot": shot})
+
+    def sizes(self) -> np.ndarray:
+        """What each unknown's error is held against: its spread, and its RMS."""
+        spread, size, error = self._totals()
+        return sizes(spread, size, np.nan_to_num(error, posinf=0), size.max() or 1)
 
     def _totals(self) -> np.ndarray:
         """Each unknown's spread, RMS and RMS error over the windows so far."""
@@ -169,8 +223,7 @@ class March:
 
     def _errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Over the spread, over the RMS, and each window's over the spread."""
-        spread, size, error = self._totals()
+        (spread, size), error = self.sizes(), self._totals()[2]
         with np.errstate(invalid="ignore"):
-            spread, size = sizes(spread, size, np.nan_to_num(error, posinf=0), size.max() or 1)
             by_window = np.sqrt([own.moments[2] for own in self.passed]) / spread
             return error / spread, error / size, by_window

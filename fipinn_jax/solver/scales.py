@@ -160,6 +160,8 @@ def _at_rest(term: Term, level: Level, points: Any, extras: Any, half: np.ndarra
         source, lengths = _finite(linear.values), half.copy()
         few = slice(_MOST_NUDGED // len(half))
         for axis in range(len(half)) if source.any() and not term.is_handover else ():
+            if not term.formula.is_local and extras[:, axis].any():
+                continue  # a source on an interface is nowhere beside it
             nudged = points[few] + _NUDGE * half * (np.arange(len(half)) == axis)
             change = _finite(term.residuals(level, nudged, extras[few])) - source[few]
             if change.any():

@@ -115,7 +115,7 @@ class Fit(NamedTuple):
     """The parameters that the data can hardly tell apart."""
 
 
-Doubt = Literal["far", "unexplained", "not_unique", "too_large", "grown"]
+Doubt = Literal["far", "unexplained", "not_unique", "too_large", "grown", "fitting"]
 
 
 class Error(NamedTuple):

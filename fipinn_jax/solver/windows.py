@@ -1,0 +1,199 @@
+"""Solving the next window of time, and choosing how long it is."""
+
+import dataclasses
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+
+from fipinn_jax.problem.timeline import Timeline, handed_from, window
+from fipinn_jax.solver import shooting
+from fipinn_jax.solver.check import Assessment
+from fipinn_jax.solver.context import Context
+from fipinn_jax.solver.correction import resolved
+from fipinn_jax.solver.enrich import start
+from fipinn_jax.solver.loop import CutShort, rounds
+from fipinn_jax.solver.norms import Norm
+from fipinn_jax.solver.progress import March, Passed
+from fipinn_jax.solver.state import State, Status
+from fipinn_jax.training.gauss_newton import GaussNewton
+
+FINEST = 1e-13
+"""The lowest tolerance that a window is given."""
+RETRY, _SHORTER, _CAREFULLY_LONGER, _LONGER = 0.35, 0.7, 1.3, 3.0
+"""Factors on a window's length: after a failure, a hard success, and an easy one."""
+_ORDER = 6
+"""The power of a window's length that its error is taken to follow."""
+_STRETCH = 1.15
+_SHORTEST = 1e-9
+"""A window this short, beside the time that has passed, means that there is no way on."""
+_MOST_FAILURES = 12
+_ODE_POINTS, _ODE_STEPS, _ODE_WIDTH = 128, 8, 5
+_ODE_ROUNDS, _PDE_ROUNDS = 2, 3
+
+
+class Marching(NamedTuple):
+    """Training within the window that begins at `reached`."""
+
+    state: State
+    reached: float
+
+
+class _Attempt(NamedTuple):
+    context: Context
+    end: float
+    assessment: Assessment
+
+
+def advance(
+    context: Context, line: Timeline, march: March, cut_short: CutShort
+) -> Generator[Marching, None, tuple[March, Assessment, Status | None]]:
+    """Try ever shorter windows until one passes. A status says why none did."""
+    tolerance, best = context.settings.general.tolerance, None
+    for failures in range(_MOST_FAILURES):
+        end, wanted = _next_end(line, march, failures), max(march.share * tolerance, FINEST)
+        attempt, status = yield from _attempt(
+            _context(context, line, march, end, wanted), march, end, cut_short
+        )
+        if status in ("time_limit", "interrupted"):
+            return march, attempt.assessment, status
+        length, error = end - march.reached, attempt.assessment.error.worst
+        march = dataclasses.replace(march, attempts=march.attempts + 1)
+        factor = (wanted / max(error, 1e-300)) ** (1 / _ORDER)
+        if status == "converged":
+            march = _lengthened(
+                march,
+                length,
+                factor if context.settings.general.stop == "error" else 1.5,
+                attempt.assessment.state.round,
+            )
+            return _passed(context, march, attempt), attempt.assessment, None
+        if best is not None and error > best.assessment.error.worst / 2:
+            # Shorter windows are no better, so this is all that the network can do here.
+            best = min(best, attempt, key=lambda own: own.assessment.error.worst)
+            share = 2 * best.assessment.error.worst / tolerance
+            march = dataclasses.replace(
+                march, share=share, was_relaxed=True, length=best.end - march.reached, too_long=0.0
+            )
+            return _passed(context, march, best), best.assessment, None
+        best = attempt if error < np.inf else best
+        shrink = np.clip(factor, RETRY, _SHORTER) if error < np.inf else RETRY ** (1 + failures / 2)
+        march = dataclasses.replace(march, length=float(length * shrink), too_long=abs(length))
+        if abs(march.length) < _SHORTEST * abs(march.reached - march.start):
+            break
+    return march, attempt.assessment, "stalled"
+
+
+def _attempt(
+    inner: Context, march: March, end: float, cut_short: CutShort
+) -> Generator[Marching, None, tuple[_Attempt, Status | None]]:
+    # A PDE's features in space serve again. An ODE's network is trained afresh in a moment.
+    state = start(inner, march.passed[-1].network if march.passed and not inner.is_small else None)
+    if march.shot is not None:
+        change = (march.shot.parameters - [*inner.problem.parameters.values()]) / inner.ansatz(
+            state.width
+        ).parameter_units
+        state = state.restarted(
+            state.weights._replace(trained=state.weights.trained | {"parameters": change})
+        )
+    latest: list[Assessment] = []
+    for event in rounds(inner, state, cut_short, latest):
+        if isinstance(event, State):
+            yield Marching(event, march.reached)
+        elif event.error.reason and (inner.is_small or event.state.round > 1):
+            break
+    assert not isinstance(event, State)
+    import os
+
+    if os.environ.get("DBG"):
+        print(
+            f" window {march.reached:.6g}..{end:.6g} rounds {event.state.round} err {event.error.worst:.1e} level {event.error.level:.1e} {event.error.reason}",
+            flush=True,
+        )
+    return _Attempt(inner, end, latest[0]), event.status
+
+
+def _lengthened(march: March, length: float, factor: float, rounds_taken: int) -> March:
+    """Windows grow fast while they are far shorter than the last one that failed."""
+    most = np.clip(march.too_long / abs(length) / 2 or _LONGER, _CAREFULLY_LONGER, _LONGER)
+    factor = np.clip(
+        factor * _SHORTER ** (rounds_taken - 1), 1 if rounds_taken == 1 else _SHORTER, most
+    )
+    # A window that a switch cut short says little about how long the next can be.
+    following = max(factor * length, march.length * min(factor, 1), key=abs)
+    return dataclasses.replace(
+        march, length=float(following), too_long=march.too_long * _CAREFULLY_LONGER**2
+    )
+
+
+def _next_end(line: Timeline, march: March, failures: int) -> float:
+    """Windows end where the data switch, and the last one before that is no sliver."""
+    sign = np.sign(march.length)
+    ahead = [
+        t for t in (*line.switches, *march.planned, line.end) if sign * (t - march.reached) > 0
+    ]
+    stop = min(ahead, key=lambda t: sign * t)
+    count = (stop - march.reached) / march.length
+    if count <= _STRETCH or (march.reached in march.planned and not failures):
+        return stop
+    return march.reached + (march.length if count > 2 else (stop - march.reached) / 2)
+
+
+def _context(
+    context: Context, line: Timeline, march: March, end: float, tolerance: float
+) -> Context:
+    settings, problem = context.settings, context.problem
+    most = _ODE_ROUNDS if context.is_small else _PDE_ROUNDS
+    general = dataclasses.replace(
+        settings.general, tolerance=tolerance, restart=False, max_rounds=most
+    )
+    settings = dataclasses.replace(settings, general=general)
+    if context.is_small and general.polish and isinstance(settings.optimizer, GaussNewton):
+        # One coordinate needs few points and weights, and the correction does most of the work.
+        count = len(problem.unknowns)
+        interior = min(settings.points.interior, int(_ODE_POINTS * count**0.5))
+        settings = dataclasses.replace(
+            settings,
+            points=dataclasses.replace(
+                settings.points, interior=interior, add=interior // 2, presample=False
+            ),
+            network=dataclasses.replace(
+                settings.network, width=min(settings.network.width, _ODE_WIDTH) + min(count, 12)
+            ),
+            optimizer=dataclasses.replace(
+                settings.optimizer, steps=min(settings.optimizer.steps, _ODE_STEPS)
+            ),
+        )
+    previous = march.passed[-1].field if march.passed else None
+    part = window(problem, line, march.reached, end, previous, march.shot and march.shot.parameters)
+    return Context(part, settings, context.ansatz, march.attempts + 1, march.yardstick(tolerance))
+
+
+def _passed(context: Context, march: March, attempt: _Attempt) -> March:
+    inner, end, assessment = attempt
+    problem, (field, _, step, _, _, norm) = inner.problem, assessment.appraisal
+    better = assessment.error.better
+    if better is not None and step is not None and march.passed:
+        earlier = march.passed[-1].better
+        better = earlier and resolved(step, handed_from(step.seen.terms, earlier))
+    probes = inner.probes[0][0]
+    points, weights = norm = norm or Norm(probes, np.full(len(probes), 1 / len(probes)))
+    values = problem.values_of(field, points)
+    errors = values - problem.values_of(better, points) if better else np.inf + values
+    mean = weights @ values
+    own = Passed(
+        end,
+        field,
+        better,
+        inner.network(assessment.state),
+        np.array([mean, weights @ (values - mean) ** 2, weights @ errors**2]),
+        points[np.abs(errors).argmax(0)],
+        assessment.error.worst,
+        assessment.error.level,
+        assessment.converged,
+        {t.name: own.points for t, own in zip(problem.terms, assessment.state.points, strict=True)},
+    )
+    march = dataclasses.replace(march, passed=(*march.passed, own), names=tuple(problem.unknowns))
+    if march.shot is None or step is None:
+        return march
+    return shooting.observed(context, march, step, norm)
