@@ -1,6 +1,8 @@
 import os
 import subprocess
 import sys
+import tempfile
+import textwrap
 from pathlib import Path
 
 # The suite's time goes into compiling small programs, and the workers share few cores.
@@ -13,6 +15,7 @@ import pytest
 import yaml
 
 import fipinn_jax as fp
+from fipinn_jax.files import read_yaml
 from fipinn_jax.problem.model import Statement
 
 ROOT = Path(__file__).parents[1]
@@ -68,6 +71,20 @@ def statement(**changes):
 def solve_small(problem=None, **settings):
     problem = fp.Problem(**LINE) if problem is None else problem
     return fp.solve(problem, **{**SMALL, "report": False, **settings})
+
+
+def written(text):
+    """The keys of a problem file, from its text."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "problem.yaml")).write_text(textwrap.dedent(text), "utf-8")
+        return read_yaml("problem", path)
+
+
+def solve_text(text, **settings):
+    """With a network that is small, but good for six digits on one coordinate."""
+    return solve_small(
+        fp.Problem(**written(text)), **{"network.width": 8, "network.depth": 3, **settings}
+    )
 
 
 def command(*arguments):

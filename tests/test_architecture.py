@@ -43,6 +43,7 @@ def test_data_flows_one_way():
     own = {(part, name[1]) for part, name in imports() if name[0] == "fipinn_jax"}
     assert ("solver", "training") in own
     assert [pair for pair in own if RANK[pair[1]] > RANK[pair[0]]] == []
+    assert ("runs", "report") not in own
     assert not own & {("sampling", "networks"), ("sampling", "problem"), ("solver", "files")}
 
 

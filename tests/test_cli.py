@@ -66,6 +66,14 @@ def test_help_lists_every_option(capsys):
         ("problem_file=none.yaml", "problem_file: cannot read"),
         ("problem_file=line.yaml problem.exact.v=1", "no such entry"),
         ("problem_file=line.yaml problem=burgers", "Keep one"),
+        ("problem=line.yaml", "write problem_file=line.yaml"),
+        ("sampler=null", "sampler: unknown option"),
+        ("tolerance=2", "tolerance: 2.0 is out of range"),
+        ("frozen_layers=8", "nothing would be trained"),
+        (
+            "optimizer=adam network.width=1024 network.depth=32 points.interior=2000000",
+            "points.interior|GB",
+        ),
         ("line.yaml", "Write problem_file=line.yaml"),
         ("resume=nowhere", "missing"),
         ("seed=0,1", "Add -m"),
@@ -79,7 +87,7 @@ def test_bad_input_exits_2_before_anything_runs(
     monkeypatch.setattr(Run, "_solve", pytest.fail)
     assert solve.main(arguments.split()) == 2
     error = capsys.readouterr().err
-    assert message in error and error.count("\n") == 1
+    assert any(part in error for part in message.split("|")) and error.count("\n") == 1
     assert not list(tmp_path.glob("outputs/*"))
 
 
@@ -120,9 +128,9 @@ def test_a_run_from_a_file_to_a_prediction(tmp_path, capsys):
     for key in ("relative_l2_error", "failure_probability_upper", "residual_rms", "n_points"):
         assert result[key] == result["rounds"][-1][key] > 0
     figures = {path.stem for path in (folder / "figures").iterdir()}
-    assert figures == {"solution", "error", "residual", "points", "convergence"}
+    assert figures == {"solution", "error", "estimated_error", "residual", "points", "convergence"}
     page = (folder / "report.html").read_text()
-    assert "<b>" not in page and "&lt;b&gt;" in page and page.count("data:image/png") == 5
+    assert "<b>" not in page and "&lt;b&gt;" in page and page.count("data:image/png") == 6
     assert yaml.safe_load((folder / ".hydra" / "config.yaml").read_text())["network"]["width"] == 6
 
     moved = shutil.move(folder, tmp_path / "moved")

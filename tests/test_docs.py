@@ -30,7 +30,7 @@ def test_the_tutorial(tmp_path, monkeypatch):
     assert (tmp_path / "fin.csv").read_text().startswith("x,T,T_x\n")
 
 
-@pytest.mark.parametrize("text", blocks("problem-files.md", "yaml"), ids=range(5))
+@pytest.mark.parametrize("text", blocks("problem-files.md", "yaml"), ids=lambda text: text[:12])
 def test_problem_files_in_the_reference(text, tmp_path):
     (tmp_path / "example.yaml").write_text(text)
     settings = {**SMALL, "network.width": 8, "points.presample": False, "max_rounds": 2}

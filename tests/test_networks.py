@@ -17,8 +17,8 @@ from fipinn_jax.networks.modified_mlp import ModifiedMlp
 from fipinn_jax.problem.field import LAPLACIAN, Derivatives
 from fipinn_jax.training import objective as objective_module
 from fipinn_jax.training.batch import Rows, pack
-from fipinn_jax.training.objective import Objective
 from fipinn_jax.training.host import HostObjective, HostTrainer
+from fipinn_jax.training.objective import Objective
 from fipinn_jax.training.trainer import with_vector
 
 pytestmark = pytest.mark.usefixtures("float64")

@@ -106,7 +106,7 @@ def test_signals_lose_nothing(tmp_path, line_file, interruptible):
 
 
 def newer(path):
-    path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 2'))
+    path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 3'))
 
 
 @pytest.mark.parametrize(
@@ -157,8 +157,9 @@ def test_a_full_disk_keeps_the_last_checkpoint(stored, monkeypatch, capsys):
 
 
 def test_a_time_limit_ends_a_run_loudly(tmp_path):
-    solution = solve_small(time_limit=1e-3, output=tmp_path)
+    solution = solve_small(time_limit=1e-3, polish=False, output=tmp_path)
     assert solution.status == "time_limit" and "DID NOT CONVERGE" in solution.verdict
+    assert "left little for training" in solution.verdict
     assert fp.solve(resume=tmp_path, time_limit=None).status == "converged"
 
 

@@ -11,6 +11,7 @@ from conftest import ROOT
 import fipinn_jax as fp
 from fipinn_jax.sampling.rad import Rad
 from fipinn_jax.sampling.rar import Rar
+from fipinn_jax.sampling.sais import Sais
 from fipinn_jax.sampling.subset import Subset
 from fipinn_jax.sampling.uniform import Uniform
 
@@ -146,3 +147,25 @@ def test_importing_changes_no_jax_setting():
         "assert all(jax.config.values[key] == before[key] for key in before)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_interval_allows_for_a_peak_beside_a_hill_that_does_not_fail():
+    def limit_state(x):
+        return jnp.maximum(1 - jnp.linalg.norm(x - 0.5) / 0.004, -0.1 - (x + 0.4) @ (x + 0.4))
+
+    found, truth = (
+        over_keys(lambda key: fp.failure_probability(key, limit_state, SQUARE), 30),
+        np.pi * 0.004**2 / 4,
+    )
+    assert (found.probability == 0).any()
+    assert ((found.lower <= truth) & (truth <= found.upper)).sum() >= 27
+
+
+def test_the_options_that_widen_the_proposal():
+    def spread(**options):
+        proposal = Sais(**options).propose(
+            jax.random.key(0), lambda x: 0.1 - jnp.linalg.norm(x), SQUARE, 0
+        )
+        return float(proposal.points.std())
+
+    assert spread(widen_by_levels=True) > 1.3 * spread() < spread(final_fit="failing") * 1.3

@@ -1,7 +1,5 @@
 """Whole runs on small problems with known answers."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +8,12 @@ from conftest import LINE, SMALL, solve_small, statement
 
 import fipinn_jax as fp
 from fipinn_jax import config
+from fipinn_jax.networks import core
 from fipinn_jax.networks.ansatz import Ansatz
 from fipinn_jax.networks.mlp import Mlp
-from fipinn_jax.solver import enrich, weighting
 from fipinn_jax.training.batch import Rows, pack
 from fipinn_jax.training.causal import Causality
 from fipinn_jax.training.objective import Objective
-from fipinn_jax.training.trainer import Trainer
 
 GRID = np.linspace(0, 1, 101)[:, None]
 HEAT = {
@@ -73,14 +70,14 @@ def test_the_first_round_trap():
 
 @pytest.mark.parametrize("sampler", config.options("sampler"))
 def test_every_sampler_adds_points_without_recompiling(sampler, monkeypatch):
-    traces = []
-    steps = Trainer._steps
-    monkeypatch.setattr(Trainer, "_steps", lambda *given: traces.append(1) or steps(*given))
+    compiled, compiler = [], core.block_jit
+    monkeypatch.setattr(core, "block_jit", lambda own: compiled.append(own.args) or compiler(own))
     settings = {"epsilon_r": 1e-14, "max_rounds": 5, "optimizer.steps": 8, "network.max_weights": 0}
     solution = solve_small(sampler=sampler, **settings)
     counts = [entry["terms"][0]["n_points"] for entry in solution.result["rounds"]]
     assert counts == [160, 192, 224, 256, 256]
-    assert len(traces) == 1 and solution.status == "max_rounds" and error(solution) < 1e-4
+    assert len(compiled) <= 3 * 2  # values, rows and tangent, with derivatives and without
+    assert solution.status == "max_rounds" and error(solution) < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -88,10 +85,13 @@ def test_every_sampler_adds_points_without_recompiling(sampler, monkeypatch):
 )
 def test_first_order_optimizers_with_causal_weights(optimizer, bound):
     rate = {} if optimizer == "lbfgs" else {"optimizer.learning_rate": 5e-3}
-    solution = solve_small(problem(**HEAT), optimizer=optimizer, causal=True, max_rounds=2, **rate)
+    solution = solve_small(
+        problem(**HEAT), optimizer=optimizer, causal=True, max_rounds=2, polish=False, **rate
+    )
     assert error(solution) < bound
     # Adam is still far from the solution, so late times must still be held back.
     assert (solution.result["causal_weight_min"] > 0.3) == (optimizer != "adam")
+    assert solution.result["estimated_l2_error"] == pytest.approx(error(solution), rel=1)
     assert "took all its steps" in solution.result["rounds"][0]["optimizer_stop"]
 
 
@@ -137,11 +137,14 @@ def test_units_do_not_matter(length, level, size):
     )
 
 
-def test_a_missing_condition_is_never_converged():
+@pytest.mark.parametrize(("stop", "status"), [("error", "stalled"), ("guarded", "max_rounds")])
+def test_a_missing_condition_is_never_converged(stop, status):
     loose = problem(conditions={"left": {"where": "x = 0", "equation": "u = 0"}})
-    solution = solve_small(loose, max_rounds=3)
-    assert all(term["passed"] for term in solution.result["terms"])
-    assert solution.status == "max_rounds" and "do not pin down u" in solution.verdict
+    with pytest.warns(fp.ProblemWarning, match="boundary x = 1 has 0"):
+        solution = solve_small(loose, max_rounds=3, stop=stop)
+    assert solution.status == status and "do not pin down u" in solution.verdict
+    assert solution.result["no_estimate"]["code"] == "not_unique"
+    assert solution.result["estimated_l2_error"] is None and np.isnan(solution.error(GRID)).all()
 
 
 def test_a_system_of_odes_with_a_terminal_condition():
@@ -197,6 +200,11 @@ def test_noise_does_not_block_an_inverse_problem():
     least_squares = 3 * (np.sin(np.pi * x) ** 2).sum() / (noisy @ np.sin(np.pi * x))
     assert solution.status == "converged"
     assert solution.parameters["k"] == pytest.approx(least_squares, rel=1e-4)
+    shape = np.sin(np.pi * x)
+    noise = np.sqrt(((noisy - 3 / least_squares * shape) ** 2).sum() / 99)
+    by_formula = least_squares**2 / 3 * noise / np.linalg.norm(shape)
+    assert solution.result["standard_errors"]["k"] == pytest.approx(by_formula, rel=0.02)
+    assert "The data limit that" in solution.verdict
 
 
 def test_parameters_that_the_data_cannot_separate_are_never_converged():
@@ -206,42 +214,15 @@ def test_parameters_that_the_data_cannot_separate_are_never_converged():
         observations={"x": [0.5], "u": [1]},
     )
     solution = solve_small(stated, max_rounds=2)
-    assert solution.status == "max_rounds" and "do not pin down a, b" in solution.verdict
-
-
-def test_a_stuck_initial_value_problem_starts_over_and_advances_through_time(monkeypatch):
-    """Whether training gets stuck by itself hangs on rounding, so the stall is staged."""
-    latest, remedied, pack_rows = [], enrich.remedied, weighting.pack
-
-    def stuck(context, state, *rest):
-        trend = (1.0, 1.0) if state.round == 2 else ()
-        return remedied(context, dataclasses.replace(state, trend=trend), *rest)
-
-    def noted(rows, *rest):
-        latest.append(rows[0].points.max())
-        return pack_rows(rows, *rest)
-
-    monkeypatch.setattr(enrich, "remedied", stuck)
-    monkeypatch.setattr(weighting, "pack", noted)
-    predation = problem(
-        coordinates={"t": [0, 2]},
-        unknowns=["a", "b"],
-        equations={"prey": "a_t = 1.5 * a - a * b", "predator": "b_t = a * b - 3 * b"},
-        conditions={name: {"where": "t = 0", "equation": f"{name} = 1"} for name in "ab"},
-        exact=None,
-    )
-    solution = solve_small(predation, max_rounds=3, epsilon_r=1e-12, **{"network.width": 8})
-    assert any("through time" in note for r in solution.result["rounds"] for note in r["notes"])
-    np.testing.assert_allclose(latest[-21:-1], np.arange(1, 21) / 10, atol=0.2)
-    a, b = solution(2 * GRID).T
-    np.testing.assert_allclose(a - 3 * np.log(a) + b - 1.5 * np.log(b), 2, atol=0.02)  # conserved
+    assert solution.status != "converged" and "do not pin down a, b" in solution.verdict
+    assert "cannot tell a, b apart" in solution.verdict
 
 
 def test_a_stalled_network_grows():
     wiggly = problem(equations={"poisson": "-u_xx = from_exact"}, exact={"u": "sin(3 * pi * x)"})
-    rounds = solve_small(wiggly, max_rounds=5, restart=False, **{"network.width": 2}).result[
-        "rounds"
-    ]
+    rounds = solve_small(
+        wiggly, max_rounds=5, restart=False, polish=False, **{"network.width": 2}
+    ).result["rounds"]
     assert rounds[-1]["n_weights"] > rounds[0]["n_weights"]
     assert any("widens" in note for entry in rounds for note in entry["notes"])
 

@@ -5,12 +5,15 @@ import re
 import jax
 import numpy as np
 import pytest
-from conftest import statement
+from conftest import SMALL, statement
 
 from fipinn_jax import config
 from fipinn_jax.networks.ansatz import Ansatz
 from fipinn_jax.networks.mlp import Mlp
 from fipinn_jax.solver.context import Context
+from fipinn_jax.solver.enrich import start
+from fipinn_jax.solver.loop import rounds
+from fipinn_jax.solver.state import Round
 from fipinn_jax.training.batch import Rows, dealt, pack
 from fipinn_jax.training.objective import Objective
 from fipinn_jax.training.trainer import Trainer
@@ -57,3 +60,31 @@ def test_gradient_methods_take_a_second_device(choices, seen, expected, monkeypa
     for count in ("device_count", "local_device_count"):
         monkeypatch.setattr(jax, count, lambda: seen)
     assert Context(statement(), config.build(config.resolve(choices, {}))).devices == expected
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "gauss_newton"])
+def test_frozen_layers_stay_and_moments_are_kept(optimizer, float64):
+    choices = {
+        **SMALL,
+        "optimizer": optimizer,
+        "optimizer.steps": 3,
+        "max_rounds": 2,
+        "stop": "paper",
+    }
+    choices |= {
+        "frozen_layers": 1,
+        "keep_optimizer_state": True,
+        "points.design": "latin",
+        "epsilon_r": 1e-14,
+    }
+    context = Context(statement(), config.build(config.resolve(config.nested(choices), {})))
+    begun = start(context)
+    strata = np.floor(begun.points[0].points[:128, 0] * 128)
+    assert sorted(strata) == list(range(128))
+    first, second = (event.state for event in rounds(context, begun) if isinstance(event, Round))
+    moved = {
+        name: (layer["kernel"] != second.weights.trained["network"][name]["kernel"]).any()
+        for name, layer in first.weights.trained["network"].items()
+    }
+    assert moved == {"hidden_0": False, "hidden_1": True, "output": True}
+    assert second.memory.get("Adam/0", 6) == 6  # its count of steps

@@ -83,6 +83,19 @@ class Formula:
             self._refined[fineness] = Formula(self.key, self.expression, self.symbols, fineness)
         return self._refined[fineness]
 
+    @property
+    def is_nonlinear(self) -> bool:
+        slots = self._slots.values()
+        return any(self._plain.diff(slot).has(*slots) for slot in slots)
+
+    def eased(self, factor: float, axes: Sequence[int]) -> "Formula":
+        """With its highest derivatives along some axes, from the second on, times a factor."""
+        along = [self.symbols.coordinates[axis] for axis in axes]
+        parts = self.expression.atoms(sp.Derivative)
+        orders = {part: sum(x in along for x in part.variables) for part in parts}
+        scaled = {p: factor * p for p in parts if orders[p] == max(2, *orders.values())}
+        return Formula(self.key, self.expression.xreplace(scaled), self.symbols, self.fineness)
+
     def values(self, field: Field, points: Columns, extras: Columns, bound: Bound = {}) -> Row:
         known, _ = self._known(field, points, extras, bound)
         for symbol, (node, inner) in self._sums.items():

@@ -26,7 +26,7 @@ from fipinn_jax.problem.entries import Entry
 from fipinn_jax.problem.fronts import find_fronts, find_layers
 from fipinn_jax.problem.interfaces import factor_of, line_sources
 from fipinn_jax.problem.model import Statement
-from fipinn_jax.problem.nodes import Delta, Exp, Larger, Step, evaluate
+from fipinn_jax.problem.nodes import Delta, Exp, Step, evaluate
 from fipinn_jax.problem.roughness import Roughness
 from fipinn_jax.problem.trial import Level, slopes_by_axes
 

@@ -46,6 +46,7 @@ _DOUBTS = {
     "unexplained": "a correction does not explain the residual that is left",
     "not_unique": "the equations and conditions allow other solutions nearby",
     "grown": "errors have grown with time until they are as large as the solution",
+    "eased": "the round solved an easier problem, on the way to the real one",
     "fitting": "the parameters are still being fitted",
     "too_large": "the network is too large to factorise",
 }

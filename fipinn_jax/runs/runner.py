@@ -234,6 +234,8 @@ def _better(
 
     def rank(entry: tuple[int, Answer]) -> tuple[float, float]:
         record = records[entry[0]]
+        if (record.get("no_estimate") or {}).get("code") == "eased":
+            return np.inf, np.inf
         if record.get("is_partial"):
             return np.inf, -record["windows"]  # better than a whole of which nothing is known
         error = max((record.get("errors_over_spread") or {}).values(), default=np.inf)

@@ -60,6 +60,8 @@ def check(context: Context, state: State, hurried: Callable[[], object]) -> Asse
     inspection = inspect(context, state, appraisal.checked, measured.terms)
     witnesses = [found.witnesses for found in inspection.findings]
     error = estimate(context, state, appraisal, measured, witnesses)
+    if state.easing > 1 and error.reason is None:
+        error = Error("eased", level=error.level)
     misfits = {
         term.name: (_rms(term.residuals(appraisal.field, *probe)), float(term.where.values.std()))
         for term, probe in zip(problem.terms, context.probes, strict=True)
@@ -68,7 +70,8 @@ def check(context: Context, state: State, hurried: Callable[[], object]) -> Asse
     converged = context.slab_weights(state).min() > _CAUSAL_DONE and _may_stop(
         context, inspection.terms, error
     )
-    return Assessment(state, measured, appraisal, inspection, misfits, error, bool(converged))
+    converged = bool(converged) and state.easing == 1
+    return Assessment(state, measured, appraisal, inspection, misfits, error, converged)
 
 
 def _fineness(context: Context, state: State) -> int:

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +66,7 @@ class Context:
             )
             for term, quota in zip(problem.sampled_terms, self.quotas, strict=True)
         ]
-        self._refined: dict[int, Context] = {}
+        self._twins: dict[Any, Context] = {}
         self._trainer = functools.lru_cache(4)(self._new_trainer)
 
     @functools.cached_property
@@ -103,17 +104,33 @@ class Context:
 
     def refined(self, fineness: int) -> "Context":
         """The same, with integrals taken by the rule of that fineness."""
-        if all(term.formula.refined(fineness) is term.formula for term in self.problem.terms):
+        return self._with([term.formula.refined(fineness) for term in self.problem.terms])
+
+    def eased(self, factor: float) -> "Context":
+        """The same, with the equations' highest derivatives in space that many times stronger."""
+        if factor == 1:
             return self
-        if fineness not in self._refined:
+        terms, axes = self.problem.terms, self.problem.domain.space_axes
+        return self._with(
+            [
+                t.formula.eased(factor, axes)
+                if t.kind == "equation" and not t.is_python
+                else t.formula
+                for t in terms
+            ]
+        )  # type: ignore[union-attr]
+
+    def _with(self, formulas: list[Any]) -> "Context":
+        pairs = list(zip(self.problem.terms, formulas, strict=True))
+        if all(term.formula is formula for term, formula in pairs):
+            return self
+        if (key := tuple(formulas)) not in self._twins:
             problem = copy.copy(self.problem)
-            problem.terms = tuple(
-                dataclasses.replace(t, formula=t.formula.refined(fineness)) for t in problem.terms
-            )
+            problem.terms = tuple(dataclasses.replace(term, formula=own) for term, own in pairs)
             twin = Context(problem, self.settings, self.ansatz, sum(self._stream), self.yardstick)
-            twin.probes, twin.guess, twin._refined = self.probes, self.guess, self._refined
-            self._refined[fineness] = twin
-        return self._refined[fineness]
+            twin.probes, twin.guess, twin._twins = self.probes, self.guess, self._twins
+            self._twins[key] = twin
+        return self._twins[key]
 
     def slab_weights(self, state: State) -> np.ndarray:
         return np.array(state.causal_weights or [1.0] * self.settings.general.causal_slabs)

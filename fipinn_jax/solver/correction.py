@@ -7,7 +7,6 @@ equations lose.
 """
 
 import dataclasses
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from fipinn_jax.problem.terms import Term
 from fipinn_jax.training.batch import Rows
 from fipinn_jax.training.host import System
 
-_RIDGES = eval(os.environ.get("RIDGES", "(1e-15, 1e-11, 1e-7)"))
+_RIDGES = (1e-15, 1e-11, 1e-7)
 """Relative to the matrix's norm. They are tried in turn for as long as the step overfits."""
 _OVERFIT = 3.0
 """Unseen residuals this many times the fitted ones show that a step fits its own points only."""
@@ -123,13 +122,21 @@ def correct(
 
     What the `anchor`'s rows measure, the step changes as little as it can.
     """
-    start, systems, after = _widened(field, spaces), [seen], before
-    for _ in range(_NEWTON_STEPS):
-        previous, factors = after, None
-        best, after, is_settled, factors = _linear_step(start, systems, survey, enough, anchor)
+    systems = [seen]
+    best, after, is_settled, factors = _linear_step(
+        _widened(field, spaces), systems, survey, enough, anchor
+    )
+    previous = before
+    # Newton's method, for as long as the linearised problem misdescribes the real one and it gains.
+    for _ in range(_NEWTON_STEPS - 1):
         if is_settled or after < enough or not after < previous / _STILL_GAINING:
             break
-        start = best
+        del factors
+        previous, (moved, level, is_settled, factors) = (
+            after,
+            _linear_step(best, systems, survey, enough, anchor),
+        )
+        best, after = (moved, level) if level < after else (best, after)
     return Step(best, before, after, factors, seen, systems[1:])
 
 
@@ -172,10 +179,6 @@ def _linear_step(
         moved, fitted, settled = _chord_steps(start, np.concatenate(residuals), systems, factors)
         unseen = survey(moved) if fitted < np.inf else []
         level = System(systems[0].terms, unseen).level(moved) if unseen else np.inf
-        if os.environ.get("DBG") == "2":
-            print(
-                f"   K={len(start.spaces)} M={factors.rows} ridge {len(ridges)} start {np.linalg.norm(first):.1e} fit {fitted:.1e} unseen {level:.1e} {settled}"
-            )
         has_gained = level < lowest
         if has_gained:
             best, lowest, is_settled = moved, level, settled
@@ -209,14 +212,12 @@ def _worst(seen: System, unseen: Sequence[Rows], field: Field, count: int) -> Sy
         for term, own in zip(seen.terms, unseen, strict=False)
     ]
     least = np.sort(np.concatenate(sizes))[-count:][0]
+    lifted = [
+        own._replace(factors=own.factors**0.75 * np.median(own.factors) ** 0.25) for own in unseen
+    ]
     chosen = [
-        Rows(
-            *(
-                part[size >= least]
-                for part in own._replace(factors=own.factors**0.75 * np.median(own.factors) ** 0.25)
-            )
-        )
-        for own, size in zip(unseen, sizes, strict=True)
+        Rows(*(part[size >= least] for part in own))
+        for own, size in zip(lifted, sizes, strict=True)
     ]
     return System(seen.terms, chosen)
 

@@ -5,7 +5,6 @@ space, improves that; and so on. Each step measures the error of the field that 
 """
 
 import itertools
-import os
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -20,7 +19,7 @@ from fipinn_jax.problem.sides import at_points
 from fipinn_jax.problem.terms import Term
 from fipinn_jax.solver import fits
 from fipinn_jax.solver.context import Context
-from fipinn_jax.solver.correction import Step, correct
+from fipinn_jax.solver.correction import Step, Survey, correct
 from fipinn_jax.solver.norms import NEAR, Norm, norm_points, sizes
 from fipinn_jax.solver.rows import fresh_rows
 from fipinn_jax.solver.scales import Measured
@@ -29,11 +28,11 @@ from fipinn_jax.solver.weighting import correction_scales
 from fipinn_jax.training.batch import Rows
 from fipinn_jax.training.host import System
 
-MAX_COLUMNS = 4400
-"""Weights in all tangent spaces together. The matrix then takes 0.7 GB, and its QR a minute."""
-_ROWS_PER_COLUMN = float(os.environ.get("RPC", 3))
+MAX_COLUMNS = 3600
+"""Weights in all tangent spaces together. The factors then take 1 GB, and half a minute."""
+_ROWS_PER_COLUMN = 3
 _FEWEST_ROWS = 1024
-_SHAKE = float(os.environ.get("SHAKE", 0.02))
+_SHAKE = 0.02
 """How far a further space's weights are moved, as a share of their spread."""
 _ACCEPTED = 0.9
 """A correction must leave less than this share of the residual at points that it has not seen."""
@@ -50,12 +49,14 @@ _LIKELY = 2.0
 _NO_WORSE = 3.0
 """A step that leaves more than this many times the residual has found no better field."""
 _ROUNDING = 1e-14
+"""A window is not asked for an error below this share of an unknown's size."""
 _HIDDEN = 100.0
 """Leftover residuals oscillate, and cause this many times less error than the worst shape would."""
 _SOLVED, _LOOSE = 1e-8, 1e-2
 """The solution is not unique if a residual below the first could hide the second as an error."""
 _PROBES = 256
 _ANCHOR = 1e-4
+"""The weight of a change of a mode: above the residuals, and far below its equations."""
 
 
 class Appraisal(NamedTuple):
@@ -65,7 +66,6 @@ class Appraisal(NamedTuple):
     checked: Field
     """What the failure check looks at: the corrected field, also before it is worth measuring."""
     step: Step | None
-    seen: list[Rows]
     scales: np.ndarray
     norm: Norm | None
 
@@ -73,117 +73,88 @@ class Appraisal(NamedTuple):
 def appraise(
     context: Context, state: State, measured: Measured, hurried: Callable[[], object]
 ) -> Appraisal:
-    general, network = context.settings.general, context.network(state)
-    most = MAX_COLUMNS // len(network.vector)
-    scales = correction_scales(context, measured)
+    """Correct the network for as long as that is worth it, and then once more to see the error."""
+    problem, general, network = context.problem, context.settings.general, context.network(state)
+    most, scales = MAX_COLUMNS // len(network.vector), correction_scales(context, measured)
     if not most or not np.isfinite(measured.residuals).all():
-        return Appraisal(network, network, None, [], scales, None)
-    problem = context.problem
-    inner = [
-        own.points
-        for own, term in zip(state.points, problem.terms, strict=False)
-        if term.kind == "equation"
-    ]
+        return Appraisal(network, network, None, scales, None)
+    pairs = zip(problem.terms, state.points, strict=False)
+    inner = [own.points for term, own in pairs if term.kind == "equation"]
     norm = norm_points(problem.interior, inner, context.rng("norm", state.round))
     norm = norm.where(at_points(problem, problem.measured, norm.points) > 0)
+    survey, anchor = _surveyor(context, state, scales), _anchor(context, norm, measured)
+
     field: Field = network
-    spaces, terms = [network], context.problem.terms
-    surveys = itertools.count()
-
-    def survey(field: Field) -> list[Rows]:
-        number = next(surveys)
-
-        def one(i: int) -> Rows:
-            rng = context.rng("unseen", state.round, len(terms) * number + i)
-            found = context.inspectors[i].witnesses(rng, field)
-            return found._replace(factors=found.factors / scales[i])
-
-        return side_by_side(one, range(len(context.inspectors)), is_small=context.is_small)
-
-    def is_worth(count: int, change: float, gain: float) -> bool:
-        """Whether to take a step and measure the result, which costs more than all before it."""
-        if hurried():
-            return count < 2
-        if change >= NEAR or context.is_small:
-            return count < 2 or (change > general.tolerance and gain < _EXPLAINED)
-        is_late = state.has_slowed or state.round >= general.max_rounds
-        finishes = change * gain < _LIKELY * general.tolerance and gain < _EXPLAINED
-        if count < 2:
-            return finishes or is_late or general.stop != "error"
-        return count < state.spaces or (finishes and is_late and change > general.tolerance)
-
-    anchor = _anchor(context, norm, measured) if context.problem.mode else None
-    mending: list[System] = []
-    before = System(terms, survey(field)).level(field)
+    spaces, mending = [network], list[System]()
+    before = System(problem.terms, survey(field)).level(field)
     while True:
         rng = context.rng("correct", state.round, len(spaces))
-        count = max(int(_ROWS_PER_COLUMN * len(spaces) * len(network.vector)), _FEWEST_ROWS)
-        seen = fresh_rows(context, state, scales, rng, count)
+        count = max(_ROWS_PER_COLUMN * len(spaces) * len(network.vector), _FEWEST_ROWS)
+        rows = fresh_rows(context, state, scales, rng, count)
         for system in mending:
-            seen[: len(system.rows)] = map(_joined, seen, system.rows)
+            rows[: len(system.rows)] = map(_joined, rows, system.rows)
         # Each step integrates more finely than the one before, whose quadrature it thus measures.
-        finer = context.refined(state.fineness + len(spaces) - 1).problem.terms
+        seen = System(context.refined(state.fineness + len(spaces) - 1).problem.terms, rows)
         enough = min(_MEASURING_GAIN * before, _RESIDUAL_MARGIN * general.tolerance)
-        step = correct(field, spaces, System(finer, seen), survey, before, enough, anchor)
+        step = correct(field, spaces, seen, survey, before, enough, anchor)
         change = np.divide(*_difference(context, norm, field, step.field)[:2]).max()
-        if os.environ.get("DBG") == "2":
-            print(
-                "  loss",
-                state.first_loss,
-                state.loss,
-                state.halts,
-                state.steps,
-                "scales",
-                state.scales,
-                state.weights.scale,
-                scales,
-            )
-        if os.environ.get("DBG") and not context.yardstick and not context.is_small:
-            import functools
-
-            e = lambda f: max(
-                [
-                    x
-                    for x in context.problem.reference.errors(
-                        functools.partial(context.problem.values_of, f)
-                    )
-                    if x
-                ]
-                or [0]
-            )
-            print(
-                f"  K={len(spaces)} true {e(field):.1e} est {change:.1e} better {e(step.field):.1e} gain {step.gain:.2g}"
-            )
-        may_take = general.polish and step.gain < (_ACCEPTED if change < NEAR else _CONVINCING)
-        if not (may_take and len(spaces) < most and is_worth(len(spaces), change, step.gain)):
+        is_better = general.polish and step.gain < (_ACCEPTED if change < NEAR else _CONVINCING)
+        if not (
+            is_better and len(spaces) < most and _is_worth(context, state, step, change, hurried)
+        ):
             return Appraisal(
-                field,
-                step.field if may_take and len(spaces) == 1 else field,
-                step,
-                seen,
-                scales,
-                norm,
+                field, step.field if is_better and field is network else field, step, scales, norm
             )
-        field, before, mending, step = (
-            step.field,
-            step.after,
-            step.mending,
-            None,
-        )  # which frees its matrix
+        field, before, mending = step.field, step.after, step.mending
+        del step  # and with it a large matrix
         spaces.append(_shaken(network, rng))
 
 
-def _anchor(context: Context, norm: Norm, measured: Measured) -> System:
+def _is_worth(
+    context: Context, state: State, step: Step, change: float, hurried: Callable[[], object]
+) -> bool:
+    """Whether to take a step and measure the result, which costs more than all steps before it.
+
+    While training gains fast, another round of it is the cheaper way on.
+    """
+    general, count = context.settings.general, len(step.field.spaces)
+    if hurried():
+        return count < 2
+    goes_on = change > general.tolerance and step.gain < _EXPLAINED
+    if change >= NEAR or context.is_small:
+        return count < 2 or goes_on
+    is_late = state.has_slowed or state.round >= general.max_rounds
+    finishes = change * step.gain < _LIKELY * general.tolerance and step.gain < _EXPLAINED
+    if count < 2:
+        return finishes or is_late or general.stop != "error"
+    return count < state.spaces or (finishes and is_late and goes_on)
+
+
+def _surveyor(context: Context, state: State, scales: np.ndarray) -> Survey:
+    """The failure check, as the judge of a correction. Each call draws other points."""
+    calls, count = itertools.count(), len(context.inspectors)
+
+    def survey(field: Field) -> list[Rows]:
+        first = count * next(calls)
+
+        def one(i: int) -> Rows:
+            rng = context.rng("unseen", state.round, first + i)
+            found = context.inspectors[i].witnesses(rng, field)
+            return found._replace(factors=found.factors / scales[i])
+
+        return side_by_side(one, range(count), is_small=context.is_small)
+
+    return survey
+
+
+def _anchor(context: Context, norm: Norm, measured: Measured) -> System | None:
     """Any mix of modes that share an eigenvalue is a mode too. This holds the mix still."""
     problem, points = context.problem, norm.points[:_PROBES]
+    if not problem.mode:
+        return None
+    factors = np.outer(_ANCHOR / measured.spread, np.full(len(points), len(points) ** -0.5))
     terms = [Term("", "equation", problem.interior, value) for value in problem.values]
-    return System(
-        terms,
-        [
-            Rows(points, points, np.full(len(points), _ANCHOR / (size * _PROBES**0.5)))
-            for size in measured.spread
-        ],
-    )
+    return System(terms, [Rows(points, points, own) for own in factors])
 
 
 def _joined(one: Rows, other: Rows) -> Rows:
@@ -222,7 +193,7 @@ def estimate(
     witnesses: Sequence[Rows],
 ) -> Error:
     """`witnesses` are the failure check's points. They see what the step's own may have missed."""
-    field, _, step, _, scales, norm = appraisal
+    field, _, step, scales, norm = appraisal
     if step is None or norm is None:
         too_large = context.ansatz(state.width).size > MAX_COLUMNS
         return Error("too_large" if too_large else "far")
@@ -246,10 +217,6 @@ def estimate(
     could_hide = dict(zip(names, (level * amplification).tolist(), strict=True))
     could_hide |= {name: level * factor for name, factor in fit.amplification.items()}
     relative, hidden = found / spread, mean_left * amplification / _HIDDEN
-    if os.environ.get("DBG") == "2":
-        print(
-            f"  level {level:.1e}/{step.before:.1e} left {left:.1e}/{step.after:.1e} amp {amplification.max():.1e} found {relative.max():.1e} hidden {hidden.max():.1e}"
-        )
 
     reason: Doubt | None = None
     harmless = context.settings.general.tolerance / 10
@@ -264,7 +231,7 @@ def estimate(
     if reason:
         return Error(reason, level=level, could_hide=could_hide, fit=fit)
     # What the step leaves has an error of its own, of which the step itself shows nothing.
-    relative = np.maximum(relative, hidden / _NO_WORSE)
+    relative = np.maximum(relative, hidden / (_NO_WORSE if left < _EXPLAINED * level else 1))
     relative = np.maximum(relative, context.problem.rounding * size / spread)
     worst, total = int(relative.argmax()), np.hypot(relative * spread, fit.noise_in_unknowns)
     return Error(

@@ -24,13 +24,13 @@ def rounds(
     round once it is checked. `latest` is made to hold the whole assessment behind that round.
     """
     while True:
-        status = None
-        for progress in train(context, state):
+        status, own = None, context.eased(state.easing)
+        for progress in train(own, state):
             yield (state := progress)
             if status := cut_short():
                 break
 
-        assessment = check(context, state, hurried=lambda: status or cut_short())  # noqa: B023
+        assessment = check(own, state, hurried=lambda: status or cut_short())  # noqa: B023
         if latest is not None:
             latest[:] = [assessment]
         if has_diverged(state):
@@ -43,7 +43,7 @@ def rounds(
             yield assessment.as_round(status)
             return
 
-        following, notes = enrich(context, assessment)
+        following, notes = enrich(own, assessment)
         yield assessment.as_round(None if following else "stalled", notes)
         if following is None:
             return

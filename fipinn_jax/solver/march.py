@@ -25,7 +25,7 @@ _ODE_SHARE, _PDE_SHARE = 1e-3, 0.3
 _TIGHTENINGS = 2
 _PATIENT_ROUNDS = 3
 """Rounds without an estimate, after which one window is given up."""
-_PROMISING_GAIN = 3
+_PROMISING_GAIN = 5
 _ROUGH_FIT, _FITTING_ROUNDS = 0.02, 8
 """One window fits parameters until its mean residual is this low, or for this many rounds."""
 _ROUNDING = 1e-12

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 
 from fipinn_jax.networks.ansatz import widened
+from fipinn_jax.problem.formulas import Formula
 from fipinn_jax.solver.check import Assessment
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.estimate import MAX_COLUMNS
@@ -22,6 +23,7 @@ _LOST = 1e-2
 """A mean relative residual above which a slow run is in the wrong valley altogether."""
 _LOST_GAIN = 5.0
 _MOST_RESTARTS = 2
+_EASING_STEP = 3.0
 _FRUITLESS = 2
 """Enlargements in a row that gain nothing, after which more weights are not the cure."""
 
@@ -33,7 +35,23 @@ def remedied(
 ) -> Remedy:
     """Amend the next round's `state`; None if nothing is left to try."""
     trend, general, error = state.trend, context.settings.general, assessment.error
-    is_lost = len(trend) > 1 and trend[-1] > max(_LOST, trend[-2] / _LOST_GAIN)
+    if state.easing > 1 and (error.reason == "eased" or len(trend) > _PATIENCE):
+        easing = max(state.easing / _EASING_STEP, 1)
+        note = (
+            f"the diffusion is now {easing:g} times its own"
+            if easing > 1
+            else "now the real problem"
+        )
+        return dataclasses.replace(state, easing=easing, trend=()), (note,)
+    if state.easing > 1:
+        return state, ()
+    is_slow = len(trend) > 1 and trend[-1] > trend[-2] / _LOST_GAIN
+    if is_slow and error.reason in ("far", "unexplained") and _can_ease(context, state):
+        fresh = dataclasses.replace(
+            untrained(), round=state.round, points=state.points, restarts=1, easing=_EASING_STEP**3
+        )
+        return fresh, ("a direct solve fails, so training starts over with more diffusion",)
+    is_lost = is_slow and trend[-1] > _LOST
     is_lost &= not context.problem.mode  # a new start would find any mode
     if is_lost and error.better is None and general.restart and state.restarts < _MOST_RESTARTS:
         fresh = dataclasses.replace(
@@ -54,6 +72,24 @@ def remedied(
     if may_end and (grown is None or is_fruitless):
         return None, ()
     return grown or state, notes
+
+
+def _can_ease(context: Context, state: State) -> bool:
+    """Whether continuation applies: a steady, nonlinear problem with diffusion, not yet tried."""
+    problem = context.problem
+    if (
+        state.restarts
+        or not context.settings.general.restart
+        or problem.domain.time_axis is not None
+    ):
+        return False
+    laws = [
+        t.formula for t in problem.terms if t.kind == "equation" and isinstance(t.formula, Formula)
+    ]
+    diffuses = any(
+        law.derivatives.laplacian or max(map(len, law.derivatives.partials)) > 1 for law in laws
+    )
+    return diffuses and not problem.parameters and any(law.is_nonlinear for law in laws)
 
 
 def _enlarged(context: Context, state: State, assessment: Assessment) -> Remedy:

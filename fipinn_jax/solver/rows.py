@@ -1,7 +1,5 @@
 """The points on which a correction is found."""
 
-import os
-
 import numpy as np
 from scipy.special import ndtri
 
@@ -15,7 +13,7 @@ from fipinn_jax.training.batch import Rows
 
 _ISOLATED = 16
 _NEARBY = 6
-_BALANCE = float(os.environ.get("BAL", 0.75))
+_BALANCE = 0.75
 
 
 def fresh_rows(
@@ -36,7 +34,11 @@ def fresh_rows(
             points, extras = context.probes[i]
         else:
             wanted = count * context.quotas[i].first // first
-            wanted = wanted if term.kind == "equation" else max(wanted, 2 * context.quotas[i].first)
+            wanted = (
+                wanted
+                if term.kind == "equation"
+                else max(min(wanted, count // 4), 2 * context.quotas[i].first)
+            )
             points, extras = _points(
                 context.problem, term, state.points[i], context.quotas[i].first, rng, wanted
             )

@@ -50,6 +50,8 @@ class State:
     """The lowest of those residuals each time that the run stalled."""
     spaces: int = 2
     """The tangent spaces of the step that measures the error; the correction has one fewer."""
+    easing: float = 1.0
+    """Above one, the round solves an easier problem, with that much more diffusion."""
     fineness: int = 0
     """Of the rule for integrals."""
     strictness: float = 1.0
@@ -115,7 +117,7 @@ class Fit(NamedTuple):
     """The parameters that the data can hardly tell apart."""
 
 
-Doubt = Literal["far", "unexplained", "not_unique", "too_large", "grown", "fitting"]
+Doubt = Literal["far", "unexplained", "not_unique", "too_large", "grown", "fitting", "eased"]
 
 
 class Error(NamedTuple):

@@ -103,13 +103,6 @@ def _attempt(
         elif event.error.reason and (inner.is_small or event.state.round > 1):
             break
     assert not isinstance(event, State)
-    import os
-
-    if os.environ.get("DBG"):
-        print(
-            f" window {march.reached:.6g}..{end:.6g} rounds {event.state.round} err {event.error.worst:.1e} level {event.error.level:.1e} {event.error.reason}",
-            flush=True,
-        )
     return _Attempt(inner, end, latest[0]), event.status
 
 
@@ -171,7 +164,7 @@ def _context(
 
 def _passed(context: Context, march: March, attempt: _Attempt) -> March:
     inner, end, assessment = attempt
-    problem, (field, _, step, _, _, norm) = inner.problem, assessment.appraisal
+    problem, (field, _, step, _, norm) = inner.problem, assessment.appraisal
     better = assessment.error.better
     if better is not None and step is not None and march.passed:
         earlier = march.passed[-1].better
