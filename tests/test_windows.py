@@ -42,11 +42,13 @@ def test_a_broken_run_predicts_nothing_beyond_and_resumes_at_its_window(
         patch.setattr(
             fp.api._Warner, "checked", lambda _, record: reached.append(record["reached"])
         )
-        patch.setattr(Run, "_cut_short", lambda _: "time_limit" if reached else None)
-        broken = solve_text(LOGISTIC, output=tmp_path)
-    assert broken.status == "time_limit" and "Beyond that the solution is NaN" in broken.verdict
+        patch.setattr(Run, "_cut_short", lambda _: "interrupted" if reached else None)
+        with pytest.raises(KeyboardInterrupt):
+            solve_text(LOGISTIC, output=tmp_path)
     with pytest.warns(fp.ProblemWarning, match="reached time"):
-        values = fp.load(tmp_path)(TIMES)
+        broken = fp.load(tmp_path)
+    values = broken(TIMES)
+    assert "Beyond that the solution is NaN" in broken.verdict
     assert (np.isnan(values) == (reached[-1] < TIMES)).all()
     assert (fp.solve(resume=tmp_path)(TIMES) == logistic(TIMES)).all()
 

@@ -60,8 +60,9 @@ def read_entries(problem: "Statement", kind: Kind) -> Iterator[Entry]:
             if not algebra.has_unknown(residual):
                 raise InputError(f"{key}: no unknown appears in it. Use one, or remove the entry.")
             if own is None:
-                own, residual = _placed(problem, key, residual)
-            yield Entry(name + suffix, kind, own, residual, (left, right))
+                own, here = _placed(problem, key, residual)
+                left, right = left.xreplace(here), right.xreplace(here)
+            yield Entry(name + suffix, kind, own, left - right, (left, right))
 
 
 def components(
@@ -111,8 +112,11 @@ def _from_exact(problem: "Statement", key: str, left: sp.Expr) -> sp.Expr:
     return left.xreplace(problem.exact_parts(key, left))
 
 
-def _placed(problem: "Statement", key: str, residual: sp.Expr) -> tuple[PointSet, sp.Expr]:
-    """A condition with no `where`: u(0, t) = 1 names its place, and an integral holds once."""
+def _placed(problem: "Statement", key: str, residual: sp.Expr) -> tuple[PointSet, dict[sp.Expr, sp.Expr]]:
+    """A condition with no `where`: u(0, t) = 1 names its place, and an integral holds once.
+
+    Returns its set, and the calls that are plain values there.
+    """
     coordinates, sums = problem.symbols.coordinates, outermost(residual)
     if algebra.has_unknown(residual.xreplace({n: sp.Dummy() for n in sums})):
         return _no_place(key)
@@ -122,14 +126,13 @@ def _placed(problem: "Statement", key: str, residual: sp.Expr) -> tuple[PointSet
     if calls:
         first = min(calls, key=lambda node: [float(place) for place in node.moves.values()])
         pins = {coordinates.index(x): float(place) for x, place in first.moves.items()}
-        local = residual.xreplace({n: n.inner for n in calls if n.moves == first.moves})
+        local = {n: n.inner for n in calls if n.moves == first.moves}
         return pinned_set(key, pins, problem.domain), local
     varying = varies_with(residual, coordinates)
     if varying >= set(problem.scope.arguments) or not residual.has(Elsewhere):
         return _no_place(key)
     return once(
-        problem.domain, [i for i, x in enumerate(coordinates) if x not in varying]
-    ), residual
+        problem.domain, [i for i, x in enumerate(coordinates) if x not in varying]), {}
 
 
 def _no_place(key: str) -> Any:

@@ -144,6 +144,8 @@ class _Reader:
 
     def starts_factor(self) -> bool:
         """Whether a product with no sign goes on. Inside bars, a bar closes them."""
+        if self.next.kind == "number":
+            return self.tokens[self.at - 1].kind in _CLOSERS.values()
         return self.next.kind in _STARTS or (self.next.kind == "|" and not self.bars)
 
     def signed(self) -> Node:

@@ -64,9 +64,10 @@ class Roughness:
         misses = []
         for radius in _RADII:
             own, radii = cloud(radius)
-            miss, self.field = smooth_fit(self.problem, own, point, radii, weights, self.order + 2)
+            level = 0.73 * (self._data or 1)
+            miss, self.field = smooth_fit(self.problem, own, point, radii, weights, self.order + 2, level)
             misses.append(miss)
-            size = max(self._data, np.abs(self.field.coefficients[:, 0]).max() / 100)
+            size = max(level, np.abs(self.field.coefficients[:, 0]).max() / 100)
             if not miss > _NEGLIGIBLE * size:
                 return np.inf
         return float(np.log(misses[0] / misses[1]) / np.log(_RADII[0] / _RADII[1]))

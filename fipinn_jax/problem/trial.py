@@ -95,15 +95,17 @@ def smooth_fit(
     radii: np.ndarray,
     weights: np.ndarray,
     degree: int,
+    level: float,
 ) -> tuple[float, Polynomial]:
     """How badly the best polynomial misses some residuals near a point, in the unknowns' units.
 
-    `weights` says for how many degrees a power of each coordinate counts.
+    `weights` says for how many degrees a power of each coordinate counts. The search starts
+    from the constant `level`.
     """
     choices = [range(degree // weight + 1) for weight in weights]
     powers = np.array([own for own in itertools.product(*choices) if own @ weights <= degree])
     start = np.zeros((len(problem.unknowns), len(powers)))
-    start[:, 0] = 0.73
+    start[:, 0] = level
     field = Polynomial(center, radii, powers, start, Level.of(problem, 0).parameters)
     # The values alone come first: they put a nonlinear equation where it is defined.
     promised = 0.0

@@ -71,7 +71,8 @@ class Space:
         return found
 
     def div(self, value: Value, differentiate: Differentiate) -> Value:
-        value = self._fitting(value)
+        is_lone = not np.ndim(value) and len(self.coordinates) == 1  # [f] is read as brackets
+        value = self._fitting(self.vector([value]) if is_lone else value)
         if not value.ndim:
             raise FormulaError("div needs a vector. Write div(k * grad(u)), or define U: [u, v].")
         found = np.empty(value.shape[1:], object)
