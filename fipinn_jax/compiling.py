@@ -47,7 +47,7 @@ def tuned_jit(function: Callable[..., Any], *, shares_cores: bool) -> jax.stages
 
 
 def block_jit(function: Callable[..., Any]) -> jax.stages.Wrapped:
-    """For a block of a network on one core: as fast as `tuned_jit`, and compiled in half the time."""
+    """For a block of a network on one core: as fast as `tuned_jit`, and quicker to compile."""
     if jax.default_backend() != "cpu":
         return jax.jit(function)
     options = supported(
@@ -85,7 +85,9 @@ def column_blocks(function: Callable[..., Any], *columns: Any) -> Any:
         leaves = [np.concatenate([a, np.zeros((*a.shape[:-1], short))], -1) for a in leaves]
     with jax.enable_x64(True):
         results = [
-            function(*structure.unflatten([a[..., start : start + BLOCK] for a in leaves]))
+            function(
+                *jax.tree.unflatten(structure, [a[..., start : start + BLOCK] for a in leaves])
+            )
             for start in range(0, count + short, BLOCK)
         ]
     if len(results) == 1:

@@ -253,7 +253,8 @@ RULES = [
     both("atan({})", "arctan({})", "ArcTan[{}]"),
 ]
 LEAVES = [
-    ("u_t", "du/dt"), ("u_xx", "\u2202\u00b2u/\u2202x\u00b2"), ("u_xx", "\u2207\u00b2u"), ("u_x", "D[u, x]"),
+    ("u_t", "du/dt"), ("u_xx", "\u2202\u00b2u/\u2202x\u00b2"), ("u_xx", "\u2207\u00b2u"),
+    ("u_x", "D[u, x]"),
     ("u_xt", "d^2u/dxdt"), ("2 * x", "2x"), ("pi", "\u03c0"), ("nu", "\u03bd"), ("u", "u(x,t)"),
 ]  # fmt: skip
 spelt = st.recursive(

@@ -80,7 +80,8 @@ def test_a_complex_field_over_a_range_from_the_command(tmp_path, capsys):
 def test_a_table_is_stored_and_its_range_watched(tmp_path):
     (tmp_path / "load.csv").write_text("x,load\n0,0\n0.5,3\n0.8,3\n")
     (tmp_path / "a.yaml").write_text(
-        "{coordinates: {x: [0, 1]}, unknowns: u, tables: {load: load.csv}, equations: u' = load(x), conditions: u(0) = 0}"
+        "{coordinates: {x: [0, 1]}, unknowns: u, tables: {load: load.csv},"
+        " equations: u' = load(x), conditions: u(0) = 0}"
     )
     with pytest.warns(fp.ProblemWarning, match="tables.load: it covers 0 to 0.8"):
         fp.solve(tmp_path / "a.yaml", output=tmp_path / "run", report=False, **{"network.depth": 2})
@@ -156,7 +157,8 @@ BASE = "coordinates: {x: [0, 1], y: [0, 1]}\nunknowns: [u]\n"
         ("equations: u = i", "complex: i"),
         ("equations: u = 1\nconditions: u = 0", "where: missing"),
         (
-            "equations: u = 1\nconstants: {k: 1}\nmaterials: {a: {where: x > 0.5, constants: {K: 2}}}",
+            "equations: u = 1\nconstants: {k: 1}\n"
+            "materials: {a: {where: x > 0.5, constants: {K: 2}}}",
             "Did you mean 'k'",
         ),
         ("equations: u = 1\ngeometry: polar\ntime: z", "time: unknown option"),

@@ -108,7 +108,8 @@ def test_a_re_entrant_corner():
         ),
         (
             square(
-                "[{where: y = 0 and x < 0.7, equation: u_n = 0}, {where: y = 0 and x >= 0.7 or x = 0 or x = 2 or y = 1, equation: u = 0}]"
+                "[{where: y = 0 and x < 0.7, equation: u_n = 0},"
+                " {where: y = 0 and x >= 0.7 or x = 0 or x = 2 or y = 1, equation: u = 0}]"
             ),
             ["x = 0.7, y = 0: the condition changes"],
         ),

@@ -87,7 +87,8 @@ def test_ill_posed_problems_are_named(stated, message):
         (
             SLAB,
             "u_t = v_xx, v = u^3 - u - u_xx",
-            f"{START}, {{where: boundary, equation: u_x = 0}}, {{where: boundary, equation: v_x = 0}}",
+            f"{START}, {{where: boundary, equation: u_x = 0}},"
+            " {where: boundary, equation: v_x = 0}",
             "[u, v]",
         ),
         (PLANE, "u_x = u_yy", "u(0, y) = 1, {where: y = 0 or y = 1, equation: u = 1}"),
@@ -146,7 +147,8 @@ def test_short_forms_and_commas_read_as_the_full_form():
 
 def test_the_check_command(tmp_path, capsys):
     (tmp_path / "a.yaml").write_text(
-        "{coordinates: {x: [0, 1], time: [0, 1]}, unknowns: u, equations: {heat: du/dtime = 2 d2u/dx2},"
+        "{coordinates: {x: [0, 1], time: [0, 1]}, unknowns: u,"
+        " equations: {heat: du/dtime = 2 d2u/dx2},"
         " conditions: {left: u(0, time) = 1, start: u(x, 0) = 0}}"
     )
     assert check.main([str(tmp_path / "a.yaml")]) == 0

@@ -347,5 +347,5 @@ def _show_settings(flags: Sequence[str], overrides: Sequence[str], extras: Seque
         raise _reworded(error) from None
     job = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
     request = _request(job, cfg.hydra, extras)
-    own = request.problem | ({} if is_built_in(request.problem_folder) else {"name": None})
-    print(OmegaConf.to_yaml({"problem": request.problem, **config.resolve(request.choices, own)}))
+    spec = request.problem | ({} if is_built_in(request.problem_folder) else {"name": None})
+    print(OmegaConf.to_yaml({"problem": request.problem, **config.resolve(request.choices, spec)}))

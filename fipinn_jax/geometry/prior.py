@@ -124,7 +124,7 @@ class Prior:
     def dimension(self) -> int:
         return int(self.lower.shape[-1])
 
-    def from_latent(self, latent: Points) -> Points:
+    def from_latent(self, latent: Points | np.ndarray) -> Any:
         """Map standard normal vectors to draws from the prior before any cut."""
         xp = namespace(latent) if isinstance(self.lower, np.ndarray) else jnp
         lower, width = self._uniform_box(xp)
@@ -139,7 +139,8 @@ class Prior:
         gaussian = np.linalg.solve(self.cholesky, (points - self.mean).T).T
         return np.where(self.is_gaussian, gaussian, uniform)
 
-    def contains(self, points: Points) -> Bool[Array, " n"]:
+    def contains(self, points: Any) -> Any:
+        """For JAX or NumPy points."""
         in_box = ((points >= self.lower[None]) & (points <= self.upper[None])).all(1)
         return in_box if self.inside is None else in_box & jax.vmap(self.inside)(points)
 

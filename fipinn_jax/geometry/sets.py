@@ -153,13 +153,13 @@ class PointSet:
     def holds(self, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
         """Whether points between two of the set's own, which share a normal, lie in it for sure."""
         if not self.pieces:
-            return (
+            return np.asarray(
                 self.domain.base.contains(points)
                 if self.domain.is_box
                 else self.whole.domain.holds(points)
             )
         on_one_face = normals.any(1) | (len(self.pieces) == 1)
-        return on_one_face & (
+        return np.asarray(on_one_face) & (
             self.is_whole and self.domain.is_box and self.places[0].outline != "once"
         )
 
@@ -264,8 +264,9 @@ class PointSet:
     def _chart_prior(self, base: Prior) -> Prior:
         if self.pulls:
             plain = dataclasses.replace(self, pulls=())._chart_prior(base)
-            inside = plain.inside
-            return _lengthened(plain, inside and (lambda chart: inside(chart[:-1])), plain.is_cut)
+            if (holds := plain.inside) is None:
+                return _lengthened(plain, None, plain.is_cut)
+            return _lengthened(plain, lambda chart: holds(chart[:-1]), plain.is_cut)
         if not self.pieces:
             if self.domain.is_box:
                 return base

@@ -34,7 +34,8 @@ def shaped_like(tree: Any, vector: Vector) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
     pairs = zip(leaves, ends, strict=True)
-    return structure.unflatten([vector[end - a.size : end].reshape(a.shape) for a, end in pairs])
+    parts = [vector[end - a.size : end].reshape(a.shape) for a, end in pairs]
+    return jax.tree.unflatten(structure, parts)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class Core:
         return Module(self.network, self.outputs)
 
     def apply(self, wanted: Derivatives, layers: Any, *inputs: Any) -> Stacked:
-        jet = self.module.apply({"params": layers}, self._inputs(wanted, *inputs))
+        jet: Any = self.module.apply({"params": layers}, self._inputs(wanted, *inputs))
         return jnp.stack(list(jet.dense().values()))
 
     def values(self, wanted: Derivatives, vector: Vector, *inputs: Any) -> Stacked:
@@ -76,7 +77,8 @@ class Core:
             given = {**variables, "perturbations": probes}
             jet, seen = self.module.apply(given, inputs, mutable="inputs")
             pairs = zip(jet.dense().values(), slopes, strict=True)
-            return sum((part * slope).sum() for part, slope in pairs), seen["inputs"]
+            total: Any = sum((part * slope).sum() for part, slope in pairs)
+            return total, seen["inputs"]
 
         shapes = jax.eval_shape(
             lambda: self.module.apply(variables, inputs, mutable=["inputs", "perturbations"])[1]
@@ -98,7 +100,7 @@ class Core:
                     sum(a.size for a in jax.tree.leaves(self.traced[0])),
                     len(wanted.channels),
                 )
-                shapes = [(size,)] * (2 if name == "tangent" else 1)
+                shapes: list[Any] = [(size,)] * (2 if name == "tangent" else 1)
                 shapes += [
                     (2, self.dimension),
                     (self.dimension, BLOCK),
@@ -171,9 +173,9 @@ class _Chain(Core):
             (rest[0].swapaxes(1, 2), befores),
             reverse=True,
         )
-        kernels = sum(effects[p][:, :, None] * givens[p][:, None] for p in effects)
+        kernels: Any = sum(effects[p][:, :, None] * givens[p][:, None] for p in effects)
         like = jnp.concatenate([effects[()], kernels.reshape(len(kernels), -1, count)], 1)
-        own = sum(effect[p][:, None] * part[None] for p, part in inputs.parts.items())
+        own: Any = sum(effect[p][:, None] * part[None] for p, part in inputs.parts.items())
         parts = [effect[()], own, like[:-1], like[-1, : self.outputs], kernels[-1, : self.outputs]]
         return jnp.concatenate([part.reshape(-1, count) for part in parts])
 

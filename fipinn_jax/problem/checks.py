@@ -12,6 +12,7 @@ from fipinn_jax.geometry.sets import Located
 from fipinn_jax.problem import regions, sides
 from fipinn_jax.problem.algebra import has_unknown, jumping
 from fipinn_jax.problem.elsewhere import Elsewhere, outermost
+from fipinn_jax.problem.formulas import Formula
 from fipinn_jax.problem.frames import doubts
 from fipinn_jax.problem.interfaces import factor_of
 from fipinn_jax.problem.model import Statement
@@ -41,7 +42,8 @@ def check_problem(problem: Statement) -> list[str]:
         found = probes[term] = term.point_set.place(latent)
         if not len(found.points) and term.key not in problem.expressions and problem.interfaces:
             raise InputError(
-                f"materials: the outline of one is not inside the domain ({term.name}). Move it, or remove it."
+                f"materials: the outline of one is not inside the domain ({term.name}). "
+                "Move it, or remove it."
             )
         if not len(found.points):
             raise InputError(f"{term.key}.where: selects no points. Check it against the domain.")
@@ -121,6 +123,7 @@ def _check_values(problem: Statement, term: Term, found: Located) -> None:
 def _check_function(problem: Statement, term: Term, found: Located) -> None:
     def trial(point: jax.Array, normal: jax.Array) -> jax.Array:
         parameters = jnp.zeros(len(problem.parameters))
+        assert not isinstance(term.formula, Formula)
         return term.formula.on_function(
             point, normal, lambda at: jnp.sum(at) * jnp.ones(len(problem.unknowns)), parameters
         )

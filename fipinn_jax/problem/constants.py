@@ -8,6 +8,7 @@ import sympy as sp
 
 from fipinn_jax.errors import InputError, check_keys, check_range
 from fipinn_jax.geometry.domain import Domain
+from fipinn_jax.geometry.sets import PointSet
 from fipinn_jax.problem import domains, imaginary, regions
 from fipinn_jax.problem.domains import mapping
 from fipinn_jax.problem.expressions import parse, parse_number, parse_value
@@ -35,7 +36,7 @@ def read_constants(
     entries = {"dim": spec["dim"]} if "dim" in spec else {}
     if entries:
         check_range("dim", parse_number("dim", entries["dim"], scope), 1, domains.MAX_DIMENSION)
-    (key, own), values = material, {}
+    own, values = material[1], dict[str, Any]()
     for name, text in [*entries.items(), *mapping("constants", spec.get("constants")).items()]:
         if name not in ranges:
             declare("constants", name)
@@ -59,6 +60,7 @@ def read_materials(
         check_keys(key, entry, ["region", "where", "constants"])
         if ("region" in entry) == ("where" in entry):
             raise InputError(f"{key}: give either 'region' or 'where', as in 'where: x > 0.5'.")
+        outline: PointSet | None
         if "region" in entry:
             shape = domains.read_shape(
                 f"{key}.region", entry["region"], domain.names, domain.space_axes, scope

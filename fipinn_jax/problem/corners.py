@@ -1,5 +1,6 @@
 """The corners and edges of a domain at which the solution is not smooth."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from fipinn_jax.geometry.shapes import Box, Polygon, Shape
+from fipinn_jax.geometry.shapes import Ball, Box, Polar, Polygon, Shape
 from fipinn_jax.problem import sides as boundary
 from fipinn_jax.problem.entries import Entry
 from fipinn_jax.problem.field import Derivatives
@@ -106,11 +107,11 @@ class _Plane:
                     :, self.axes
                 ]
                 shape = Polygon(np.array(self.axes), np.array([[a, b], [c, b], [c, d], [a, d]]))
-            if len(getattr(shape, "axes", ())) == 2:
+            if isinstance(shape, Ball | Polar | Polygon) and len(shape.axes) == 2:
                 found += list(getattr(shape, "vertices", ()))
                 found += self.changes(
-                    lambda along, own=shape: boundary.curve(own, along), [*self.cells, *marks]
-                )  # type: ignore[misc]
+                    functools.partial(boundary.curve, shape), [*self.cells, *marks]
+                )
         distinct: list[np.ndarray] = []
         for point in found:
             if all(np.abs((point - other) / self.size).max() > 1e-5 for other in distinct):

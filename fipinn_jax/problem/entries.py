@@ -112,7 +112,9 @@ def _from_exact(problem: "Statement", key: str, left: sp.Expr) -> sp.Expr:
     return left.xreplace(problem.exact_parts(key, left))
 
 
-def _placed(problem: "Statement", key: str, residual: sp.Expr) -> tuple[PointSet, dict[sp.Expr, sp.Expr]]:
+def _placed(
+    problem: "Statement", key: str, residual: sp.Expr
+) -> tuple[PointSet, dict[sp.Expr, sp.Expr]]:
     """A condition with no `where`: u(0, t) = 1 names its place, and an integral holds once.
 
     Returns its set, and the calls that are plain values there.
@@ -131,8 +133,7 @@ def _placed(problem: "Statement", key: str, residual: sp.Expr) -> tuple[PointSet
     varying = varies_with(residual, coordinates)
     if varying >= set(problem.scope.arguments) or not residual.has(Elsewhere):
         return _no_place(key)
-    return once(
-        problem.domain, [i for i, x in enumerate(coordinates) if x not in varying]), {}
+    return once(problem.domain, [i for i, x in enumerate(coordinates) if x not in varying]), {}
 
 
 def _no_place(key: str) -> Any:

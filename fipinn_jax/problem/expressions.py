@@ -270,7 +270,8 @@ class _Meaning:
         if len(along) != 1:
             choices = " or ".join(f"u_{x.name * order}" for x in along[:3])
             raise FormulaError(
-                f"a prime needs a problem with one coordinate. Name the direction: {choices}, or diff(u, x)."
+                "a prime needs a problem with one coordinate. "
+                f"Name the direction: {choices}, or diff(u, x)."
             )
         return functools.reduce(self.differentiate, along * min(order, MAX_ORDER + 1), value)
 
@@ -316,7 +317,7 @@ class _Meaning:
             and label not in scope.coordinates
         )
         if is_field and not any(map(has_unknown, given)):
-            return _each(lambda part: At.of(part, self.moves(label, arguments, given)), value)  # noqa
+            return _each(lambda part: At.of(part, self.moves(label, arguments, given)), value)
         if (
             len(given) == 1
             and not is_named
@@ -335,7 +336,7 @@ class _Meaning:
         self, label: str, arguments: Sequence[Node], given: Sequence[sp.Expr]
     ) -> dict[sp.Symbol, sp.Expr]:
         scope, along = self.scope, self.scope.arguments
-        names = [argument.value if argument.kind == "named" else None for argument in arguments]
+        names = [argument.value if argument.kind == "named" else "" for argument in arguments]
         order = f"{label}({', '.join(x.name for x in along)})"
         if all(name in scope.coordinates for name in names):
             return {
@@ -343,7 +344,7 @@ class _Meaning:
             }
         moves = dict(zip(along, given, strict=False))
         misplaced = any(
-            place in along and place != x and moves.get(place, x).is_Number
+            place in along and place != x and isinstance(moves.get(place), sp.Number)
             for x, place in moves.items()
         )
         if (
@@ -401,9 +402,8 @@ class _Meaning:
 
     def diff(self, nodes: Sequence[Node]) -> Value:
         along: list[sp.Symbol] = []
-        for node in (
-            part for node in nodes[1:] for part in (node.parts if node.kind == "list" else [node])
-        ):
+        listed = [own.parts if own.kind == "list" else [own] for own in nodes[1:]]
+        for node in (part for parts in listed for part in parts):
             entry = self.scalar(node)
             if entry in self.scope.coordinates.values():
                 along.append(entry)
@@ -431,8 +431,9 @@ class _Meaning:
         variable = scope.coordinates.get(scope.declared(name) or "") if name else None
         if variable is None and (len(nodes) == 2 or (name and scope.declared(name))):
             raise FormulaError(
-                f"'{name}' is not a coordinate. Integrate along one of {', '.join(scope.coordinates)}, "
-                "or give a new name with limits: integral(f, s, from, to)."
+                f"'{name}' is not a coordinate. Integrate along one of "
+                f"{', '.join(scope.coordinates)}, or give a new name with limits: "
+                "integral(f, s, from, to)."
             )
         if len(nodes) < 4:
             return _each(lambda part: integrate(part, variable), self.of(nodes[0]))

@@ -5,6 +5,7 @@ Slopes are symbolic, so nothing here is compiled, and the same code serves NumPy
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -17,6 +18,7 @@ from fipinn_jax.problem.field import LAPLACIAN, Columns, Derivatives, Field, Loc
 from fipinn_jax.problem.nodes import Tape
 
 Bound = Mapping[sp.Symbol, Any]
+UNBOUND: Bound = MappingProxyType({})
 """The values of the variables of integration."""
 
 
@@ -96,7 +98,7 @@ class Formula:
         scaled = {p: factor * p for p in parts if orders[p] == max(2, *orders.values())}
         return Formula(self.key, self.expression.xreplace(scaled), self.symbols, self.fineness)
 
-    def values(self, field: Field, points: Columns, extras: Columns, bound: Bound = {}) -> Row:
+    def values(self, field: Field, points: Columns, extras: Columns, bound: Bound = UNBOUND) -> Row:
         known, _ = self._known(field, points, extras, bound)
         for symbol, (node, inner) in self._sums.items():
             weights, place = self._nodes(node, known, points)
@@ -104,7 +106,7 @@ class Formula:
         return _full(self._tape(known, namespace(points))[0], points)
 
     def linearised(
-        self, field: Field, points: Columns, extras: Columns, bound: Bound = {}
+        self, field: Field, points: Columns, extras: Columns, bound: Bound = UNBOUND
     ) -> Linear:
         xp, sums = namespace(points), []
         known, local = self._known(field, points, extras, bound)
@@ -162,7 +164,7 @@ class Formula:
         weights, moved = node.nodes(varying, symbols.coordinates, self.fineness, xp)
         spread = {
             s: xp.broadcast_to(value, weights.shape).reshape(-1)
-            for s, value in ({s: value[:, None] for s, value in varying.items()} | moved).items()
+            for s, value in {**{s: value[:, None] for s, value in varying.items()}, **moved}.items()
         }
         at, extras = (xp.stack([spread.pop(s) for s in names]) for names in symbols[:2])
         return weights, (at, extras, spread)

@@ -10,7 +10,7 @@ import sympy as sp
 from fipinn_jax.errors import InputError, check_choice
 from fipinn_jax.problem.vectors import Space
 
-_LIKE_TIME = ("t", "time", "tau", "\u03c4", "tt", "t0", "t1", "zeit", "temps")
+_LIKE_TIME: tuple[str, ...] = ("t", "time", "tau", "\u03c4", "tt", "t0", "t1", "zeit", "temps")
 _LIKE_TIME += ("seconds", "minutes", "hours", "days", "years", "day", "hour", "year", "age")
 _ANGLES = ("theta", "phi", "\u03b8", "\u03c6", "\u03d5", "th", "angle", "varphi")
 _RADII = ("r", "rho", "\u03c1", "radius")

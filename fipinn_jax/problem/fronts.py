@@ -1,5 +1,6 @@
 """Thin places along a side: sudden starts that diffuse inward, and steady boundary layers."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -68,9 +69,11 @@ def find_fronts(
         point[line.axis] = line.start
         order = roughness.exponent(
             point,
-            lambda h: _cloud(problem, roughness, line, point, normal, wall, starts, active, h),
+            functools.partial(
+                _cloud, problem, roughness, line, point, normal, wall, starts, active
+            ),
             _weights(problem, line),
-        )  # noqa: B023
+        )
         is_rough = order < (SMOOTH if "axis" in wall else 1.5)
         if is_rough or 0 < len(switches) <= _MOST_SWITCHES:
             orders = {max(round(order), 0)} if is_rough else set()
@@ -167,15 +170,15 @@ def _weights(problem: Statement, line: Timeline) -> np.ndarray:
 def _rates(
     problem: Statement, roughness: Roughness, point: np.ndarray, normal: np.ndarray
 ) -> list[float]:
-    """The diffusivities across a side, on both sides of it, in the state that the last test found."""
+    """The diffusivities across a side, on either side, in the state that the last test found."""
     found: list[float] = []
-    assert roughness.field is not None
-    level = Level.of(problem, roughness.field.coefficients[:, 0])
     near = point[:, None] + 1e-9 * (problem.domain.half_width * normal)[:, None] * [-1, 1]
     for formula in roughness.laws.values():
-        pairs = list(slopes_by_axes(formula.linearised(level, near, 0 * near)))
+        pairs = list(slopes_by_axes(formula.linearised(roughness.state, near, 0 * near)))
         across = sum(slope * normal[list(p)].prod() for p, slope in pairs if len(p) == 2)
-        for rate in np.abs(across / dict(pairs).get((problem.domain.time_axis,), np.nan)).ravel():
+        for rate in np.abs(
+            across / dict(pairs).get((problem.domain.time_axis or 0,), np.nan)
+        ).ravel():
             if 0 < rate < np.inf and not np.isclose(rate, found, 0.05, 0).any():
                 found.append(float(rate))
     return found[:2]
@@ -194,7 +197,6 @@ def _cloud(
 ) -> Any:
     domain, rng = problem.domain, np.random.default_rng(0)
     span, duration = float(np.abs(normal) @ domain.half_width), line.end - line.start
-    roughness.field = roughness.field or smooth_level(problem, point)
     rate = min(_rates(problem, roughness, point, normal), default=span**2 / abs(duration))
     depth = h * min(span, 30 * (rate * abs(duration)) ** 0.5)
     radii = np.where(
@@ -235,18 +237,6 @@ def _cloud(
         (roughness.formulas[e.key], near(False, True), np.tile(normal, (_COUNT, 1))) for e in active
     ]
     return found, radii
-
-
-def smooth_level(problem: Statement, point: np.ndarray) -> Any:
-    from fipinn_jax.problem.trial import Polynomial
-
-    return Polynomial(
-        point,
-        point,
-        np.zeros((1, len(point)), int),
-        np.full((len(problem.unknowns), 1), 0.73),
-        np.zeros(0),
-    )
 
 
 class _Moved:

@@ -231,7 +231,7 @@ class _Reader:
         return Node("group" if len(parts) == 1 else "list", parts)
 
     def arguments(self) -> tuple[Node, ...]:
-        closer, parts = _CLOSERS[self.expect(*_CLOSERS).kind], []
+        closer, parts = _CLOSERS[self.expect(*_CLOSERS).kind], list[Node]()
         with self.nested(bars=0):
             while not parts or self.take(","):
                 name = self.next if self.next.kind == "name" and self.peek(1) == "=" else None
@@ -329,9 +329,9 @@ class _Reader:
         """du/dx, d^2u/dx^2, d2u/(dx dy), d/dx (...), ∂_x u, and the same with ∂."""
         first, sign = self.at, self.expect(*_DIFFERENTIALS)
         if sign.kind == PARTIAL and self.next.text.startswith("_") and not in_braces:
-            along = self.expect("name").text[1:]
+            axis = self.expect("name").text[1:]
             times = self.order() if self.take("^") else 1
-            return Node("subscript", (self.operand(first, f"\u2202_{along}"),), (along, times))
+            return Node("subscript", (self.operand(first, f"\u2202_{axis}"),), (axis, times))
         order = self.order() if self.take("^") or self.next.kind == "number" else 1
         has_top = self.next.kind not in ("/", "}")
         with self.nested(self.bars):
@@ -350,16 +350,16 @@ class _Reader:
                     f"unknown symbol '{name}'. Declare it, or write a derivative as du/dx or u_x."
                 )
             raise self.syntax_error()
-        opener, along = self.take(*_CLOSERS), []
+        opener, along = self.take(*_CLOSERS), list[Node]()
         while len(along) < order and self.take(*_DIFFERENTIALS):
-            name = self.expect("name", "counted")
+            token = self.expect("name", "counted")
             times = 1 if order == 1 else self.order() if self.take("^") else 1
             text, times = (
-                (name.text[:-1], int(name.text[-1]))
-                if name.kind == "counted"
-                else (name.text, times)
+                (token.text[:-1], int(token.text[-1]))
+                if token.kind == "counted"
+                else (token.text, times)
             )
-            along += [Node("name", value=name._replace(text=text))] * int(min(times, 9))
+            along += [Node("name", value=token._replace(text=text))] * int(min(times, 9))
             if opener and self.next.kind in ("*", DOT):
                 self.at += 1
         if opener:

@@ -4,6 +4,7 @@ The network gets one input for each interface, which says on which side a point 
 jump there, and conditions between the two sides keep the value and the flux continuous.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -76,7 +77,7 @@ def find_interfaces(problem: "Statement", entries: Sequence[Entry]) -> list[Inte
         for f in [*levels, *lines]
         if len(f.free_symbols) > 1 and f.free_symbols <= space and not has_unknown(f)
     ]
-    points = problem.interior.draw(np.random.default_rng(0), _PROBES).points if curved else None
+    points = problem.interior.draw(np.random.default_rng(0), _PROBES).points if curved else []
     seen: list[np.ndarray] = []
     for level in sorted(set(curved), key=sp.default_sort_key):
         sides = evaluate(level, dict(zip(coordinates, np.transpose(points), strict=True))) >= 0
@@ -232,7 +233,7 @@ def _vanishes(problem: "Statement", difference: sp.Expr, whole: sp.Expr) -> bool
 def trial_values(
     problem: "Statement", expression: sp.Expr, points: np.ndarray | None = None
 ) -> np.ndarray:
-    """An expression at points of the box, with arbitrary values for all that is not a coordinate."""
+    """An expression at points of the box, with arbitrary values for all but the coordinates."""
     if points is None:
         points = np.random.default_rng(0).uniform(
             *problem.domain.window, (_PROBES, problem.domain.dimension)
@@ -288,7 +289,7 @@ def split_integrals(expression: sp.Expr, cuts: dict[sp.Symbol, list[float]]) -> 
             if lower.is_Number and upper.is_Number and lower < x < upper
         ]
         ends = [lower, *inside, upper]
-        return sp.Add(*(Over(inner, along, *pair) for pair in zip(ends, ends[1:], strict=False)))
+        return sp.Add(*(Over(inner, along, *pair) for pair in itertools.pairwise(ends)))
 
     return (
         expression.replace(Over, split)

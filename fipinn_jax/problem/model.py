@@ -329,7 +329,8 @@ class Statement:
                     outputs[name + suffix] = algebra.without_marks(part)
                     if varies_with(part, self.symbols.coordinates) & set(self.symbols.normals):
                         raise InputError(
-                            f"{key}: an output has no normal. Name the direction, as in -k * T_x(1, y)."
+                            f"{key}: an output has no normal. "
+                            "Name the direction, as in -k * T_x(1, y)."
                         )
         return outputs
 
@@ -376,7 +377,7 @@ class Statement:
                 entry.kind != "equation" or not all(d.free_symbols <= space for d in deltas)
             ):
                 raise InputError(
-                    f"{entry.key}: delta must be a source in an equation, at a fixed place in space. "
+                    f"{entry.key}: delta must be a source in an equation, fixed in space. "
                     "For an impulse in time, change the initial condition or use a short pulse."
                 )
         equations = [e for key, e in self.expressions.items() if key.startswith("equations.")]

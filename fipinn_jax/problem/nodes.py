@@ -74,7 +74,8 @@ class Table(sp.Function):
     def of(cls, name: str, rows: np.ndarray) -> type["Table"]:
         # SymPy's cache tells functions apart by the name of their class.
         label = f"{name}#{hash(rows.tobytes()):x}"
-        return _TABLES.setdefault(label, type(cls)(label, (cls,), {"rows": rows}))
+        new_class: Any = type(cls)
+        return _TABLES.setdefault(label, new_class(label, (cls,), {"rows": rows}))
 
     @classmethod
     def compute(cls, xp: Any, x: Any, order: float) -> Any:

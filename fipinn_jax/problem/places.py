@@ -24,7 +24,7 @@ from fipinn_jax.problem.algebra import has_unknown, without_marks
 from fipinn_jax.problem.corners import find_corners, metric
 from fipinn_jax.problem.entries import Entry
 from fipinn_jax.problem.fronts import find_fronts, find_layers
-from fipinn_jax.problem.interfaces import factor_of, line_sources
+from fipinn_jax.problem.interfaces import factor_of
 from fipinn_jax.problem.model import Statement
 from fipinn_jax.problem.nodes import Delta, Exp, Step, evaluate
 from fipinn_jax.problem.roughness import Roughness
@@ -274,16 +274,16 @@ def _axes(problem: Statement, roughness: Roughness) -> Iterator[Place]:
     domain, inner = problem.domain, boundary.inner_points(problem)[:8]
     for axis in domain.space_axes:
         for end, inward in ((domain.base.lower[axis], 1), (domain.base.upper[axis], -1)):
-            powers = {}
+            powers: dict[str, float] = {}
             for key, formula in roughness.laws.items() if np.isfinite(end) else ():
                 sizes = []
                 for distance in (1e-5, 1e-7):
                     inner[:, axis] = end + inward * distance * domain.half_width[axis]
                     linear = formula.linearised(Level.of(problem, 0.73), inner.T, 0 * inner.T)
                     sizes.append([np.abs(slope).max() for _, slope in slopes_by_axes(linear)])
-                growth = np.nan_to_num(np.log(np.divide(*sizes[::-1])) / np.log(100), posinf=0).max(
-                    initial=0
-                )
+                growth = np.nan_to_num(
+                    np.log(np.divide(sizes[1], sizes[0])) / np.log(100), posinf=0
+                ).max(initial=0)
                 powers |= {key: min(round(growth), 4)} if growth > 0.5 else {}
             if powers:
                 yield {"kind": "axis", "axis": axis, "at": float(end), "powers": powers}
@@ -291,9 +291,7 @@ def _axes(problem: Statement, roughness: Roughness) -> Iterator[Place]:
 
 def _sources(problem: Statement, roughness: Roughness) -> Iterator[Place]:
     """Each point source, with the multiple of the fundamental solution that takes it up."""
-    domain, coordinates = problem.domain, problem.symbols.coordinates
     for entry in (entry for entry in problem.typed if entry.residual.has(Delta)):
-        lines = line_sources(entry.residual, set(problem.scope.space.coordinates))
         slots = {
             node: sp.Dummy()
             for node in sorted(entry.residual.atoms(Delta), key=sp.default_sort_key)
@@ -309,7 +307,8 @@ def _sources(problem: Statement, roughness: Roughness) -> Iterator[Place]:
                 yield _source(problem, roughness, entry, levels, strength, max(powers))
             elif sum(powers) and not problem.interfaces:
                 raise InputError(
-                    f"{entry.key}: a delta lies on the boundary or outside. State it as a flux condition."
+                    f"{entry.key}: a delta lies on the boundary or outside. "
+                    "State it as a flux condition."
                 )
 
 
@@ -333,7 +332,8 @@ def _source(
         or not all(s.is_Number for s in slopes.values())
     ):
         raise InputError(
-            f"{entry.key}: write a point source as delta(x - a)*delta(y - b), one for each coordinate."
+            f"{entry.key}: write a point source as delta(x - a)*delta(y - b), "
+            "one for each coordinate."
         )
     for level, slope in slopes.items():
         (x,) = level.free_symbols
@@ -359,8 +359,9 @@ def _source(
         or len(problem.unknowns) != np.shape(seconds[0])[0]
     ):
         raise InputError(
-            f"{entry.key}: a point source needs a second-order equation in one unknown, with factors "
-            "that do not depend on it, in Cartesian coordinates. Use a narrow Gaussian instead."
+            f"{entry.key}: a point source needs a second-order equation in one unknown, with "
+            "factors that do not depend on it, in Cartesian coordinates. "
+            "Use a narrow Gaussian instead."
         )
     if not boundary.contains(problem, around).all():
         raise InputError(f"{entry.key}: a delta lies on the boundary or outside. Move it inside.")

@@ -205,7 +205,7 @@ class _Count:
             if (flow := self.inflow(side)) is not None:
                 lacking, surplus = (flow > 0) & (given < 1), (given > (flow >= 0))
             elif across is not None:
-                # What one face lacks, the one across from it may have, as in an initial-value problem.
+                # What one face lacks, the one across may have, as in an initial-value problem.
                 other, other_least = counted[across.name][:2]
                 extra = sum(cut[1] == axis for cut in self.cuts) + len(self.totals) * (
                     len(domain.space_axes) == 1
@@ -248,7 +248,10 @@ class _Count:
                     if flow is not None
                     else f"the equations have order {least[i]} across it"
                 )
-                yield f"conditions: the boundary {side.name} has {given[i]}{part}, too few, as {why}. Add one there."
+                yield (
+                    f"conditions: the boundary {side.name} has {given[i]}{part}, too few, as "
+                    f"{why}. Add one there."
+                )
             if surplus.any():
                 i = surplus.argmax()
                 why = (
@@ -257,7 +260,10 @@ class _Count:
                     else f"the equations have order {most[i]} across it"
                 )
                 keys = ", ".join(row.key for row in rows[i])
-                yield f"conditions: too many on the boundary {side.name} ({keys}), as {why}. Remove or move one."
+                yield (
+                    f"conditions: too many on the boundary {side.name} ({keys}), as {why}. "
+                    "Remove or move one."
+                )
 
     def normal_slopes(self, entry: Entry, side: Side, state: float) -> np.ndarray:
         """[order, unknown, point]: an equation's factor on each derivative along the normal."""
@@ -292,7 +298,7 @@ class _Count:
                     for own in orders.transpose(2, 0, 1)
                 ]
             )
-            # Where a factor vanishes or is infinite, as on an axis, being finite may be condition enough.
+            # Where a factor vanishes or is infinite, as on an axis, being finite may suffice.
             is_singular = ((present != (near != 0)) | ~np.isfinite(slopes))[:, 1:].any((0, 1, 2))
             found.append([np.where(is_singular, 0, sums), np.where(is_singular, 8, sums)])
         return np.min(found, 0)[0], np.max(found, 0)[1]
@@ -311,7 +317,9 @@ class _Count:
             linear = self.linear(self.laws[0], side.points, side.normals, state)
             if linear.wanted.laplacian or (axis,) not in linear.slopes:
                 return None
-            speed = self.normal_slopes(self.laws[0], side, state)[1, 0] / linear.slopes[(axis,)][0]
+            speed = (
+                self.normal_slopes(self.laws[0], side, state)[1, 0] / linear.slopes[(axis or 0,)][0]
+            )
             typical = (
                 np.abs(speed).max()
                 + np.ptp(self.domain.window, axis=0)[side.normals[0] != 0].min()
@@ -344,24 +352,22 @@ class _Count:
                     )
                     if s[u].any()
                 }
-                if (
-                    [p for p in pairs if time in p] != [(time,)]
-                    or len(self.laws) > 1
-                    and self.is_coupled_higher(entry, u, max(map(len, pairs)))
+                if [p for p in pairs if time in p] != [(time,)] or (
+                    len(self.laws) > 1 and self.is_coupled_higher(entry, u, max(map(len, pairs)))
                 ):
                     break
                 even = [p for p in pairs if len(p) in (2, 4) and len(set(p)) == 1]
                 top = [p for p in even if len(p) == max(len(q) for q in even if q[0] == p[0])]
                 growths.append(
                     [
-                        direction * (-1) ** (len(p) // 2 + 1) * pairs[p] / pairs[(time,)] > 0
+                        direction * (-1) ** (len(p) // 2 + 1) * pairs[p] / pairs[(time or 0,)] > 0
                         for p in top
                     ]
                 )
             if len(growths) == 2 and any(np.all(both) for both in zip(*growths, strict=False)):
                 yield (
                     f"{entry.key}: {name} diffuses backward in time, which no method can solve. "
-                    "Check the sign of its highest derivative, and at which end of time it is given."
+                    "Check the sign of its highest derivative, and which end of time is given."
                 )
 
     def is_coupled_higher(self, entry: Entry, u: int, order: int) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fipinn_jax.problem import sides as boundary
 from fipinn_jax.problem.model import Statement
-from fipinn_jax.problem.trial import Cloud, Level, Polynomial, slopes_by_axes, smooth_fit
+from fipinn_jax.problem.trial import Cloud, Level, slopes_by_axes, smooth_fit
 
 SMOOTH = 2.5
 _RADII = (1e-3, 1.25e-4)
@@ -29,8 +29,8 @@ class Roughness:
             if formula.uses_unknowns and (formula.is_local or key.startswith("equations."))
         }
         self.laws = {key: f for key, f in self.formulas.items() if key.startswith("equations.")}
-        self.field: Polynomial | None = None
-        """The polynomial of the last test."""
+        self.state = Level.of(problem, 0.73)
+        """The unknowns' values in the last test."""
         inner, self.order, self._data = boundary.inner_points(problem), 0, 0.0
         for key, formula in self.formulas.items():
             linear = formula.linearised(Level.of(problem, 0.0), inner.T, 0 * inner.T + 0.6)
@@ -60,14 +60,17 @@ class Roughness:
         cloud: Callable[[float], tuple[Cloud, np.ndarray]],
         weights: np.ndarray,
     ) -> float:
-        """`cloud` gives, for a relative radius, the residuals to meet and the radius on each axis."""
+        """For a relative radius, `cloud` gives the residuals to meet and each axis's radius."""
         misses = []
         for radius in _RADII:
             own, radii = cloud(radius)
             level = 0.73 * (self._data or 1)
-            miss, self.field = smooth_fit(self.problem, own, point, radii, weights, self.order + 2, level)
+            miss, field = smooth_fit(
+                self.problem, own, point, radii, weights, self.order + 2, level
+            )
             misses.append(miss)
-            size = max(level, np.abs(self.field.coefficients[:, 0]).max() / 100)
+            self.state = Level.of(self.problem, field.coefficients[:, 0])
+            size = max(level, np.abs(self.state.level).max() / 100)
             if not miss > _NEGLIGIBLE * size:
                 return np.inf
         return float(np.log(misses[0] / misses[1]) / np.log(_RADII[0] / _RADII[1]))

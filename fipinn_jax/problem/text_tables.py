@@ -82,7 +82,7 @@ def header_of(text: str) -> list[str]:
                     for d in (delimiter, " ")
                 )
                 fitting = [names for names in above if len(names) == len(cells) and all(names[:2])]
-                # Of two rows the second holds units, unless they are comments, where it is the header.
+                # Of two rows the second holds units; among comments it is the header.
                 return (
                     list(filter(None, fitting[-1 if _is_comment(lines[index - 1]) else 0]))
                     if fitting
@@ -131,7 +131,7 @@ def _rows(
 
 
 def _is_labelled(cells: Sequence[str], layout: _Layout) -> bool:
-    """Whether a line that starts with '#' is a whole row whose first cell is a label, such as #1."""
+    """Whether a line that starts with '#' is a whole row with a label, such as #1."""
     if (
         len(cells) != layout.width
         or 0 in layout.columns.values()
@@ -174,13 +174,13 @@ def _find_layout(
     for index, (_, line) in enumerate(lines[:_HEADER_SEARCH]):
         for delimiter in _DELIMITERS:
             cells = _names(line, delimiter)
-            columns = match_names(place, cells, names, said := [])
-            if set(required) <= set(columns) and (not values or set(values) & set(columns)):
-                if layout := _below(
-                    place, lines, _Layout(index + 1, delimiter, len(cells), columns), required
-                ):
-                    found = layout, said
-                    break
+            columns = match_names(place, cells, names, said := list[str]())
+            if not set(required) <= set(columns) or (values and not set(values) & set(columns)):
+                continue
+            header = _Layout(index + 1, delimiter, len(cells), columns)
+            if layout := _below(place, lines, header, required):
+                found = layout, said
+                break
         # Among comments the header is the last that names the columns, just above the numbers.
         if found and not _is_comment(line):
             break

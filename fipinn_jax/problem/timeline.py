@@ -12,7 +12,7 @@ from fipinn_jax.compiling import namespace
 from fipinn_jax.geometry.shapes import Box
 from fipinn_jax.problem.elsewhere import At, Over
 from fipinn_jax.problem.field import Columns, Field, Row
-from fipinn_jax.problem.formulas import Bound, Formula, Linear
+from fipinn_jax.problem.formulas import UNBOUND, Bound, Formula, Linear
 from fipinn_jax.problem.model import Statement
 from fipinn_jax.problem.switches import switch_points
 from fipinn_jax.problem.terms import Observed, Term
@@ -42,11 +42,11 @@ class Handover(Formula):
     def after(self, previous: Field) -> "Handover":
         return Handover(self._quantity, previous, *self._end)
 
-    def values(self, field: Field, points: Columns, extras: Columns, bound: Bound = {}) -> Row:
+    def values(self, field: Field, points: Columns, extras: Columns, bound: Bound = UNBOUND) -> Row:
         return self._quantity.values(field, points, extras) - self._given(points)
 
     def linearised(
-        self, field: Field, points: Columns, extras: Columns, bound: Bound = {}
+        self, field: Field, points: Columns, extras: Columns, bound: Bound = UNBOUND
     ) -> Linear:
         linear = self._quantity.linearised(field, points, extras)
         return linear._replace(values=linear.values - self._given(points))
@@ -136,9 +136,10 @@ def with_parameters(
 
     def fixed(term: Term) -> Term:
         expression = own[term.name].expression.xreplace(numbers)
+        assert isinstance(term.formula, Formula)
         return dataclasses.replace(
             term, formula=Formula(term.key, expression, problem.symbols, term.formula.fineness)
-        )  # type: ignore[union-attr]
+        )
 
     return tuple(term if term.is_handover else fixed(term) for term in terms)
 

@@ -119,8 +119,8 @@ def _differentials(name: str, is_known: Callable[[str], bool]) -> list[tuple[str
     if not name.startswith("d") or len(name) > 64:
         return []
     if order := re.fullmatch(r"d(\d)(\w*)", name):
-        rest = [("name", order[2])] * bool(order[2])
-        return [("d", "d"), ("number", order[1]), *rest] if not rest or is_known(order[2]) else []
+        tail = [("name", order[2])] * bool(order[2])
+        return [("d", "d"), ("number", order[1]), *tail] if not tail or is_known(order[2]) else []
     for cut in range(len(name), 1, -1):
         stem, rest = name[1:cut], name[cut:]
         kind = (

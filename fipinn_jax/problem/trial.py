@@ -118,7 +118,9 @@ def smooth_fit(
                 size = (
                     sum(np.abs(slope).sum(0) / radii[list(p)].prod() for p, slope in pairs) + 1e-300
                 )
-                row = sum(slope[:, None] * field.basis(points.T, p)[None] for p, slope in pairs)
+                row: Any = sum(
+                    slope[:, None] * field.basis(points.T, p)[None] for p, slope in pairs
+                )
                 rows.append((row.reshape(start.size, -1) / size).T)
                 misses.append(linear.values / size)
         matrix, miss = np.concatenate(rows), np.concatenate(misses)
@@ -139,6 +141,6 @@ def smooth_fit(
             promised = (
                 0
                 if values_only
-                else max(np.linalg.norm(miss), 1e-14 * np.abs(field.coefficients).max())
+                else max(float(np.linalg.norm(miss)), 1e-14 * np.abs(field.coefficients).max())
             )
     return float(np.sqrt(np.mean(miss**2))), field

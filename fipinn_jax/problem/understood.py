@@ -84,7 +84,8 @@ def _lines(problem: Statement) -> Iterator[str]:
     )
     roles += [f"periodic in {domain.names[axis]}" for axis in domain.periodic]
     roles += [f"range of {domain.names[axis]}" for axis in domain.ranges]
-    yield f"Solving for {', '.join([*problem.declared_unknowns, *problem.parameters])}: {'; '.join(roles)}"
+    sought = ", ".join([*problem.declared_unknowns, *problem.parameters])
+    yield f"Solving for {sought}: {'; '.join(roles)}"
     yield f"  in {domain.describe()}"
     for entry in problem.typed:
         text = (
@@ -110,7 +111,8 @@ def _lines(problem: Statement) -> Iterator[str]:
             for e in problem.entries
             if e.where is interface.where and e.sides is None
         ]
-        yield f"  interface {interface.name}: continuous {', '.join(names) or 'as the conditions say'}"
+        kept = ", ".join(names) or "as the conditions say"
+        yield f"  interface {interface.name}: continuous {kept}"
     yield from (f"  found {describe_place(problem, place)}" for place in problem.places)
 
 

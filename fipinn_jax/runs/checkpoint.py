@@ -50,7 +50,7 @@ def read_answer(folder: Path, ansatz_of: Callable[[int], Ansatz]) -> Answer:
     with files.reading(folder / files.WEIGHTS):
         if notes["format_version"] == 1:
             network = _weights(ansatz_of(notes["width"]), arrays, "")._asdict()
-            notes, arrays = {"field": {"kind": "network", **notes, **network}}, {_NUMBERS: None}
+            return _answer({"field": {"kind": "network", **notes, **network}}, ansatz_of)
         return _answer(_unpacked(notes, arrays[_NUMBERS]), ansatz_of)
 
 
@@ -111,9 +111,8 @@ def _stored(answer: Answer) -> dict[str, Any]:
 
 
 def _answer(content: Mapping[str, Any], ansatz_of: Callable[[int], Ansatz]) -> Answer:
-    return Answer(
-        *(content.get(name) and restored(content[name], ansatz_of) for name in Answer._fields)
-    )
+    better = content.get("better")
+    return Answer(restored(content["field"], ansatz_of), better and restored(better, ansatz_of))
 
 
 def _packed(content: Any) -> tuple[Any, np.ndarray]:

@@ -1,6 +1,7 @@
 """What the user is after besides the unknowns, and whether measured curves were left."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -56,7 +57,7 @@ def numbers(problem: Statement, answer: Answer) -> dict[str, dict[str, float | N
 
 
 def table_warnings(context: Context, field: Field) -> Iterator[str]:
-    problem, reached = context.problem, {}
+    problem, reached = context.problem, dict[Any, Any]()
     known = {*problem.symbols.coordinates, *problem.symbols.parameters}
     for entry, (points, _) in zip(
         problem.typed if problem.scope.tables else (), context.probes, strict=False

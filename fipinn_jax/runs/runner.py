@@ -96,7 +96,7 @@ class Run:
             finally:
                 self.observer.closed(result, self._target)
             if self._signalled.is_set() and result["status"] != "interrupted":
-                raise KeyboardInterrupt  # it came too late to stop the solver, whose answer is saved
+                raise KeyboardInterrupt  # too late to stop the solver, whose answer is saved
         return outcome
 
     def _solve(self) -> Outcome:

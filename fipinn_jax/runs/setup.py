@@ -151,7 +151,8 @@ class Setup:
             )
         if problem is not None and not self.has_problem(problem):
             raise InputError(
-                "problem: it differs from the run's, if only in its order. Leave it out, or start a new run."
+                "problem: it differs from the run's, if only in its order. "
+                "Leave it out, or start a new run."
             )
         problem = (
             self.problem if problem is None else treated(problem.untreated, self.problem.places)
@@ -202,8 +203,9 @@ def _read(folder: Path, groups: Sequence[str]) -> tuple[Statement, Config]:
             allowed = os.environ.get("FIPINN_ALLOW", "").replace(",", " ").split()
             if module not in (*sys.modules, *allowed) and not re.fullmatch(_OWN_MODULES, module):
                 raise InputError(
-                    f"{path}: its {group} is a class of the module '{module[:60]}', and a run folder "
-                    f"may import nothing. If you trust it, import it first or set FIPINN_ALLOW={module[:60]}."
+                    f"{path}: its {group} is a class of the module '{module[:60]}', and a run "
+                    "folder may import nothing. If you trust it, import it first or set "
+                    f"FIPINN_ALLOW={module[:60]}."
                 )
         for source in (
             spec.get("observations"),

@@ -85,7 +85,8 @@ def _error_lines(result: Result) -> Iterator[str]:
     if noisy:
         yield (
             f"{digits(result['estimated_l2_error'])}. The data limit that: their noise causes a "
-            f"relative error of {number(result['estimated_l2_error'])}, and the solver {number(worst)}."
+            f"relative error of {number(result['estimated_l2_error'])}, "
+            f"and the solver {number(worst)}."
         )
     else:
         so_far = "" if result["status"] == "converged" or not result.get("windows") else " so far"
@@ -101,10 +102,10 @@ def _parameter_lines(result: Result) -> Iterator[str]:
         )
         yield f"{name} = {math.nan if own['value'] is None else own['value']:.10g} ({error})"
     for name, value in result["parameters"].items():
-        error = (result.get("standard_errors") or {}).get(name)
+        spread = (result.get("standard_errors") or {}).get(name)
         if value is not None and name not in outputs:
             yield f"Fitted {name} = {value:.6g}" + (
-                f" +- {error:.2g} (standard error)" if error else ""
+                f" +- {spread:.2g} (standard error)" if spread else ""
             )
 
 

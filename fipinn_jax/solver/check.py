@@ -85,7 +85,7 @@ def _fineness(context: Context, state: State) -> int:
             rules = [term.formula.refined(fineness + step) for step in (0, 1)]
             if rules[0] is not rules[1]:
                 coarse, fine = (
-                    rule.values(network, *(part[:64].T for part in probe)) for rule in rules
+                    rule.values(network, probe[0][:64].T, probe[1][:64].T) for rule in rules
                 )
                 changes.append(_rms(coarse - fine) / scale)
         if not max(changes) > wanted:

@@ -15,6 +15,7 @@ from fipinn_jax.compiling import BLOCK
 from fipinn_jax.networks.ansatz import Ansatz
 from fipinn_jax.networks.base import Network
 from fipinn_jax.networks.fields import NetworkField
+from fipinn_jax.problem.formulas import Formula
 from fipinn_jax.problem.model import Statement
 from fipinn_jax.problem.terms import Observed, Term
 from fipinn_jax.solver.inspector import Inspector
@@ -114,11 +115,11 @@ class Context:
         return self._with(
             [
                 t.formula.eased(factor, axes)
-                if t.kind == "equation" and not t.is_python
+                if t.kind == "equation" and isinstance(t.formula, Formula)
                 else t.formula
                 for t in terms
             ]
-        )  # type: ignore[union-attr]
+        )
 
     def _with(self, formulas: list[Any]) -> "Context":
         pairs = list(zip(self.problem.terms, formulas, strict=True))

@@ -154,7 +154,7 @@ def _census(latent: np.ndarray, score: Callable[..., np.ndarray]) -> Survey:
     """The survey of a few isolated points, each of which the draws meet many times."""
     latent = np.resize(latent, (REPLICAS, _WITNESSES // 2 // REPLICAS, latent.shape[1]))
     values = score(latent.reshape(-1, latent.shape[2])).reshape(latent.shape[:2])
-    weights = np.full(values.shape, 1 / values.shape[1])
+    weights = np.full(values.shape, len(values) / values.size)
     return Survey(latent, values, weights, weights > 0, np.zeros(REPLICAS), np.float64(values.size))
 
 

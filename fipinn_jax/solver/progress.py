@@ -193,20 +193,21 @@ class March:
     @classmethod
     def restored(cls, content: Mapping[str, Any], field: Callable[[Any], Any]) -> "March":
         def one(own: dict[str, Any]) -> Passed:
-            sizes = {name: np.inf for name in ("local_error", "level") if own[name] is None}
-            return Passed(
-                **own | sizes | {name: own[name] and field(own[name]) for name in _FIELDS}
-            )
+            sizes: dict[str, Any] = {
+                name: np.inf for name in ("local_error", "level") if own[name] is None
+            }
+            fields: dict[str, Any] = {name: own[name] and field(own[name]) for name in _FIELDS}
+            return Passed(**own | sizes | fields)
 
         passed = tuple(map(one, content["passed"]))
         if shot := content["shot"]:
             loss = np.inf if shot["best_loss"] is None else shot["best_loss"]
             shot = Shot(**shot | {"varied": tuple(map(field, shot["varied"])), "best_loss": loss})
-        plain = {
+        plain: dict[str, Any] = {
             key: tuple(value) if isinstance(value, list) else value
             for key, value in content.items()
         }
-        return cls(**plain | {"passed": passed, "shot": shot})
+        return dataclasses.replace(cls(**plain), passed=passed, shot=shot)
 
     def sizes(self) -> np.ndarray:
         """What each unknown's error is held against: its spread, and its RMS."""

@@ -44,8 +44,10 @@ def observed(context: Context, march: March, step: Step, norm: Norm) -> March:
             shot=shot._replace(varied=(last.field,) * len(varied)),
         )
 
+    chains = [field for field in (last.better, *varied) if field is not None]
+
     def slopes(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        base, *moved = (problem.values_of(field, points) for field in (last.better, *varied))
+        base, *moved = (problem.values_of(field, points) for field in chains)
         return base, (np.stack(moved, -1) - base[..., None]) / _NUDGE
 
     rows, sign = [shot.rows], np.sign(march.length)

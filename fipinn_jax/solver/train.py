@@ -93,7 +93,9 @@ def _remembering(fresh: Training, method: Method, state: State) -> Training:
         np.shape(state.memory.get(name, [[]])) == leaf.shape for name, leaf in blank.items()
     ):
         return fresh
-    inner = jax.tree.structure(fresh.optimizer.inner).unflatten([state.memory[n] for n in blank])
+    inner = jax.tree.unflatten(
+        jax.tree.structure(fresh.optimizer.inner), [state.memory[n] for n in blank]
+    )
     return fresh._replace(optimizer=method.reweighted(fresh.optimizer._replace(inner=inner)))
 
 

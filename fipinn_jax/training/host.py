@@ -7,7 +7,7 @@ compiled loop, and nothing is compiled again when the points, the constants or t
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -124,7 +124,8 @@ class HostObjective:
             moved = self.system.residuals(self._field(other))
             return moved @ moved, matrix @ moved
 
-        return Linearisation(values @ values, matrix @ values, gram(), probe, gram)
+        on_host: Any = values @ values, matrix @ values, gram(), probe, gram
+        return Linearisation(*on_host)
 
     def _field(self, vector: np.ndarray) -> NetworkField:
         return NetworkField(self.ansatz, with_vector(self.like, vector))
@@ -140,7 +141,8 @@ class HostTrainer:
     frozen: tuple[str, ...] = ()
 
     def start(self, weights: Weights, hint: float, dtype: str) -> Training:
-        return Training(self.method.init(flat(weights.trained), np.float64(hint)), np.ones(1))
+        on_host: Any = flat(weights.trained), np.float64(hint)
+        return Training(self.method.init(*on_host), np.ones(1))
 
     def prepare(self, rows: Sequence[Rows]) -> tuple[System, np.ndarray]:
         system = System(self.terms, rows)

@@ -8,7 +8,6 @@ from fipinn_jax.cli.shell import prepare_jax, quieten_blas
 quieten_blas()
 
 import jax
-from fipinn_jax.runs.solution import Evaluator
 from protocol import Stopwatch, report_step_time, serve
 
 from fipinn_jax import config
@@ -19,7 +18,7 @@ from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.enrich import start
 from fipinn_jax.solver.loop import rounds
 from fipinn_jax.solver.state import State
-from fipinn_jax.solver.weighting import training_batch
+from fipinn_jax.solver.weighting import training_rows
 
 
 def _context(name: str, settings: dict[str, Any], **changes: Any) -> Context:
@@ -41,19 +40,18 @@ def step(dimension: int, interior: int, boundary: int, optimizer: str = "adam") 
     }
     context = _context("poisson_highdim", settings, dim=dimension)
     state = start(context)
-    trainer = context.compiled(state.width).trainer(context.settings.optimizer.stages(1)[0])
+    trainer = context.trainer(state, context.settings.optimizer.stages(1)[0])
     first = trainer.start(state.weights, 0, context.settings.general.precision)
-    batch = training_batch(context, state)
+    batch: Any = trainer.prepare(training_rows(context, state))
     report_step_time(functools.partial(trainer.run, first, state.weights, batch))
 
 
 def burgers(cap: float, goal: float) -> None:
     """The default recipe, with its error looked at whenever it reports progress."""
     stopwatch, context = Stopwatch(cap, goal), _context("burgers", {})
-    evaluator = functools.cache(lambda width: Evaluator(context.ansatz(width)))
     for event in rounds(context, start(context)):
-        if isinstance(event, State):
-            stopwatch.lap(functools.partial(evaluator(event.width).values, event.weights))
+        field = context.network(event) if isinstance(event, State) else event.field
+        stopwatch.lap(functools.partial(context.problem.values_of, field))
 
 
 if __name__ == "__main__":
