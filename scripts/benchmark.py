@@ -23,6 +23,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import LogLocator
 
+from fipinn_jax import config
 from fipinn_jax.problem.reference_solvers import cole_hopf
 from fipinn_jax.report import page
 
@@ -31,16 +32,7 @@ PAPER_PROBLEMS = [
     *("poisson_peak", "poisson_two_peaks", "burgers", "poisson_highdim"),
     *("poisson_unbounded", "heat_unbounded", "allen_cahn"),
 ]
-EXAMPLES = [
-    "helmholtz",
-    "kovasznay",
-    "kdv",
-    "cantilever",
-    "plate_with_hole",
-    "cooling_rod",
-    "diffusivity",
-    "wave",
-]
+EXAMPLES = [name for name in config.options("problem") if name not in PAPER_PROBLEMS]
 STEP_CASES = {
     "2-d, 2000 points": {"dimension": 2, "interior": 2000, "boundary": 200},
     "9-d, 20,000 points": {"dimension": 9, "interior": 20_000, "boundary": 900},
@@ -159,6 +151,8 @@ def accuracy(options: Options) -> Iterator[Row]:
             "seed": seed,
             **row,
             **{k: result[k] for k in ("status", "relative_l2_error", "parameters")},
+            "estimate": result["estimated_l2_error"],
+            "rounds": [[r["relative_l2_error"], r["estimated_l2_error"]] for r in result["rounds"]],
         }
 
     with ThreadPoolExecutor(options.jobs) as pool:
@@ -206,11 +200,12 @@ def startup_table(rows: Sequence[Row]) -> Table:
 
 
 def accuracy_table(rows: Sequence[Row]) -> Table:
-    yield ["Problem", "Relative L2 error", "Seconds", "Converged", "Peak MB"]
+    yield ["Problem", "Relative L2 error", "Estimated", "Seconds", "Converged", "Peak MB"]
     for (case,), own in grouped(rows, "case").items():
         yield [
             f"`{case}`",
             spread([row["relative_l2_error"] or np.nan for row in own], ".1e"),
+            f"{statistics.median(row['estimate'] or np.nan for row in own):.1e}",
             spread([row["wall_seconds"] for row in own], ".0f"),
             f"{sum(row['status'] == 'converged' for row in own)} of {len(own)}",
             most_memory(own),
@@ -235,6 +230,25 @@ def plot_race(rows: Sequence[Row], path: Path) -> None:
     axes.grid(alpha=0.3)
     axes.legend()
     page.save(figure, path)
+
+
+def compare_estimates(rows: Sequence[Row], path: Path) -> str:
+    """Plot the estimate over the true error, for every round that has both, and sum it up."""
+    true, estimate = np.array([pair for row in rows for pair in row["rounds"] if all(pair)]).T
+    ratios = estimate / true
+    figure, ((axes,),) = page.panels(1, 1)
+    axes.axhspan(1 / 3, 3, color="0.9", label="within a factor of 3")
+    axes.loglog(true, ratios, ".", label="one round")
+    axes.set(xlabel="true relative L2 error", ylabel="estimate / true error")
+    axes.set_ylim(min(ratios.min() / 2, 0.05), max(2 * ratios.max(), 20))
+    axes.grid(alpha=0.3)
+    axes.legend()
+    page.save(figure, path)
+    near, close = (np.mean(np.abs(np.log(ratios)) <= np.log(factor)) for factor in (3, 1.25))
+    return (
+        f"Estimate / true error over {len(ratios)} rounds: {spread(ratios.tolist(), '.2g')}; "
+        f"{near:.0%} within a factor of 3, and {close:.0%} within 1.25."
+    )
 
 
 PARTS: dict[str, tuple[Callable[[Options], Iterator[Row]], Callable[[Sequence[Row]], Table]]] = {
@@ -267,14 +281,19 @@ def main() -> None:
         "python": platform.python_version(),
     }
     for part in options.parts:
-        results[part] = []
+        earlier = results.get(part, []) if part == "accuracy" else []
+        fresh: list[Row] = []
         for row in PARTS[part][0](options):
-            results[part].append(row)
+            fresh.append(row)
+            earlier = [old for old in earlier if old["case"] != row["case"]]
+            results[part] = earlier + fresh
             path.write_text(json.dumps({"machine": machine, "results": results}, indent=1))
     lines = []
     for part, rows in results.items():
         header, *body = PARTS[part][1](rows)
         lines += [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *body)] + [""]
+    if any(all(pair) for row in results.get("accuracy", []) for pair in row["rounds"]):
+        lines.append(compare_estimates(results["accuracy"], options.output / "estimate.png"))
     (options.output / "benchmark.md").write_text("\n".join(lines))
     if "race" in results:
         plot_race(results["race"], options.output / "race.png")

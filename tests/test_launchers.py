@@ -38,6 +38,7 @@ def test_a_requeued_job_resumes(tmp_path, line_file):
         *(
             "optimizer=adam",
             "optimizer.steps=4000",
+            "stop=guarded",
             "max_rounds=3",
             "report=false",
             *SMALL_ARGUMENTS,

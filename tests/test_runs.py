@@ -24,9 +24,9 @@ FIXTURE = ROOT / "tests" / "data" / "run_v1"
 ENDLESS = {"epsilon_r": 1e-14, "checkpoint_seconds": 0}
 
 
-def weights(folder):
+def weights(folder, prefix=""):
     arrays, _ = files.read_arrays(folder / files.WEIGHTS)
-    return np.concatenate([array.ravel() for _, array in sorted(arrays.items())])
+    return np.concatenate([arrays[k].ravel() for k in sorted(arrays) if k.startswith(prefix)])
 
 
 def history(folder):
@@ -49,6 +49,19 @@ def test_a_run_of_format_1_opens_whole(stored):
     extended = fp.solve(resume=stored, max_rounds=3).result["rounds"]
     assert extended[0] == solution.result["rounds"][0]
     assert extended[2]["residual_rms"] < extended[1]["residual_rms"]
+
+
+@pytest.mark.parametrize("name", ["windows", "materials"])
+def test_runs_of_format_2_open_whole(name, tmp_path):
+    stored = shutil.copytree(FIXTURE.with_name(f"run_v2_{name}"), tmp_path / "run")
+    expected = json.loads(FIXTURE.with_name("run_v2_values.json").read_text())[name]
+    solution = fp.load(stored)
+    np.testing.assert_allclose(solution(expected["points"]), expected["values"], rtol=1e-9)
+    assert np.abs(solution.error(expected["points"])).max() < 1e-3
+    write_report(stored)
+    assert (stored / "figures" / "estimated_error.png").exists()
+    extended = fp.solve(resume=stored, tolerance=1e-7, max_rounds=9, report=False)
+    assert extended.status == "converged" and extended.result["relative_l2_error"] < 1e-7
 
 
 @pytest.mark.parametrize("optimizer", ["gauss_newton", "adam_lbfgs"])
@@ -197,4 +210,5 @@ def test_two_devices_and_two_processes_match_one_device(optimizer, tmp_path, lin
         assert not (tmp_path / "process_1").exists()
         folders.append("process_0")
     for name in folders[1:]:
-        np.testing.assert_allclose(weights(tmp_path / name), weights(tmp_path / "one"), atol=1e-8)
+        found, expected = (weights(tmp_path / own, "trained") for own in (name, "one"))
+        np.testing.assert_allclose(found, expected, atol=1e-8)

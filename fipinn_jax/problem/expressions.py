@@ -350,7 +350,7 @@ class _Meaning:
         if (
             len(given) != len(along)
             or misplaced
-            or any(n not in (None, x.name) for n, x in zip(names, along, strict=True))
+            or any(n not in ("", x.name) for n, x in zip(names, along, strict=True))
         ):
             raise FormulaError(
                 f"give '{label}' one argument for each coordinate, in their order: {order}. For a "

@@ -155,6 +155,8 @@ def _advice(result: Result) -> Iterator[str]:
             f"Warning: the data cannot tell {', '.join(tied)} apart; only a combination is known. "
             "Fix one of them, or observe more."
         )
+    if (weight := result["causal_weight_min"]) is not None and weight < 0.9:
+        yield f"A causal weight is still {weight:.2g}: late times are barely trained."
     loose = _loose(result)
     if loose and not result["bounded"]:
         yield (
@@ -186,8 +188,6 @@ def _advice(result: Result) -> Iterator[str]:
 
 def _limits(result: Result) -> Iterator[str]:
     """What kept the run from its tolerance."""
-    if (weight := result["causal_weight_min"]) is not None and weight < 0.9:
-        yield f"A causal weight is still {weight:.2g}: late times are barely trained."
     failing = [term for term in result["terms"] if not term["passed"] and term["residual_rms"]]
     peaked = [
         t for t in failing if (t["residual_max"] or math.inf) > _CONCENTRATED * t["residual_rms"]
