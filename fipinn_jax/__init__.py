@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from fipinn_jax.sampling.sais_gmm import sais
     from fipinn_jax.solution import Solution
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "InputError",
     "Prior",

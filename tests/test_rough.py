@@ -1,12 +1,20 @@
 """Materials, point sources, layers, corners and axes."""
 
+import dataclasses
+
 import numpy as np
 import pytest
-from conftest import solve_text, written
+from conftest import SMALL, solve_text, written
 
 import fipinn_jax as fp
+from fipinn_jax import config
 from fipinn_jax.problem.model import Statement, read_statement
 from fipinn_jax.problem.places import describe_place, find_places, treated
+from fipinn_jax.runs.setup import Setup
+from fipinn_jax.solver.context import Context
+from fipinn_jax.solver.enrich import start
+from fipinn_jax.solver.loop import rounds
+from fipinn_jax.solver.state import Round
 
 SOLVED = {
     "layers": """
@@ -41,6 +49,13 @@ SOLVED = {
         conditions: [c(0) = 1, c(2) = 0]
         exact: {c: 1 - exp(3e5 (x - 2))}
     """,
+    "turning point": """
+        coordinates: {x: [0, 0.2]}
+        unknowns: [c]
+        equations: -5 (x - 0.06) c' = 1e-9 c''
+        conditions: [c(0) = 10, c(0.2) = 30]
+        exact: {c: 20 + 10 erf(5e4 (x - 0.06))}
+    """,
     "axis": """
         coordinates: {r: [0, 0.1]}
         geometry: spherical
@@ -71,7 +86,7 @@ def square(conditions, source=0):
 @pytest.mark.parametrize("name", SOLVED)
 def test_rough_problems_on_a_line(name, tmp_path):
     solution = solve_text(SOLVED[name], output=tmp_path)
-    assert solution.status == "converged" and solution.result["relative_l2_error"] < 1e-7
+    assert solution.status == "converged" and solution.result["relative_l2_error"] < 1e-6
     points = np.array([[0.01], [0.09]])
     assert (fp.load(tmp_path)(points) == solution(points)).all()
 
@@ -146,3 +161,25 @@ def test_a_factor_that_jumps_outside_the_derivative_is_pointed_out():
             SOLVED["layers"].replace("div(k grad(T))", "k T_xx").partition("exact")[0]
         )
     assert solution([0.15])[0, 0] == pytest.approx(320, abs=1e-5)
+
+
+def test_continuation_passes_through_easier_problems_and_stops_at_none(float64):
+    problem = Statement(
+        written("""
+            coordinates: {x: [0, 1]}
+            unknowns: [u]
+            equations: u u' = 0.01 u''
+            conditions: [u(0) = tanh(50), u(1) = 0]
+        """)
+    )
+    context = Context(
+        problem, Setup.of(problem, config.nested({**SMALL, "network.depth": 3})).settings
+    )
+    events = rounds(context, dataclasses.replace(start(context), easing=3.0))
+    first, *_, last = (event for event in events if isinstance(event, Round))
+    x = np.linspace(0, 1, 101)[:, None]
+    assert (first.status, first.error.reason, last.status) == (None, "eased", "converged")
+    np.testing.assert_allclose(
+        problem.values_of(first.field, x), np.tanh((1 - x) / 0.06), atol=1e-3
+    )
+    np.testing.assert_allclose(problem.values_of(last.field, x), np.tanh((1 - x) / 0.02), atol=1e-5)

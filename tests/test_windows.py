@@ -118,3 +118,15 @@ def test_a_rate_is_fitted_over_a_long_time(monkeypatch):
     assert solution.parameters["rate"] == pytest.approx(fit.x[0], rel=1e-5)
     by_formula = np.sqrt(2 * fit.cost / 23 / (fit.jac**2).sum())
     assert solution.result["standard_errors"]["rate"] == pytest.approx(by_formula, rel=0.01)
+
+
+def test_coming_to_rest_is_not_taken_for_growth_of_the_error():
+    solution = solve_text("""
+        coordinates: {t: [0, 400]}
+        unknowns: [a, b]
+        equations: [a' = 0.5 a (1 - a - 0.9 b), b' = 0.8 b (1 - b - 1.1 a)]
+        conditions: [a(0) = 0.001, b(0) = 0.01]
+    """)
+    assert solution.status == "converged"
+    assert all(record["estimated_l2_error"] for record in solution.result["rounds"])
+    assert solution([400])[0] == pytest.approx([1, 0], abs=1e-9)

@@ -1,4 +1,4 @@
-# The settings of Gao, Yan and Zhou (2023). docs/paper.md lists where we had to choose.
+# The settings of Gao, Yan and Zhou (2023). docs/paper.md says where each comes from.
 name: paper
 sampler: sais
 optimizer: adam
@@ -11,7 +11,6 @@ precision: float32
 auto_scale: false
 restart: false
 grading: false
-keep_optimizer_state: true
 points:
   interior: 2000
   condition: 200
@@ -21,33 +20,27 @@ points:
   presample: false
   fallback: false
   balance: 0
-  design: latin
 
 # These apply whenever the named option is in use, whoever chose it.
 options:
   mlp:
-    width: 20
-    depth: 7
-    activation: tanh
-    initialisation: uniform
-    input_scaling: false
-    max_weights: 0
-    # These three count only under initialisation=normal.
-    bias_scale: 0
-    input_gain: 1
-    output_gain: 1
+    {width: 20, depth: 7, activation: tanh, bias_scale: 0, input_gain: 1, output_gain: 1, max_weights: 0}
   adam: {steps: 10000, learning_rate: 1e-4}
   lbfgs: {steps: 50000, tolerance: 1e-12}
   adam_lbfgs:
     {steps: 10000, learning_rate: 1e-4, lbfgs_steps: 50000, tolerance: 1e-12, adam_in_first_round: false}
-  sais: {level_samples: 300, elite_fraction: 0.1, final_samples: 1000, final_fit: failing}
+  sais: {level_samples: 300, elite_fraction: 0.1, final_samples: 1000}
   sais-gmm: {level_samples: 300, elite_fraction: 0.1, final_samples: 1000}
 
+# The peak and the two unbounded problems also take what the authors' code adds to their text.
 problems:
   poisson_peak:
     frozen_layers: 3
+    keep_optimizer_state: true
+    points: {design: latin}
     options:
-      mlp: {depth: 8}
+      mlp: {depth: 8, initialisation: uniform, input_scaling: false}
+      sais: {final_fit: failing}
       adam: {steps: 20000}
   poisson_two_peaks:
     sampler: sais-gmm
@@ -67,20 +60,25 @@ problems:
     epsilon_r: 0.01
     epsilon_p: 1e-4
     prior: {mean: [0, 0], covariance: 3}
-    points: {interior: 5000, max: 15000}
+    keep_optimizer_state: true
+    points: {interior: 5000, max: 15000, design: latin}
     options:
-      sais: {widen_by_levels: true}
+      mlp: {initialisation: uniform, input_scaling: false}
+      sais: {final_fit: failing, widen_by_levels: true}
   heat_unbounded:
     epsilon_r: 0.01
     epsilon_p: 1e-10
     prior: {mean: [0, 0], covariance: 3}
+    keep_optimizer_state: true
     # Only the initial condition knows of the bump, so its points must reach it.
-    points: {interior: 3000, add: 2000, max: 23000, condition_start: {x: [-6, 20]}}
+    points: {interior: 3000, add: 2000, max: 23000, design: latin, condition_start: {x: [-6, 20]}}
     options:
+      mlp: {initialisation: uniform, input_scaling: false}
       sais:
         level_samples: 600
         elite_fraction: 0.05
         final_samples: 2000
+        final_fit: failing
         level_spread: 29
         widen_by_levels: true
   allen_cahn:

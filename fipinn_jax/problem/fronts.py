@@ -1,10 +1,13 @@
-"""Thin places along a side: sudden starts that diffuse inward, and steady boundary layers."""
+"""Thin places: sudden starts that diffuse inward, and steady layers on a side or a plane."""
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import sympy as sp
+from scipy.optimize import bisect
 
 from fipinn_jax.geometry.shapes import Ball
 from fipinn_jax.problem import sides as boundary
@@ -112,6 +115,63 @@ def find_layers(
         if thin:
             width, power = min(thin)
             yield wall | {"kind": "layer", "name": side.name, "width": float(width), "power": power}
+
+
+def find_inner_layers(problem: Statement, roughness: Roughness) -> Iterator[dict[str, Any]]:
+    """Thin layers across an axis, inside the domain: at steep data, and where a flow converges."""
+    domain = problem.domain
+    for axis in domain.space_axes:
+        x, (lower, upper) = problem.symbols.coordinates[axis], (b[axis] for b in domain.window)
+        found = [*_steep_steps(problem, x)]
+        for formula in roughness.laws.values():
+            found += _turning_points(problem, formula, axis)
+        taken = [lower, upper]
+        for width, at in sorted(found):
+            is_apart = lower < at < upper and np.abs(np.subtract(taken, at)).min() > width
+            if is_apart and width < _THIN * (upper - lower) / 2:
+                taken.append(at)
+                name = f"{x} = {at:.6g}"
+                yield {"kind": "inner layer", "name": name, "axis": axis, "at": at, "width": width}
+
+
+def _steep_steps(problem: Statement, x: sp.Symbol) -> Iterator[tuple[float, float]]:
+    """The width and place of each smooth step along x, such as tanh((x - a) / w)."""
+    for entry in problem.typed:
+        for step in entry.residual.atoms(sp.tanh, sp.erf, sp.erfc, sp.atan):
+            argument = step.args[0]
+            if argument.free_symbols == {x} and (slope := argument.diff(x)).is_Number and slope:
+                yield abs(1 / float(slope)), -float(argument.xreplace({x: sp.Integer(0)}) / slope)
+
+
+def _turning_points(problem: Statement, formula: Any, axis: int) -> Iterator[tuple[float, float]]:
+    """The width and place of each layer that a flow presses together from both sides."""
+    domain, inner = problem.domain, boundary.inner_points(problem)[:2]
+
+    def drift(along: np.ndarray, point: np.ndarray, unknown: int) -> np.ndarray:
+        """The factor of the first derivative over that of the second."""
+        points = np.where(np.arange(domain.dimension)[:, None] == axis, along, point[:, None])
+        factors = np.zeros((2, len(points[0])))
+        linear = formula.linearised(Level.of(problem, 0.0), points, 0 * points)
+        for axes, slope in slopes_by_axes(linear):
+            if axes in ((axis,), (axis, axis)):
+                factors[len(axes) - 1] += slope[unknown]
+        return factors[0] / factors[1]
+
+    ticks = np.linspace(*(bound[axis] for bound in domain.window), _COUNT)
+    for unknown in range(len(problem.unknowns) * formula.is_local):
+        seen = drift(ticks, inner[0], unknown)
+        for i in np.flatnonzero((seen[:-1] < 0) & (seen[1:] >= 0) & np.isfinite(np.diff(seen))):
+            at = bisect(
+                lambda x, u=unknown: drift(x, inner[0], u)[0],
+                *ticks[i : i + 2],
+                xtol=1e-300,
+                disp=False,
+            )
+            width = math.sqrt(2 * (ticks[1] - ticks[0]) / (seen[i + 1] - seen[i]))
+            # The same elsewhere on that plane, and a smooth change of sign rather than a jump.
+            near = drift(at + width * np.array([-1, 1]), inner[-1], unknown) * width
+            if near[0] < 0 < near[1] and np.abs(near).max() < 20:
+                yield width, float(at)
 
 
 def _modes(problem: Statement, formula: Any, side: Side) -> Iterator[tuple[complex, int]]:

@@ -23,7 +23,7 @@ from fipinn_jax.problem import sides as boundary
 from fipinn_jax.problem.algebra import has_unknown, without_marks
 from fipinn_jax.problem.corners import find_corners, metric
 from fipinn_jax.problem.entries import Entry
-from fipinn_jax.problem.fronts import find_fronts, find_layers
+from fipinn_jax.problem.fronts import find_fronts, find_inner_layers, find_layers
 from fipinn_jax.problem.interfaces import factor_of
 from fipinn_jax.problem.model import Statement
 from fipinn_jax.problem.nodes import Delta, Exp, Step, evaluate
@@ -67,6 +67,7 @@ def find_places(problem: Statement, *, grading: bool) -> list[Place]:
         sides = boundary.sides(problem)
         corners = sorted(find_corners(problem, roughness), key=lambda place: place["exponent"])
         thin = [*find_fronts(problem, roughness, sides), *find_layers(problem, roughness, sides)]
+        thin += find_inner_layers(problem, roughness)
         found += [*_axes(problem, roughness), *[*thin, *corners][:_MOST_PLACES]]
     return found
 
@@ -82,7 +83,7 @@ def describe_place(problem: Statement, place: Place) -> str:
         case "front":
             more = f", and at {len(place['times']) - 1} later times" * (len(place["times"]) > 1)
             return f"a sudden start on {place['name']}, at time {place['times'][0]:.6g}{more}"
-        case "layer":
+        case "layer" | "inner layer":
             return f"a layer on {place['name']}, {place['width']:.2g} wide"
     return f"an axis at {names[place['axis']]} = {place['at']:.6g}"
 
@@ -93,6 +94,7 @@ def treated(problem: Statement, places: Sequence[Place]) -> Statement:
     problem, coordinates = copy.copy(problem), problem.symbols.coordinates
     problem.places, problem.shaping = places, _shaping(problem, places)
     make = {"corner": _corner, "source": _corner, "front": _front, "layer": _layer}
+    make["inner layer"] = _inner_layer
     treatments = [make[place["kind"]](problem, place) for place in places if place["kind"] in make]
     pulls = tuple(own.pull for own in treatments if own.pull)
     orders = {entry.key: _space_order(problem, entry.residual) for entry in problem.entries}
@@ -267,6 +269,15 @@ def _layer(problem: Statement, place: Place) -> _Treatment:
         place["power"],
         Pull(center, powers, width / size / 3, place.get("radius", 0.0)),
     )
+
+
+def _inner_layer(problem: Statement, place: Place) -> _Treatment:
+    across, size, center, powers = _distance(problem, place)
+    width = place["width"]
+    distance = sp.sqrt(across**2 + width**2)
+    inputs = [across / distance, 1 + sp.log(distance / size) * (2 / math.log(size / width))]
+    nearness = distance / sp.sqrt(across**2 + (_REACH * size) ** 2)
+    return _Treatment(inputs, nearness, 1.5, Pull(center, powers, width / size / 3))
 
 
 def _axes(problem: Statement, roughness: Roughness) -> Iterator[Place]:

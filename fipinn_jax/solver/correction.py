@@ -140,15 +140,18 @@ def correct(
     return Step(best, before, after, factors, seen, systems[1:])
 
 
-def resolved(step: Step, terms: Sequence[Term]) -> Field | None:
-    """A step's field under terms with slightly other data; None if they differ too much."""
+def resolved(step: Step, terms: Sequence[Term], rounding: float = 0.0) -> Field | None:
+    """A step's field under terms with slightly other data; None if they differ too much.
+
+    `rounding` is a relative residual that float64 may not get below.
+    """
     systems = [System(terms, system.rows) for system in (step.seen, *step.mending)]
     first, *more = (system.residuals(step.field) for system in systems)
     residuals = np.concatenate([first, np.zeros(max(step.factors.size - len(first), 0)), *more])
     field, level, _ = _chord_steps(step.field, residuals, systems, step.factors)
     return (
         field
-        if level < max(_OVERFIT * step.after, np.linalg.norm(residuals) / 10, _ROUNDING)
+        if level < max(_OVERFIT * step.after, np.linalg.norm(residuals) / 10, _ROUNDING, rounding)
         else None
     )
 

@@ -25,6 +25,7 @@ RETRY, _SHORTER, _CAREFULLY_LONGER, _LONGER = 0.35, 0.7, 1.3, 3.0
 _ORDER = 6
 """The power of a window's length that its error is taken to follow."""
 _STRETCH = 1.15
+_LAST_BITS = 1e-14
 _SHORTEST = 1e-9
 """A window this short, beside the time that has passed, means that there is no way on."""
 _MOST_FAILURES = 12
@@ -165,15 +166,16 @@ def _context(
 def _passed(context: Context, march: March, attempt: _Attempt) -> March:
     inner, end, assessment = attempt
     problem, (field, _, step, _, norm) = inner.problem, assessment.appraisal
-    better = assessment.error.better
-    if better is not None and step is not None and march.passed:
-        earlier = march.passed[-1].better
-        better = earlier and resolved(step, handed_from(step.seen.terms, earlier))
     probes = inner.probes[0][0]
     points, weights = norm = norm or Norm(probes, np.full(len(probes), 1 / len(probes)))
     values = problem.values_of(field, points)
+    mean, better = weights @ values, assessment.error.better
+    if better is not None and step is not None and march.passed:
+        earlier = march.passed[-1].better
+        # An unknown that has all but come to rest varies by little more than its last bits.
+        rounding = _LAST_BITS * np.max(np.abs(mean) / (norm.rms(values - mean) + 1e-300))
+        better = earlier and resolved(step, handed_from(step.seen.terms, earlier), rounding)
     errors = values - problem.values_of(better, points) if better else np.inf + values
-    mean = weights @ values
     own = Passed(
         end,
         field,
