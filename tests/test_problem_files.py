@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import yaml
 from conftest import LINE, statement
+from omegaconf import OmegaConf
 
 from fipinn_jax import InputError, config
 from fipinn_jax.files import read_yaml
@@ -36,6 +37,9 @@ def drawn(where, **spec):
 @pytest.mark.parametrize("name", config.options("problem"))
 def test_built_in_problems_pass_every_check(name):
     assert check_problem(built_in(name)) == []
+    # The command has Hydra read these files, which knows plain YAML only.
+    path = config.option_path("problem", name)
+    assert OmegaConf.to_container(OmegaConf.load(path)) == read_yaml("problem", path)
 
 
 @pytest.mark.parametrize(

@@ -183,3 +183,24 @@ def test_continuation_passes_through_easier_problems_and_stops_at_none(float64):
         problem.values_of(first.field, x), np.tanh((1 - x) / 0.06), atol=1e-3
     )
     np.testing.assert_allclose(problem.values_of(last.field, x), np.tanh((1 - x) / 0.02), atol=1e-5)
+
+
+def test_an_error_outside_a_layer_is_held_against_the_spread_of_the_whole_domain():
+    result = solve_text(
+        """
+        coordinates: {x: [0, 1]}
+        unknowns: [c]
+        equations: c'' = 1e8 c
+        conditions: [c'(0) = 0, c(1) = 1]
+        exact: {c: exp(1e4 (x - 1))}
+        """,
+        polish=False,
+        max_rounds=1,
+    ).result
+    assert 1 / 4 < result["estimated_l2_error"] / result["relative_l2_error"] < 10
+
+
+def test_a_face_that_grazes_a_round_region_is_no_part_of_the_boundary(float64):
+    where = read_statement("pumping_well").terms[1].where
+    points, normals, _ = where.draw(np.random.default_rng(0), 200_000)
+    np.testing.assert_allclose(normals, points / 500, atol=1e-9)

@@ -1,5 +1,6 @@
 description: An invading population's front, in kilometres and years
-coordinates: {x: [-40, 160], t: [0, 25]}
+# Errors ahead of the front grow as exp(r * t), so after 25 years rounding leaves five digits.
+coordinates: {x: [-40, 160], t: [0, 16]}
 unknowns: [n]
 constants: {D: 4, r: 1, K: 500}
 equations:

@@ -11,10 +11,18 @@ definitions:
 equations:
   balance: div(stress) = 0
 conditions:
-  pressed: {where: bore, equation: dot(n, stress) = -P * n}
-  free: {where: boundary and x^2 + y^2 > 0.0399999, equation: dot(n, stress) = 0}
-  mirror: {where: x = 0 or y = 0, equation: dot(n, U) = 0}
-  sliding: {where: x = 0 or y = 0, equation: cross(n, dot(n, stress)) = 0}
+  pressed:
+    where: bore
+    equation: dot(n, stress) = -P * n
+  free:
+    where: boundary and x > 0 and y > 0 and x^2 + y^2 > 0.02
+    equation: dot(n, stress) = 0
+  mirror:
+    where: x = 0 or y = 0
+    equation: dot(n, U) = 0
+  sliding:
+    where: x = 0 or y = 0
+    equation: cross(n, dot(n, stress)) = 0
 exact:
   u: (A + B / (x^2 + y^2)) * x
   v: (A + B / (x^2 + y^2)) * y

@@ -153,7 +153,7 @@ class _Plane:
                 flat
                 + radius
                 * np.reshape(distance, (-1, 1))
-                * np.column_stack([np.cos(angles), np.sin(angles)])
+                * np.column_stack([np.cos(angles), np.sin(angles)]).round(15)  # onto a face
                 / scales
             )
 
@@ -210,7 +210,10 @@ class _Plane:
         if _is_multiple(opening, np.pi) or (is_simple and _is_multiple(np.pi, opening)):
             return None
         # With other angles, and in systems, even the plainest data leave a power of the distance.
-        if opening > 0.4 * np.pi and (not _is_multiple(opening, np.pi / 2) or kinds[0] != kinds[1]):
+        # A right angle does only beside a clamped side: one that slides is a mirror.
+        is_clamped = any(sum(map(bool, own)) >= min(len(problem.unknowns), 2) for own in kinds)
+        is_mixed = is_clamped and kinds[0] != kinds[1]
+        if opening > 0.4 * np.pi and (is_mixed or not _is_multiple(opening, np.pi / 2)):
             return self.graded(place, "a corner", 0.6)
         return None
 

@@ -20,7 +20,7 @@ from fipinn_jax.geometry.sets import (
     outline_piece,
     slice_piece,
 )
-from fipinn_jax.geometry.shapes import Shape
+from fipinn_jax.geometry.shapes import Ball, Polar, Shape
 from fipinn_jax.problem.expressions import MAX_LENGTH, parse, parse_number, split_equation
 from fipinn_jax.problem.nodes import Tape, evaluate
 from fipinn_jax.problem.regions import in_domain
@@ -236,6 +236,9 @@ def _outline_pieces(name: str, domain: Domain) -> list[Piece]:
     pieces = [outline_piece(domain, shape, is_hole=False) for shape in outer]
     if domain.region is not None and domain.walls.sides:
         pieces[-1] = narrowed(pieces[-1], lambda point: _off_walls(domain, point))
+        if isinstance(domain.region, Ball | Polar) and len(domain.region.axes) > 1:
+            # A face that only grazes a round region would keep a sliver, with the wrong normal.
+            pieces[0] = narrowed(pieces[0], domain.region.contains)
     return pieces + [outline_piece(domain, hole, is_hole=True) for hole in domain.holes.values()]
 
 

@@ -20,7 +20,7 @@ from fipinn_jax.problem.terms import Term
 from fipinn_jax.solver import fits
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.correction import Step, Survey, correct
-from fipinn_jax.solver.norms import NEAR, Norm, norm_points, sizes
+from fipinn_jax.solver.norms import NEAR, Norm, by_volume, norm_points, sizes
 from fipinn_jax.solver.rows import fresh_rows
 from fipinn_jax.solver.scales import Measured
 from fipinn_jax.solver.state import Doubt, Error, State
@@ -173,7 +173,24 @@ def _shaken(network: NetworkField, rng: np.random.Generator) -> NetworkField:
 def _difference(
     context: Context, norm: Norm, field: Field, better: Field
 ) -> tuple[np.ndarray, ...]:
-    """Per unknown: the RMS difference, the two sizes that it is held against, and its peak."""
+    """Per unknown: the RMS difference, the two sizes that it is held against, and its peak.
+
+    The norm crowds into thin layers, beside which an error elsewhere would seem small. So the
+    plain volume is tried too, and the worse of the two counts.
+    """
+    found = _difference_in(context, norm, field, better)
+    if not context.problem.interior.pulls:
+        return found
+    plain = by_volume(context.problem.interior, norm, context.rng("norm", 0, 2))
+    plain = plain.where(at_points(context.problem, context.problem.measured, plain.points) > 0)
+    other = _difference_in(context, plain, field, better)
+    is_worse = other[0] / other[1] > found[0] / found[1]
+    return tuple(np.where(is_worse, a.T, b.T).T for a, b in zip(other, found, strict=True))
+
+
+def _difference_in(
+    context: Context, norm: Norm, field: Field, better: Field
+) -> tuple[np.ndarray, ...]:
     best = context.problem.values_of(better, norm.points)
     error = context.problem.values_of(field, norm.points) - best
     found, size = np.nan_to_num(norm.rms(error), nan=np.inf), norm.rms(best)

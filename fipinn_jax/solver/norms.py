@@ -1,5 +1,6 @@
 """The norm in which errors are measured, and what they are measured against."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -44,6 +45,15 @@ def sizes(spread: np.ndarray, size: np.ndarray, error: np.ndarray, guess: Any) -
     size = np.where(is_zero, guess if is_zero.all() else size.max(), size)
     is_constant = spread <= np.clip(3 * error, 1e-12 * size, 1e-6 * size)
     return np.array([np.where(is_constant | is_zero, size, spread), size])
+
+
+def by_volume(interior: PointSet, crowded: Norm, rng: np.random.Generator) -> Norm:
+    """The norm of the plain domain, in which points that crowd into layers stand for those."""
+    widths = sum(3 * pull.least for pull in interior.pulls)  # a pull ends at a third of its layer
+    share = min(widths, 0.5)
+    points = dataclasses.replace(interior, pulls=()).draw(rng, _NORM_POINTS).points
+    weights = [share * crowded.weights, np.full(len(points), (1 - share) / len(points))]
+    return Norm(np.concatenate([crowded.points, points]), np.concatenate(weights))
 
 
 def norm_points(
