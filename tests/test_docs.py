@@ -34,6 +34,7 @@ def test_the_tutorial(tmp_path, monkeypatch):
 def test_problem_files_in_the_reference(text, tmp_path):
     (tmp_path / "example.yaml").write_text(text)
     settings = {**SMALL, "network.width": 8, "points.presample": False, "max_rounds": 2}
+    settings["grading"] = False  # so small a network has no room for the inputs of eight corners
     solution = fp.solve(tmp_path / "example.yaml", **settings, stop="paper", epsilon_r=1e-9)
     if solution.parameters:
         assert solution.parameters["rate"] == pytest.approx(0.7, rel=0.02)
