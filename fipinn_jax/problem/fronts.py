@@ -157,7 +157,7 @@ def _turning_points(problem: Statement, formula: Any, axis: int) -> Iterator[tup
                 factors[len(axes) - 1] += slope[unknown]
         return factors[0] / factors[1]
 
-    ticks = np.linspace(*(bound[axis] for bound in domain.window), _COUNT)
+    ticks = np.linspace(domain.window[0][axis], domain.window[1][axis], _COUNT)
     for unknown in range(len(problem.unknowns) * formula.is_local):
         seen = drift(ticks, inner[0], unknown)
         for i in np.flatnonzero((seen[:-1] < 0) & (seen[1:] >= 0) & np.isfinite(np.diff(seen))):
