@@ -22,7 +22,7 @@ def read_constants(
     spec: Mapping[str, Any],
     scope: Scope,
     declare: Callable[[str, str], None] = lambda *_: None,
-    material: tuple[str, Mapping[str, Any]] = ("", {}),
+    material: Mapping[str, Any] = {},
 ) -> Scope:
     """Each may use those above it, the ranges and the imaginary unit.
 
@@ -36,14 +36,14 @@ def read_constants(
     entries = {"dim": spec["dim"]} if "dim" in spec else {}
     if entries:
         check_range("dim", parse_number("dim", entries["dim"], scope), 1, domains.MAX_DIMENSION)
-    own, values = material[1], dict[str, Any]()
+    values: dict[str, Any] = {}
     for name, text in [*entries.items(), *mapping("constants", spec.get("constants")).items()]:
         if name not in ranges:
             declare("constants", name)
             values[name] = parse_value(f"constants.{name}", text, scope.extended(values))
-        if name in own:
-            values[name] = own[name]
-    return scope.extended(values | dict(own))
+        if name in material:
+            values[name] = material[name]
+    return scope.extended(values | dict(material))
 
 
 def read_materials(
@@ -79,7 +79,7 @@ def read_materials(
             f"{key}.constants", mapping(f"{key}.constants", entry.get("constants")), scope.values
         ).items():
             own[constant] = parse_value(f"{key}.constants.{constant}", text, scope.extended(own))
-        for constant, value in read_constants(spec, fixed, material=(key, own)).values.items():
+        for constant, value in read_constants(spec, fixed, material=own).values.items():
             if np.shape(value) != np.shape(values[constant]):
                 raise InputError(
                     f"{key}.constants.{constant}: give it as many components as outside."

@@ -230,14 +230,11 @@ def _vanishes(problem: "Statement", difference: sp.Expr, whole: sp.Expr) -> bool
     return bool(np.nanmax(left) <= 1e-10 * np.nanmax(right))
 
 
-def trial_values(
-    problem: "Statement", expression: sp.Expr, points: np.ndarray | None = None
-) -> np.ndarray:
+def trial_values(problem: "Statement", expression: sp.Expr) -> np.ndarray:
     """An expression at points of the box, with arbitrary values for all but the coordinates."""
-    if points is None:
-        points = np.random.default_rng(0).uniform(
-            *problem.domain.window, (_PROBES, problem.domain.dimension)
-        )
+    points = np.random.default_rng(0).uniform(
+        *problem.domain.window, (_PROBES, problem.domain.dimension)
+    )
     others = expression.atoms(sp.Derivative, Elsewhere) | {
         *problem.symbols.unknowns,
         *problem.symbols.normals,

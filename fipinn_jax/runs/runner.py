@@ -174,8 +174,8 @@ class Run:
                 checkpoint = Checkpoint(event, records, seconds, None, kept)
             due = now - saved_at >= general.checkpoint_seconds or self._signalled.is_set()
             if due or (isinstance(event, Round) and (event.status or event.march is None)):
-                answer = answer or (kept[1] if kept else Answer(context.network(checkpoint.state)))
-                self._save(checkpoint, records, kept[1] if kept else answer, kept and kept[0])
+                best = kept[1] if kept else Answer(context.network(checkpoint.state))
+                self._save(checkpoint, records, best, kept and kept[0])
                 saved_at = now
             elif answer is not None and self._target is not None:
                 checkpoints.write_checkpoint(self._target, checkpoint)
