@@ -46,6 +46,7 @@ points:
   fallback: true
   balance: 0.75
   exact_quota: false
+  schedule: null
   design: random
   condition_start: null
 

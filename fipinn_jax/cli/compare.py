@@ -1,5 +1,6 @@
 """`fipinn-compare`: the paper's fair protocol for comparing samplers."""
 
+import itertools
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +14,8 @@ if TYPE_CHECKING:
 
 _HELP = """\
 Compare samplers fairly. For each seed, one network is trained for a round and copied for every
-sampler; each copy then gets the same number of new points per round.
+sampler; each copy then gets the same number of new points per round. With recipe=paper SAIS
+leads, as in the authors' code: the others add as many points as it does, and stop when it does.
 
 Usage: fipinn-compare [key=value ...]
 
@@ -104,26 +106,38 @@ def _compare(request: "Request") -> None:
         },
         "points": {**request.choices.get("points", {}), "presample": False, "exact_quota": True},
     }
-    setups = {
-        (s, n): Setup.of(problem, {**fair, "seed": s, "sampler": n}, keep_prior=True)
-        for s in seeds
-        for n in samplers
-    }
+    leader = usual["sampler"]["name"] if is_paper and usual["sampler"]["name"] in samplers else None
 
+    def setup_of(seed: int, sampler: Any, points: Any = (), **more: Any) -> Setup:
+        choices = {**fair, "seed": seed, "sampler": sampler, **more}
+        choices["points"] = {**fair["points"], **dict(points)}
+        return Setup.of(problem, choices, keep_prior=True)
+
+    def branch(seed: int, name: str) -> Setup:
+        if leader is None:
+            return setup_of(seed, name)
+        if name == leader:
+            return setup_of(seed, name, {"exact_quota": False})
+        led = files.read_json(request.folder / f"seed_{seed}" / leader / files.RESULT)["rounds"]
+        counts = [entry["terms"][0]["n_points"] for entry in led]
+        schedule = [after - before for before, after in itertools.pairwise(counts)]
+        sampler = {"name": name}
+        if name in ("rar", "uniform"):
+            sampler["candidates"] = usual["sampler"]["final_samples"]
+        return setup_of(seed, sampler, {"schedule": schedule}, max_rounds=len(led))
+
+    for seed, name in itertools.product(seeds, samplers):
+        setup_of(seed, name)  # a mistake is reported before any training
     runs: dict[str, list[Path]] = {name: [] for name in samplers}
     for seed in seeds:
         trunk_folder = request.folder / f"seed_{seed}" / "first_round"
-        trunk = Setup.of(
-            problem,
-            {**fair, "seed": seed, "sampler": "uniform", "max_rounds": 1, "report": False},
-            keep_prior=True,
-        )
+        trunk = setup_of(seed, "uniform", max_rounds=1, report=False)
         jobs.raise_for(jobs.ensure_run(trunk, trunk_folder, request, f"[seed {seed}] "))
         start = read_checkpoint(trunk_folder, Context(problem, trunk.settings))
-        for name in samplers:
+        for name in sorted(samplers, key=lambda name: name != leader):
             runs[name].append(trunk_folder.with_name(name))
             status = jobs.ensure_run(
-                setups[seed, name], runs[name][-1], request, f"[seed {seed}, {name}] ", start
+                branch(seed, name), runs[name][-1], request, f"[seed {seed}, {name}] ", start
             )
             if status == "interrupted":
                 jobs.raise_for(status)

@@ -86,7 +86,7 @@ def ensure_run(
         differing = [
             key
             for key, value in earlier.config.items()
-            if key not in INCIDENTAL and setup.config.get(key) != value
+            if key not in INCIDENTAL and _differs(key, value, setup.config.get(key))
         ]
         if differing or not earlier.has_problem(setup.problem):
             raise InputError(
@@ -101,6 +101,13 @@ def ensure_run(
                 observer.say(f"already finished ({status}): {folder}")
                 return str(status)
     return Run(setup, folder, observer, exists, branch_from, draw).execute().result["status"]
+
+
+def _differs(key: str, stored: object, given: object) -> bool:
+    """A run of an earlier release lacks the newer keys, which are no difference."""
+    if isinstance(stored, Mapping) and isinstance(given, Mapping) and key != "weights":
+        return any(given.get(name) != value for name, value in stored.items())
+    return stored != given
 
 
 def raise_for(status: str) -> None:

@@ -70,7 +70,8 @@ def check(context: Context, state: State, hurried: Callable[[], object]) -> Asse
     converged = context.slab_weights(state).min() > _CAUSAL_DONE and _may_stop(
         context, inspection.terms, error
     )
-    converged = bool(converged) and state.easing == 1
+    updates_remain = state.round <= len(context.settings.points.schedule or ())
+    converged = bool(converged) and state.easing == 1 and not updates_remain
     return Assessment(state, measured, appraisal, inspection, misfits, error, converged)
 
 

@@ -131,7 +131,10 @@ def _more_points(
         elif may_borrow and len(spare.points) and not len(found.points):
             found = spare
             notes.append(f"the sampler found no failing point of '{term.name}'; adding the check's")
-        new = collocation(Located(*(part[: quota.add] for part in found)), state.round)
+        count = quota.add
+        if term.kind == "equation" and 0 < state.round <= len(settings.points.schedule or ()):
+            count = min(count, settings.points.schedule[state.round - 1])
+        new = collocation(Located(*(part[:count] for part in found)), state.round)
         points[i] = enlarged(points[i], new, quota, context.rng("points", state.round + 1, i))
     return tuple(points), tuple(notes)
 

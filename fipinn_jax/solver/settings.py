@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from fipinn_jax.errors import check_choice, check_range
+from fipinn_jax.errors import InputError, check_choice, check_range
 
 if TYPE_CHECKING:
     from fipinn_jax.networks.base import Network
@@ -77,6 +77,7 @@ class PointBudget:
     fallback: bool
     balance: float
     exact_quota: bool
+    schedule: Any
     design: str
     condition_start: Any
 
@@ -84,6 +85,12 @@ class PointBudget:
         for name, least in _FEWEST.items():
             check_range(f"points.{name}", getattr(self, name), least, MAX_POINTS)
         check_range("points.balance", self.balance, 0, 1)
+        if self.schedule is not None and not (
+            isinstance(self.schedule, list) and all(isinstance(n, int) for n in self.schedule)
+        ):
+            raise InputError("points.schedule: expected a count for each update, as in [300,200].")
+        for count in self.schedule or ():
+            check_range("points.schedule", count, 0, MAX_POINTS)
         check_choice("points.design", self.design, ["random", "latin"])
 
 
