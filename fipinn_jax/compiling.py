@@ -1,9 +1,11 @@
 """How functions are compiled: quickly if they run briefly, and tuned if they run long."""
 
+import collections
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -122,15 +124,34 @@ def side_by_side(
     if is_small or len(items) < 2 or getattr(_inside_lane, "is_set", False):
         return [function(item) for item in items]
 
-    def in_lane(item: Any) -> Any:
-        _inside_lane.is_set = True
-        with jax.enable_x64(True), np.errstate(all="ignore"):  # both settings belong to a thread
-            return function(item)
+    results, waiting = [None] * len(items), collections.deque(enumerate(items))
 
-    return list(_lanes(os.getpid()).map(in_lane, items))
+    def lane() -> None:
+        _inside_lane.is_set = True
+        try:
+            with jax.enable_x64(True), np.errstate(all="ignore"):  # both belong to a thread
+                for i, item in _drained(waiting):
+                    results[i] = function(item)
+        finally:
+            _inside_lane.is_set = False
+            waiting.clear()
+
+    other = _second_lane(os.getpid()).submit(lane)
+    try:
+        lane()
+    finally:
+        if not other.cancel():
+            other.result()
+    return results
+
+
+def _drained(queue: collections.deque[Any]) -> Iterator[Any]:
+    with contextlib.suppress(IndexError):
+        while True:
+            yield queue.popleft()
 
 
 @functools.cache
-def _lanes(process: int) -> ThreadPoolExecutor:
+def _second_lane(process: int) -> ThreadPoolExecutor:
     """A forked process inherits no threads, so each process has a pool of its own."""
-    return ThreadPoolExecutor(2)
+    return ThreadPoolExecutor(1)

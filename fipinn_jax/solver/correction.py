@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from fipinn_jax import linalg
 from fipinn_jax.networks.fields import Corrected, NetworkField
 from fipinn_jax.problem.field import Field
 from fipinn_jax.problem.terms import Term
@@ -33,7 +34,6 @@ _KEPT_PROMISE = 1.1
 _STILL_GAINING = 1.5
 _ROUNDING = 1e-11
 """Below this relative residual, rounding may be what keeps a step from its promise."""
-_PANEL = 128
 
 Survey = Callable[[Field], list[Rows]]
 """New points for each equation and condition, which crowd where a field's residual is largest."""
@@ -46,26 +46,26 @@ class Factors:
         """Overwrites its argument, which has at least as many columns as rows."""
         self.size, self.rows = transposed.shape
         self._norm = float(np.sqrt(np.einsum("ij,ij->", transposed, transposed))) or 1.0
-        self._first = lapack.dgeqrt(min(_PANEL, self.size), transposed.T, overwrite_a=True)[:2]
+        self._first = linalg.qr(transposed.T)
         self._later: list[tuple[Any, bool]] = []
-        self.triangle = np.asfortranarray(np.triu(self._first[0][: self.size]))
+        self.triangle = np.tril(self._first[0].T[:, : self.size]).T
 
     def append(self, transposed: np.ndarray) -> None:
-        self._fold(0, transposed.T)
+        self._fold(transposed.T)
         self.rows += transposed.shape[1]
 
     def add_ridge(self, ridge: float) -> None:
-        self._fold(self.size, ridge * self._norm * np.eye(self.size).T, is_penalty=True)
+        self._fold(ridge * self._norm * np.eye(self.size).T, is_penalty=True, is_triangular=True)
 
     def add_penalty(self, transposed: np.ndarray) -> None:
         """Rows whose right side is always zero."""
-        self._fold(0, transposed.T, is_penalty=True)
+        self._fold(transposed.T, is_penalty=True)
 
-    def _fold(self, trapezoid: int, rows: np.ndarray, *, is_penalty: bool = False) -> None:
-        self.triangle, reflectors, blocks, _ = lapack.dtpqrt(
-            trapezoid, min(_PANEL // 4, self.size), self.triangle, rows, True, True
-        )
-        self._later.append(((trapezoid, reflectors, blocks), is_penalty))
+    def _fold(
+        self, rows: np.ndarray, *, is_penalty: bool = False, is_triangular: bool = False
+    ) -> None:
+        block = linalg.fold(self.triangle, rows, is_triangular=is_triangular)
+        self._later.append((block, is_penalty))
 
     def solve(self, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each column, the x that minimises |A x - right|, and the misfit that it leaves."""

@@ -21,6 +21,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import blas, lapack
 
+from fipinn_jax import linalg
 from fipinn_jax.compiling import namespace
 from fipinn_jax.limits import check_fields
 from fipinn_jax.training.base import Method, OptimizerState
@@ -204,8 +205,8 @@ def _host_factoriser(model: Any, whiten: bool, safe_damping: Any) -> Callable[[S
 
     if not whiten:
         return lambda damping: _solver(damped(damping))
-    inverse = lapack.dtrtri(_host_cholesky(damped(safe_damping)), lower=True)[0]
-    gram, metric = model.whitened_gram(inverse), inverse @ inverse.T
+    inverse = lapack.dtrtri(linalg.cholesky(damped(safe_damping)), lower=True)[0]
+    gram, metric = model.whitened_gram(inverse), linalg.gram(np.ascontiguousarray(inverse))
 
     def factorise(damping: Scalar) -> Solve:
         solve = _solver(gram + damping * metric)
@@ -214,20 +215,14 @@ def _host_factoriser(model: Any, whiten: bool, safe_damping: Any) -> Callable[[S
     return factorise
 
 
-def _host_cholesky(matrix: Any) -> np.ndarray:
-    """Overwrites a symmetric matrix. Like JAX, it gives NaN for one that is not definite."""
-    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-    return factor * np.nan if failed else factor
-
-
 def _solver(matrix: Matrix) -> Solve:
-    """Factorise a positive definite matrix, given by its lower triangle, for many solves.
+    """Factorise a positive definite matrix, given by one triangle, for many solves.
 
     A library solve with one right-hand side costs as much as several residual evaluations.
     Substituting by bands, with their small diagonal blocks inverted, leaves only products.
     """
     if namespace(matrix) is np:
-        lower = _host_cholesky(matrix)
+        lower = linalg.cholesky(matrix)
         return lambda right: blas.dtrsv(lower, blas.dtrsv(lower, right, lower=1), lower=1, trans=1)
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     parts = bands(len(matrix))

@@ -6,12 +6,13 @@ compiled loop, and nothing is compiled again when the points, the constants or t
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
+from fipinn_jax import linalg
 from fipinn_jax.compiling import BLOCK, side_by_side
 from fipinn_jax.networks.ansatz import Ansatz, Weights
 from fipinn_jax.networks.core import flat
@@ -26,6 +27,8 @@ from fipinn_jax.training.trainer import Training, with_vector
 
 _FEWEST_TO_DIVIDE = 1500
 """Points; with fewer, handing work to a second thread costs more than it saves."""
+
+Then = Callable[[np.ndarray, slice], tuple[Any, ...]] | None
 
 
 class _Piece(NamedTuple):
@@ -63,11 +66,14 @@ class System:
     def factors(self) -> np.ndarray:
         return np.concatenate([piece.rows.factors for lane in self._lanes for piece in lane])
 
-    def residuals(self, field: Field) -> np.ndarray:
-        def lane(pieces: list[_Piece]) -> list[np.ndarray]:
-            return [own.factors * self.terms[i].residuals(field, *own[:2]) for i, own, _ in pieces]
+    def residuals(self, field: Field, then: Then = None) -> Any:
+        """With `then`, each lane passes its residuals and their place on, and the sum returns."""
 
-        return np.concatenate([part for parts in side_by_side(lane, self._lanes) for part in parts])
+        def lane(pieces: list[_Piece]) -> np.ndarray:
+            parts = [own.factors * self.terms[i].residuals(field, *own[:2]) for i, own, _ in pieces]
+            return np.concatenate(parts)
+
+        return self._by_lane(lane, then)
 
     def level(self, field: Field) -> float:
         """The size of the residuals of the equations and conditions; infinite if one is NaN."""
@@ -78,21 +84,30 @@ class System:
         )
 
     def linearise(
-        self, field: Field, spaces: Sequence[NetworkField], out: np.ndarray
-    ) -> np.ndarray:
-        """Return the residuals, and write their transposed Jacobian into `out`."""
-        values = np.empty(self.size)
+        self, field: Field, spaces: Sequence[NetworkField], out: np.ndarray, then: Then = None
+    ) -> Any:
+        """As `residuals`, and write their transposed Jacobian into `out`."""
 
-        def lane(pieces: list[_Piece]) -> None:
+        def lane(pieces: list[_Piece]) -> np.ndarray:
+            values = []
             for i, own, place in pieces:
                 for start in range(0, len(own.points), BLOCK):
                     block = [array[start : start + BLOCK].T for array in own]
                     columns = slice(place.start + start, place.start + start + len(block[2]))
-                    values[columns], parts = jacobian(self.terms[i].formula, field, spaces, *block)
+                    found, parts = jacobian(self.terms[i].formula, field, spaces, *block)
+                    values.append(found)
                     np.concatenate(parts, out=out[:, columns])
+            return np.concatenate(values)
 
-        side_by_side(lane, self._lanes)
-        return values
+        return self._by_lane(lane, then)
+
+    def _by_lane(self, lane: Callable[[list[_Piece]], np.ndarray], then: Then) -> Any:
+        if then is None:
+            return np.concatenate(side_by_side(lane, self._lanes))
+        both = side_by_side(
+            lambda own: then(lane(own[0]), own[1]), zip(self._lanes, self.halves, strict=True)
+        )
+        return [functools.reduce(operator.iadd, parts) for parts in zip(*both, strict=True)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,24 +122,23 @@ class HostObjective:
 
     def linearise(self, vector: np.ndarray) -> Linearisation:
         field, matrix = self._field(vector), self.matrix
-        values = self.system.linearise(field, [field], matrix)
-        if self.frozen:
-            matrix[~is_free(self.like, self.frozen)] = 0
 
-        def gram(lower: np.ndarray | None = None) -> np.ndarray:
-            def part(half: slice) -> np.ndarray:
-                rows = matrix[:, half]
-                if lower is not None:
-                    rows = scipy.linalg.blas.dtrmm(1.0, lower.T, rows.T, side=1).T
-                return rows @ rows.T
+        def loss_and_slope(values: np.ndarray, half: slice) -> tuple[Any, ...]:
+            return values @ values, matrix[:, half] @ values
 
-            return functools.reduce(np.add, side_by_side(part, self.system.halves))
+        def model(values: np.ndarray, half: slice) -> tuple[Any, ...]:
+            if self.frozen:
+                matrix[~is_free(self.like, self.frozen), half] = 0
+            return *loss_and_slope(values, half), linalg.gram(matrix[:, half])
 
-        def probe(other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            moved = self.system.residuals(self._field(other))
-            return moved @ moved, matrix @ moved
+        def whitened_gram(lower: np.ndarray) -> np.ndarray:
+            parts = side_by_side(lambda own: linalg.gram(matrix[:, own], lower), self.system.halves)
+            return functools.reduce(operator.iadd, parts)
 
-        on_host: Any = values @ values, matrix @ values, gram(), probe, gram
+        def probe(other: np.ndarray) -> Any:
+            return self.system.residuals(self._field(other), loss_and_slope)
+
+        on_host: Any = *self.system.linearise(field, [field], matrix, model), probe, whitened_gram
         return Linearisation(*on_host)
 
     def _field(self, vector: np.ndarray) -> NetworkField:

@@ -64,7 +64,7 @@ class Linearisation(NamedTuple):
     slope: Vector
     """J^T r."""
     gram: Matrix
-    """J^T J. Only its lower triangle is meaningful."""
+    """J^T J. Only one triangle is meaningful: the lower in JAX, the upper in NumPy."""
     probe: Callable[[Vector], tuple[Scalar, Vector]]
     """For another vector, with residuals r', its loss and J^T r'."""
     whitened_gram: Callable[[Matrix], Matrix] | None

@@ -1,0 +1,150 @@
+"""LAPACK's large factorisations on both lanes.
+
+SciPy's wrappers of these routines hold Python's lock and copy a block of a matrix, so they are
+called through the function pointers that SciPy exports for compiled code. OpenBLAS's own threads
+would do the same work, but their sums depend on the number of cores, and they spin while idle.
+"""
+
+import ctypes
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from fipinn_jax.compiling import side_by_side
+
+_PANEL = 128
+_INNER = 32
+"""The columns that a fold takes at a time, within a panel."""
+
+
+def qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `dgeqrt`: the reflectors, in place of a tall matrix, and their triangular blocks."""
+    matrix, (rows, size) = np.asfortranarray(matrix), matrix.shape
+    blocks = np.zeros((min(_PANEL, size), size), order="F")
+
+    def factorise(own: slice) -> None:
+        part, width = matrix[own.start :, own], own.stop - own.start
+        _call("dgeqrt", rows - own.start, width, width, part, blocks[:, own], np.empty(width**2), 0)
+
+    def update(own: slice, later: slice) -> None:
+        part, width = matrix[own.start :, later], own.stop - own.start
+        factors, work = (matrix[own.start :, own], blocks[:, own]), np.empty(width * part.shape[1])
+        _call("dgemqrt", "L", "T", *part.shape, width, width, *factors, part, work, 0)
+
+    _by_panels(size, factorise, update)
+    return matrix, blocks
+
+
+def fold(triangle: np.ndarray, rows: np.ndarray, *, is_triangular: bool) -> tuple[Any, ...]:
+    """As `dtpqrt`: take more rows into a triangular factor, in place. For `dtpmqrt` it returns
+    the size of the rows' triangular part, the reflectors and their blocks."""
+    rows, size = np.asfortranarray(rows), len(triangle)
+    blocks = np.zeros((min(_INNER, size), size), order="F")
+
+    def sizes(own: slice) -> tuple[int, int, int, int]:
+        width, height = own.stop - own.start, own.stop if is_triangular else len(rows)
+        return height, width, width * is_triangular, min(len(blocks), width)
+
+    def factorise(own: slice) -> None:
+        parts = triangle[own, own], rows[:, own], blocks[:, own]
+        _call("dtpqrt", *sizes(own), *parts, np.empty(_PANEL**2), 0)
+
+    def update(own: slice, later: slice) -> None:
+        (height, *rest), count = sizes(own), later.stop - later.start
+        parts = rows[:, own], blocks[:, own], triangle[own, later], rows[:, later]
+        _call("dtpmqrt", "L", "T", height, count, *rest, *parts, np.empty(_PANEL * count), 0)
+
+    if len(rows):
+        _by_panels(size, factorise, update)
+    return size * is_triangular, rows, blocks
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """The lower factor of a symmetric matrix, in its place; NaN if it is not definite, as in JAX.
+
+    Only the upper triangle of `matrix` is read; what lies below it stays as it is.
+    """
+    lower, size, failures = np.asfortranarray(matrix.T), len(matrix), []
+
+    def factorise(own: slice) -> None:
+        corner, below = lower[own, own], lower[own.stop :, own]
+        failures.append(_call("dpotrf", "L", len(corner), corner, 0))
+        if len(below):
+            _call("dtrsm", "R", "L", "T", "N", *below.shape, 1.0, corner, below)
+
+    def update(own: slice, later: slice) -> None:
+        beside, below, count = lower[later, own], lower[later.stop :, own], later.stop - later.start
+        _call("dsyrk", "L", "N", *beside.shape, -1.0, beside, 1.0, lower[later, later])
+        if len(below):
+            sizes, part = (len(below), count, beside.shape[1]), lower[later.stop :, later]
+            _call("dgemm", "N", "T", *sizes, -1.0, below, beside, 1.0, part)
+
+    _by_panels(size, factorise, update, first_share=0.2)
+    return lower * np.nan if any(failures) else lower
+
+
+def gram(rows: np.ndarray, lower: np.ndarray | None = None) -> np.ndarray:
+    """The upper triangle of (L A)(L A)^T, for a matrix A and a lower triangular L or none."""
+    columns, product = rows.T, np.zeros((len(rows), len(rows)), order="F")
+    if lower is not None:
+        columns = np.array(columns, order="F")
+        _call("dtrmm", "R", "L", "T", "N", *columns.shape, 1.0, np.asfortranarray(lower), columns)
+    _call("dsyrk", "L", "T", *rows.shape, 1.0, columns, 0.0, product)
+    return product.T
+
+
+def _by_panels(
+    size: int,
+    factorise: Callable[[slice], None],
+    update: Callable[[slice, slice], None],
+    first_share: float = 0.5,
+) -> None:
+    """While one lane applies a panel to the last columns, the other gets the next panel ready."""
+    panels = [slice(start, min(start + _PANEL, size)) for start in range(0, size, _PANEL)]
+    factorise(panels[0])
+    for own, following in itertools.pairwise(panels):
+        cut = max(following.stop, own.stop + int(first_share * (size - following.stop)))
+
+        def lane(later: slice, own: slice = own, following: slice = following) -> None:
+            update(own, later)
+            if later.start == following.start:
+                factorise(following)
+
+        side_by_side(lane, [slice(own.stop, cut), slice(cut, size)][: 1 + (cut < size)])
+
+
+def _call(name: str, *arguments: Any) -> int:
+    """Pass all by reference, and each matrix with its stride. Returns the last whole number."""
+    passed: list[Any] = []
+    status = ctypes.c_int()
+    for argument in arguments:
+        if isinstance(argument, np.ndarray):
+            assert argument.dtype == float
+            assert argument.strides[0] == argument.itemsize or len(argument) == 1
+            passed.append(ctypes.c_void_p(argument.ctypes.data))
+            if argument.ndim == 2:
+                stride = max(argument.strides[1] // argument.itemsize, len(argument))
+                passed.append(ctypes.byref(ctypes.c_int(stride)))
+        elif isinstance(argument, str):
+            passed.append(ctypes.c_char_p(argument.encode()))
+        elif isinstance(argument, float):
+            passed.append(ctypes.byref(ctypes.c_double(argument)))
+        else:
+            passed.append(ctypes.byref(status := ctypes.c_int(argument)))
+    _routine(name)(*passed)
+    return status.value
+
+
+@functools.cache
+def _routine(name: str) -> Callable[..., None]:
+    capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    assert b"int *" in signature, "this SciPy has LAPACK with other integers"
+    address = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
+    return ctypes.CFUNCTYPE(None)(address)
