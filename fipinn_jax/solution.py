@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,19 @@ import sympy as sp
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from fipinn_jax import report
 from fipinn_jax.errors import InputError, ProblemWarning
 from fipinn_jax.problem import imaginary
 from fipinn_jax.problem.expressions import blaming, parse_value
 from fipinn_jax.problem.field import Field
+from fipinn_jax.runs.checkpoint import Answer
 from fipinn_jax.runs.outputs import evaluated
 from fipinn_jax.runs.runner import Outcome
+from fipinn_jax.runs.sections import sections
 from fipinn_jax.runs.verdict import verdict
+
+if TYPE_CHECKING:
+    from fipinn_jax.report.page import Figure
 
 
 class Solution:
@@ -108,6 +114,17 @@ class Solution:
             for entry in self._problem.typed
             if entry.kind == "equation"
         }
+
+    def plot(self) -> "Figure":
+        """The report's picture of the solution, as a figure that `pyplot.show` shows."""
+        return report.plot(*self._sections())
+
+    def _repr_html_(self) -> str:
+        return report.summarise(self.result, *self._sections())
+
+    def _sections(self) -> tuple[Any, Any]:
+        with jax.enable_x64(True):
+            return sections(self._problem, Answer(self._field, self._better))
 
     def __repr__(self) -> str:
         return f"Solution(problem={self._problem.name!r}, status={self.status!r})"

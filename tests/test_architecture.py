@@ -6,6 +6,7 @@ from conftest import ROOT
 
 LAYERS = [
     {"errors", "files", "compiling", "limits"},
+    {"linalg"},
     {"geometry"},
     {"problem"},
     {"networks"},

@@ -4,7 +4,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from fipinn_jax.cli.shell import exit_code, prepare_jax, quieten_blas
+from fipinn_jax.cli.shell import before_imports, exit_code, prepare_jax
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -14,7 +14,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("file", help="a problem file, or the name of a built-in problem")
     options = parser.parse_args(arguments)
-    quieten_blas()
+    before_imports()
     return exit_code(lambda: _check(options.file.removeprefix("problem_file=")))
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fipinn_jax.cli.shell import exit_code, prepare_jax, quieten_blas
+from fipinn_jax.cli.shell import before_imports, exit_code, prepare_jax
 from fipinn_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if {"-h", "--help"} & set(arguments):
         print(_HELP)
         return 0
-    quieten_blas()
+    before_imports()
     from fipinn_jax.cli.launch import launch
 
     # Without -m a list needs brackets, which are easy to forget and which some shells eat.

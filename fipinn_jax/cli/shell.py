@@ -1,7 +1,10 @@
 """What all commands share: exit codes, short errors, and the set-up of their own process."""
 
+import atexit
 import contextlib
 import ctypes
+import functools
+import gc
 import io
 import os
 import re
@@ -16,6 +19,7 @@ from fipinn_jax.files import cache_folder
 DIVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _DAMAGED = "Error reading persistent compilation cache entry"
 _CACHE_BYTES = 500 * 2**20
+_OBJECTS_WHILE_IMPORTING, _OBJECTS_BETWEEN_COLLECTIONS = 2_000_000, 10_000
 
 
 class JobFailed(Exception):
@@ -58,9 +62,18 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def quieten_blas() -> None:
-    """XLA has its own threads, and OpenBLAS's would spin beside them. Call before NumPy loads."""
+def before_imports() -> None:
+    """Call before NumPy loads. XLA has its own threads, and OpenBLAS's would spin beside them."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make a million objects and no garbage; searching them for it takes a second.
+    gc.set_threshold(_OBJECTS_WHILE_IMPORTING)
+    atexit.register(gc.freeze)
+
+
+@functools.cache
+def _after_imports() -> None:
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
 
 def prepare_jax(devices: object = None, threads: int | None = None) -> None:
@@ -69,6 +82,7 @@ def prepare_jax(devices: object = None, threads: int | None = None) -> None:
         os.environ["NPROC"] = str(threads)  # sizes XLA's thread pool
     import jax
 
+    _after_imports()
     _keep_freed_memory()
     # Each of the solver's threads then runs its own small programs, instead of queueing them.
     jax.config.update("jax_cpu_enable_async_dispatch", False)

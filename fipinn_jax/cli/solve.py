@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from fipinn_jax import __version__
-from fipinn_jax.cli.shell import exit_code, quieten_blas
+from fipinn_jax.cli.shell import before_imports, exit_code
 from fipinn_jax.files import conf_folder
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if "--version" in arguments:
         print(f"fipinn_jax {__version__}")
         return 0
-    quieten_blas()
+    before_imports()
     from fipinn_jax.cli.launch import launch
 
     return exit_code(lambda: launch(_job, arguments))

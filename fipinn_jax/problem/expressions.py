@@ -51,9 +51,8 @@ def parse_value(key: str, text: Any, scope: Scope, *, is_side: bool = False) -> 
             raise FormulaError(f"expected a number or a formula, got {str(text)[:40]}.")
         if len(str(text)) > MAX_LENGTH:
             raise FormulaError(f"over {MAX_LENGTH} characters. Split it into definitions.")
-        meaning, text = _Meaning(scope), clean(str(text))
-        root = tree(text, tokens(text, meaning.is_known), meaning.is_function)
-        value = _each(checked, meaning.of(root))
+        root, text = syntax(text, scope), clean(str(text))
+        value = _each(checked, _Meaning(scope).of(root))
         if (
             root.kind == "compare"
             and not key.endswith("where")
@@ -64,6 +63,14 @@ def parse_value(key: str, text: Any, scope: Scope, *, is_side: bool = False) -> 
                 "brackets around what is compared, as in a * (x < 1)."
             )
         return value
+
+
+def syntax(text: Any, scope: Scope) -> Node:
+    """The tree of a formula that `parse_value` has accepted."""
+    if isinstance(text, list):
+        return Node("list", tuple(syntax(entry, scope) for entry in text))
+    meaning, text = _Meaning(scope), clean(str(text))
+    return tree(text, tokens(text, meaning.is_known), meaning.is_function)
 
 
 def parse(key: str, text: Any, scope: Scope) -> sp.Expr:

@@ -99,13 +99,9 @@ def _fit(tolerance: str, group: Sequence[Outcome]) -> Fit:
 
 def write_convergence(folder: Path, fits: Sequence[Fit]) -> list[Path]:
     paths = [folder / "convergence.png", folder / "convergence.csv"]
-    columns = min(len(fits), 3)
-    figure, grid = page.panels(-(-len(fits) // columns), columns)
-    everything = [axes for row in grid for axes in row]
-    for axes, fit in zip(everything, fits, strict=False):
+    figure, panels = page.flowing(len(fits))
+    for axes, fit in zip(panels, fits, strict=True):
         _draw(axes, fit)
-    for axes in everything[len(fits) :]:
-        axes.remove()
     page.save(figure, paths[0])
     header = ["swept", "group", "run", "seed", *THEORY, "status", "relative_l2_error", "in_fit"]
     rows = (

@@ -2,30 +2,66 @@
 
 import base64
 import html
-from collections.abc import Iterable, Sequence
+import io
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from fipinn_jax.files import replace_atomically, write_text
 
+_PANEL, _MARGINS = (4.8, 3.8), (0.85, 0.9, 0.55, 0.45)
+"""In inches: a panel's width and height, and its margins left, right, below and above."""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
-img { max-width: 100%; display: block; margin: 1rem 0; }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 64rem; margin: 2rem auto; padding: 0 1rem; }
+img { max-width: 100%; margin: .5rem 0; }
+canvas { width: 460px; max-width: 100%; }
+#viewer label { display: flex; gap: 1rem; margin: .3rem 0; }
+#viewer input { width: 22rem; max-width: 60%; }
+math { font-size: 1.2em; font-family: math, "Latin Modern Math", "STIX Two Math", serif; }
+.statement td { text-align: left; border: 0; }
+.statement td:not(:nth-child(2)) { color: #666; }
 table { border-collapse: collapse; display: block; overflow-x: auto; }
 th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #ddd; }
 th:first-child, td:first-child { text-align: left; }
 pre { background: #f4f4f4; padding: .8rem; overflow-x: auto; }
-.good, .bad { padding: .6rem .9rem; font-weight: 600; border-left: 6px solid; }
+.good, .bad { padding: .1rem .9rem; font-size: 1.1em; font-weight: 600; border-left: 6px solid; }
 .good { background: #e7f5ea; border-color: #1a7f37; }
 .bad { background: #fdecea; border-color: #c62828; }
 """
 
 
-def panels(rows: int, columns: int) -> tuple[Figure, list[list]]:
-    """A figure that belongs to no window and no global state."""
-    figure = Figure(figsize=(max(4.6 * columns, 6), 3.7 * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False).tolist()
+def panels(
+    rows: int, columns: int, new: Callable[..., Figure] = Figure
+) -> tuple[Figure, list[list]]:
+    """By default a figure that belongs to no window and no global state.
+
+    Margins are fixed, with room for a colour bar: finding them would double the time of drawing.
+    """
+    (wide, high), (left, right, bottom, top) = _PANEL, _MARGINS
+    figure = new(figsize=(wide * columns, high * rows))
+    margins = {
+        "left": left / wide / columns,
+        "right": 1 - right / wide / columns,
+        "bottom": bottom / high / rows,
+        "top": 1 - top / high / rows,
+        "wspace": (left + right) / (wide - left - right),
+        "hspace": (bottom + top) / (high - bottom - top),
+    }
+    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins).tolist()
+
+
+def flowing(
+    count: int, most_columns: int = 3, new: Callable[..., Figure] = Figure
+) -> tuple[Figure, list]:
+    """That many panels, row after row."""
+    columns = min(2 if count == 4 else count, most_columns)
+    figure, grid = panels(-(-count // columns), columns, new)
+    everything = [axes for row in grid for axes in row]
+    for axes in everything[count:]:
+        axes.remove()
+    return figure, everything[:count]
 
 
 def plain(text: str) -> str:
@@ -33,9 +69,14 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def as_png(figure: Figure) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=100)
+    return buffer.getvalue()
+
+
 def save(figure: Figure, path: Path) -> Path:
     with replace_atomically(path) as file:
-        figure.savefig(file, format="png", dpi=100)
+        file.write(as_png(figure))
     return path
 
 
@@ -54,12 +95,17 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def image(path: Path) -> str:
-    data = base64.b64encode(path.read_bytes()).decode()
-    return f'<img alt="{html.escape(path.stem)}" src="data:image/png;base64,{data}">'
+    return embedded(path.read_bytes(), path.stem)
+
+
+def embedded(png: bytes, name: str) -> str:
+    data = base64.b64encode(png).decode()
+    return f'<img alt="{html.escape(name)}" src="data:image/png;base64,{data}">'
 
 
 def write_page(path: Path, title: str, parts: Iterable[str]) -> None:
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    head += f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
     head += f"{tag('title', title)}<style>{_STYLE}</style>"
     body = "\n".join([tag("h1", title), *parts])
     write_text(

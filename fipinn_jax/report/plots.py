@@ -9,26 +9,39 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm, LogNorm
-from matplotlib.ticker import MaxNLocator
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap, LogNorm, Normalize
+from matplotlib.path import Path as Outline
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from fipinn_jax.report.page import plain
 from fipinn_jax.runs import folder as files
 
 _DECADES = 4
+_FAILING = LinearSegmentedColormap.from_list("failing", ["#fee8d6", "#f98e52", "#a50f15"])
 
 
 @dataclasses.dataclass(frozen=True)
 class Fields:
-    """fields.npz: arrays over a line or a plane, with the unknown or equation on the last axis."""
+    """fields.npz: arrays over a line or a plane, with the unknown or equation on the last axis.
+
+    Its `parts` are further slices, streamlines and the frames for sliders. A folder of an earlier
+    release has none, and no outlines.
+    """
 
     arrays: Mapping[str, np.ndarray]
     axes: Sequence[str]
     unknowns: Sequence[str]
-    equations: Sequence[str]
     section: str
+    equations: Sequence[str] = ()
     outputs: Sequence[str] = ()
     time: str | None = "t"
+    layout: str = "free"
+    seen: int = 0
+    """Of frames: how many axes are drawn. The others have sliders."""
+    moves_in_space: bool = False
+    statement: Sequence[Any] = ()
+    parts: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def read(cls, folder: Path) -> "Fields":
@@ -36,9 +49,26 @@ class Fields:
         del notes["format_version"]
         return cls(arrays, **notes)
 
+    def of_kind(self, kind: str) -> list["Fields"]:
+        def arrays(name: str) -> dict[str, np.ndarray]:
+            split = ((key.partition("/"), array) for key, array in self.arrays.items())
+            return {own: array for (part, _, own), array in split if part == name}
+
+        return [Fields(arrays(n), **own) for n, own in self.parts.items() if n.startswith(kind)]
+
     @property
     def ticks(self) -> np.ndarray:
         return self.arrays["ticks"]
+
+    @property
+    def is_round(self) -> bool:
+        return self.layout in ("disc", "meridian")
+
+    def on_paper(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not self.is_round:
+            return first, second
+        x, y = first * np.cos(second), first * np.sin(second)
+        return (x, y) if self.layout == "disc" else (y, x)
 
     def truth(self, unknown: int) -> np.ndarray | None:
         if "errors" not in self.arrays or np.isnan(self.arrays["errors"][..., unknown]).all():
@@ -52,39 +82,124 @@ class Fields:
             return [0, count // 2, count - 1]
         truth = self.truth(unknown)
         field = self.arrays["values"][..., unknown] if truth is None else truth
-        sizes = np.nan_to_num(np.abs(field)).max(0)
+        sizes = np.nan_to_num(np.abs(field - np.median(field[np.isfinite(field)].tolist() or 0)))
+        largest = int(sizes.max(0).argmax())
         # A slice along an edge would only show the boundary data.
-        return [int(sizes.argmax()) if 0 < sizes.argmax() < count - 1 else count // 2]
+        return [largest if count // 20 < largest < count - 1 - count // 20 else count // 2]
 
     def label(self, axes: Axes, title: str) -> None:
-        axes.set_title(plain(f"{title} at {self.section}" if self.section else title), fontsize=11)
-        axes.set_xlabel(self.axes[0])
-        axes.locator_params(axis="x", nbins=5)
+        entitle(axes, f"{title} at {self.section}" if self.section else title)
+        axes.set_xlabel(plain(self.axes[0]))
+        axes.locator_params(nbins=5)
+
+
+def entitle(axes: Axes, title: str) -> None:
+    size = 11 if len(title) < 42 else 9
+    axes.set_title(plain(title), fontsize=size, y=1.0, pad=15)  # above an offset such as 1e-6
 
 
 def draw_field(
-    axes: Axes, fields: Fields, field: np.ndarray, title: str, *, log: bool = False
+    axes: Axes,
+    fields: Fields,
+    field: np.ndarray,
+    title: str,
+    *,
+    log: bool = False,
+    norm: Normalize | None = None,
 ) -> None:
     fields.label(axes, title)
     field = np.where(np.isfinite(field), np.abs(field) if log else field, np.nan)
-    norm = log_norm(field) if log else None
-    if field.ndim == 1:
-        axes.plot(fields.ticks[0], field)
-        if norm is not None:
-            axes.set(yscale="log", ylim=(norm.vmin, 2 * (norm.vmax or 1)))
+    norm = log_norm(field) if log else norm
+    if field.ndim == 2:
+        colour_bar(axes, paint(axes, fields, field, cmap="magma" if log else "viridis", norm=norm))
         return
-    extent = tuple(fields.ticks[:, [0, -1]].ravel())
-    colours = "magma" if log else "viridis"
-    wide, high = np.ptp(fields.ticks, axis=1)
-    aspect: Any = "equal" if fields.axes[1] != fields.time and 0.4 < wide / high < 2.5 else "auto"
-    image = axes.imshow(field.T, colours, norm, origin="lower", extent=extent, aspect=aspect)
-    axes.set_ylabel(fields.axes[1])
-    axes.figure.colorbar(image, ax=axes)
+    axes.plot(fields.ticks[0], field)
+    draw_outlines(axes, fields)
+    if log and norm is not None:
+        axes.set(yscale="log", ylim=(norm.vmin, 2 * (norm.vmax or 1)))
+        in_decades(axes.yaxis)
+
+
+def paint(axes: Axes, fields: Fields, field: np.ndarray, **style: Any) -> ScalarMappable:
+    """A field over the plane, cut to the domain's shape. It may have a grid of its own."""
+    ticks = [
+        np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(own)), own)
+        for own, count in zip(fields.ticks, field.shape, strict=True)
+    ]
+    edges = [np.concatenate([own[:1], (own[1:] + own[:-1]) / 2, own[-1:]]) for own in ticks]
+    outline = fields.arrays.get("outline", ())
+    is_cut = len(outline) > 0 and np.isnan(field).any()
+    field = _spread_out(_spread_out(field)) if is_cut else field
+    if fields.is_round or not np.allclose(
+        np.diff(ticks[1]) / np.ptp(ticks[1]), 1 / (len(ticks[1]) - 1)
+    ):
+        corners = fields.on_paper(*np.meshgrid(*edges, indexing="ij"))
+        image: Any = axes.pcolormesh(*corners, field, **style)
+    else:
+        extent: Any = fields.ticks[:, [0, -1]].ravel()
+        image = axes.imshow(field.T, origin="lower", extent=extent, aspect="auto", **style)
+    if is_cut:
+        corners_of_loops = np.column_stack(fields.on_paper(*np.transpose(outline)))
+        ends = np.flatnonzero(np.isnan(corners_of_loops[:, 0]))
+        loops = [Outline(own[:-1]) for own in np.split(corners_of_loops, ends + 1)[:-1]]
+        image.set_clip_path(Outline.make_compound_path(*loops), axes.transData)
+    draw_outlines(axes, fields)
+    return image
+
+
+def draw_outlines(axes: Axes, fields: Fields) -> None:
+    """Boundaries as full lines and interfaces as dashed ones, with the shape to scale."""
+    if len(fields.axes) == 1:
+        for place in fields.arrays.get("interfaces", ()):
+            axes.axvline(place, color="0.4", linestyle="--", linewidth=0.9)
+        return
+    for key, style in (("walls", "k-"), ("interfaces", "r--")):
+        if len(line := fields.arrays.get(key, ())):
+            axes.plot(*fields.on_paper(*np.transpose(line)), style, linewidth=1.1)
+    names = fields.axes
+    if fields.is_round:
+        waves = ("cos", "sin") if fields.layout == "disc" else ("sin", "cos")
+        names = [f"{names[0]} {wave}({names[1]})" for wave in waves]
+    axes.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
+    axes.set_aspect("auto" if fields.layout == "free" else "equal")
+
+
+def _spread_out(field: np.ndarray) -> np.ndarray:
+    """Give each gap beside the domain a neighbour's value, so that colour reaches the outline."""
+    padded = np.pad(field, 1, constant_values=np.nan)
+    for beside in (padded[2:, 1:-1], padded[:-2, 1:-1], padded[1:-1, 2:], padded[1:-1, :-2]):
+        field = np.where(np.isnan(field), beside, field)
+    return field
+
+
+def colour_bar(axes: Axes, image: ScalarMappable, **style: Any) -> None:
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.045, 1)), **style)
+    bar.ax.yaxis.set_offset_position("left")
+    if isinstance(image.norm, LogNorm):
+        in_decades(bar.ax.yaxis)
+
+
+def in_decades(axis: Any) -> None:
+    """Plain labels on a logarithmic axis; Matplotlib's own take it a third of a second to set."""
+    low, high = sorted(axis.get_view_interval())
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 30 * low else (1,), numticks=7))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter("{x:g}")
 
 
 def log_norm(sizes: np.ndarray) -> LogNorm:
     top = float(np.nan_to_num(sizes, posinf=0).max()) or 1e-16
     return LogNorm(top / 10**_DECADES, top, clip=True)
+
+
+def draw_streams(axes: Axes, fields: Fields, stream: Fields) -> None:
+    draw_field(
+        axes, fields, stream.arrays["sizes"], f"size and streamlines of {stream.unknowns[0]}"
+    )
+    flow, limits = np.ma.masked_invalid(stream.arrays["values"].T), axes.axis()
+    with np.errstate(all="ignore"):
+        axes.streamplot(*stream.ticks, *flow, color="w", linewidth=0.7, density=0.9, arrowsize=0.8)
+    axes.axis(limits)
 
 
 def draw_slice(
@@ -94,7 +209,7 @@ def draw_slice(
 
 
 def cut_name(fields: Fields, cut: int) -> str:
-    return f"{fields.axes[1]} = {fields.ticks[1][cut]:.4g}"
+    return plain(f"{fields.axes[1]} = {fields.ticks[1][cut]:.4g}")
 
 
 def read_points(folder: Path, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -110,7 +225,7 @@ def draw_points(
     axes: Axes, fields: Fields, points: np.ndarray, rounds: np.ndarray, title: str
 ) -> None:
     """First points in grey, added ones coloured by round. A line is spread out by round."""
-    x, y = points[:, 0], points[:, 1] if points.shape[1] > 1 else rounds
+    x, y = fields.on_paper(*points.T) if points.shape[1] > 1 else (points[:, 0], rounds)
     first = rounds == 0
     axes.scatter(x[first], y[first], s=2, c="0.7", linewidths=0)
     if not first.all():
@@ -122,12 +237,36 @@ def draw_points(
             x[order], y[order], s=4, c=rounds[order], cmap=colours, norm=norm, linewidths=0
         )
         if len(edges) > 2:
-            axes.figure.colorbar(
-                dots, ax=axes, label="added after round", ticks=MaxNLocator(integer=True)
-            )
-    axes.set(xlabel=fields.axes[0], ylabel=fields.axes[1] if points.shape[1] > 1 else "round")
+            colour_bar(axes, dots, label="added after round", ticks=MaxNLocator(integer=True))
+    axes.set(xlabel=plain(fields.axes[0]), ylabel="round")
+    draw_outlines(axes, fields)
     axes.locator_params(axis="x", nbins=5)
-    axes.set_title(plain(title), fontsize=11)
+    entitle(axes, title)
+
+
+def draw_failure(
+    axes: Axes, fields: Fields, failure: np.ndarray, old: np.ndarray, new: np.ndarray
+) -> None:
+    """Where the residual exceeds its tolerance, under the points that were there and were added."""
+    axes.locator_params(nbins=5)
+    if failure.ndim == 1:
+        along = np.linspace(*fields.ticks[0, [0, -1]], len(failure))
+        axes.semilogy(along, np.maximum(failure, 1e-12), "0.3", linewidth=0.9)
+        band = axes.get_xaxis_transform()
+        axes.fill_between(along, 0, 1, failure > 1, color=_FAILING(0.15), transform=band)
+        for own, height, colour in ((old, 0.02, "0.6"), (new, 0.07, "C0")):
+            axes.plot(own[:, 0], height + 0 * own[:, 0], "|", color=colour, transform=band)
+        axes.set(xlabel=plain(fields.axes[0]), ylabel="residual / tolerance")
+        in_decades(axes.yaxis)
+        return
+    norm = LogNorm(1, max(float(np.nan_to_num(failure, posinf=0).max()), 10))
+    colours = _FAILING.with_extremes(under="w")
+    image = paint(axes, fields, np.maximum(failure, 0.5), cmap=colours, norm=norm)
+    colour_bar(axes, image, label="residual / tolerance")
+    limits = axes.axis()
+    axes.scatter(*fields.on_paper(*old.T), s=1.2, c="0.45", linewidths=0)
+    axes.scatter(*fields.on_paper(*new.T), s=5, c="#08519c", linewidths=0)
+    axes.axis(limits)
 
 
 def series(rounds: Sequence[Mapping[str, Any]], key: str) -> np.ndarray:
@@ -139,8 +278,9 @@ def by_round(axes: Axes, title: str) -> None:
     """Finish a plot of positive figures against the round."""
     if any(np.isfinite(np.asarray(line.get_ydata(), float)).any() for line in axes.lines):
         axes.set_yscale("log")
+        in_decades(axes.yaxis)
     axes.set_xlabel("round")
-    axes.set_title(title, fontsize=11)
+    entitle(axes, title)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.grid(alpha=0.3)
     axes.legend(fontsize=9)

@@ -21,11 +21,12 @@ RESULT = "result.json"
 WEIGHTS = "weights.npz"
 CHECKPOINT = "checkpoint.npz"
 FIELDS = "fields.npz"
+ROUNDS = "rounds.npz"
 POINTS = "points.csv"
 HISTORY = "history.csv"
 REPORT = "report.html"
 FIGURES = "figures"
-OWN_FILES = (SETUP, RESULT, WEIGHTS, CHECKPOINT, FIELDS, POINTS, HISTORY, REPORT)
+OWN_FILES = (SETUP, RESULT, WEIGHTS, CHECKPOINT, FIELDS, ROUNDS, POINTS, HISTORY, REPORT)
 
 _NOTES = "notes"
 

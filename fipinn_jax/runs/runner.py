@@ -22,7 +22,7 @@ from fipinn_jax.runs import checkpoint as checkpoints
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs import outputs, results
 from fipinn_jax.runs.checkpoint import Answer, Checkpoint
-from fipinn_jax.runs.sections import write_sections
+from fipinn_jax.runs.sections import write_round, write_sections
 from fipinn_jax.runs.setup import Setup
 from fipinn_jax.solver.context import Context
 from fipinn_jax.solver.enrich import start
@@ -132,7 +132,7 @@ class Run:
             result["divergence"] = results.divergence(setup, last.field, last.state)
         if folder is not None:
             checkpoints.write_answer(folder, answer, last.state)
-            write_sections(folder, setup.problem, answer)
+            write_sections(folder, setup.problem, answer, whole=setup.settings.general.report)
             files.write_json(folder / files.RESULT, result)
             if setup.settings.general.report and self.draw is not None:
                 self.draw(folder)
@@ -165,6 +165,8 @@ class Run:
                 before, answer = records, Answer(event.field, event.error.better)
                 records = [*records, results.record(self.setup, event, len(records) + 1, seconds)]
                 self.observer.checked(records[-1])
+                if general.report and self._target is not None:
+                    write_round(self._target, self.setup.problem, event, len(records))
                 # A round is checked again on resuming, and a finished window is not.
                 before = records if event.march is not None else before
                 checkpoint = Checkpoint(event.state, before, seconds, event.march, kept)

@@ -1,67 +1,193 @@
-"""The solution on a line or a plane, stored so that figures need nothing but the folder."""
+"""The solution on lines and planes, stored so that pictures need nothing but the folder."""
 
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
+from fipinn_jax.problem.algebra import has_unknown, without_marks
+from fipinn_jax.problem.expressions import split_equation, syntax
+from fipinn_jax.problem.field import Field
+from fipinn_jax.problem.imaginary import UNIT
 from fipinn_jax.problem.model import Statement
+from fipinn_jax.problem.sides import at_points
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.checkpoint import Answer
 from fipinn_jax.runs.outputs import evaluated, varying_outputs
+from fipinn_jax.runs.planes import Plane, further_planes, main_plane, slider_grid
+from fipinn_jax.solver.state import Round
 
-_LINE, _PLANE = 2001, 161
+Arrays = dict[str, Any]
+
 _MOST_SCATTERED = 20_000
+_SLIDER_POINTS = 80_000
+_MOST_SLID = 6
+_STREAM_GRID, _MOST_STREAMS = 61, 2
+_ROUND_LINE, _ROUND_PLANE, _MOST_ROUNDS = 501, 101, 40
 
 
-def write_sections(folder: Path, problem: Statement, answer: Answer) -> None:
-    files.write_arrays(folder / files.FIELDS, *sections(problem, answer))
+def write_sections(folder: Path, problem: Statement, answer: Answer, *, whole: bool) -> None:
+    files.write_arrays(folder / files.FIELDS, *sections(problem, answer, whole=whole))
 
 
 @np.errstate(all="ignore")
-def sections(problem: Statement, answer: Answer) -> tuple[dict[str, Any], dict[str, Any]]:
-    field, better = answer
-    domain, reference = problem.domain, problem.reference
-    lower, upper = reference.window
-    time = domain.time_axis
-    axes = [*domain.space_axes, *([] if time is None else [time]), *domain.ranges][:2]
-    through = (lower + upper) / 2 if reference.focus is None else reference.focus.mean.copy()
-    if time is not None:
-        through[time] = upper[time]
-    ticks = [np.linspace(lower[a], upper[a], _LINE if len(axes) == 1 else _PLANE) for a in axes]
-    grid = np.tile(through, (*map(len, ticks), 1))
-    grid[..., axes] = np.stack(np.meshgrid(*ticks, indexing="ij"), -1)
-    points = grid.reshape(-1, domain.dimension)
-    covered = reference.covers(points)
-
-    def shaped(columns: np.ndarray) -> np.ndarray:
-        return np.where(covered[:, None], columns, np.nan).reshape(*grid.shape[:-1], -1)
-
+def sections(problem: Statement, answer: Answer, *, whole: bool = True) -> tuple[Arrays, Arrays]:
+    """Arrays, and notes on them. Unless `whole`, only those of the main plane."""
+    (field, better), reference, main = answer, problem.reference, main_plane(problem)
+    arrays, notes = _on_plane(main, field)
+    points, values = main.points, arrays["values"].reshape(len(main.points), -1)
     equations = [term for term in problem.terms if term.kind == "equation"]
-    values = problem.values_of(field, points)
-    residuals = np.column_stack([t.residuals(field, points, 0 * points) for t in equations])
-    arrays = {"values": shaped(values), "residuals": shaped(residuals), "ticks": np.array(ticks)}
+    residuals = [term.residuals(field, points, 0 * points) for term in equations]
+    arrays["residuals"] = main.shaped(np.column_stack(residuals))
     if outputs := varying_outputs(problem):
-        arrays["outputs"] = shaped(
+        arrays["outputs"] = main.shaped(
             np.column_stack([evaluated(problem, field, f, points) for f in outputs.values()])
         )
     if better is not None:
-        arrays["estimated_errors"] = shaped(values - problem.values_of(better, points))
+        arrays["estimated_errors"] = main.shaped(values - problem.values_of(better, points))
     if reference.truth is not None:
-        arrays["errors"] = shaped(values - reference.truth(points))
+        arrays["errors"] = main.shaped(values - reference.truth(points))
     elif reference.table is not None:
         at, true = (part[:: -(-len(part) // _MOST_SCATTERED)] for part in reference.table)
-        arrays |= {
-            "error_points": at[:, axes],
-            "point_errors": problem.values_of(field, at) - true,
-        }
-    fixed = [f"{name} = {through[a]:.4g}" for a, name in enumerate(domain.names) if a not in axes]
-    notes = {
-        "axes": [domain.names[axis] for axis in axes],
-        "time": None if time is None else domain.names[time],
-        "unknowns": problem.unknowns,
-        "outputs": list(outputs),
-        "equations": [term.name for term in equations],
-        "section": ", ".join(fixed if len(fixed) <= 3 else [fixed[0], "...", fixed[-1]]),
+        arrays["error_points"] = at[:, main.axes]
+        arrays["point_errors"] = problem.values_of(field, at) - true
+    notes |= {"outputs": list(outputs), "equations": [term.name for term in equations]}
+    notes |= {"statement": list(_statement(problem)), "parts": {}}
+    parts = {
+        f"slice {i}": _on_plane(own, field) for i, own in enumerate(further_planes(main) * whole)
     }
-    return arrays, notes
+    parts |= {**_streams(main, field), **_frames(main, field)} if whole else {}
+    for name, (own_arrays, own_notes) in parts.items():
+        arrays |= {f"{name}/{key}": array for key, array in own_arrays.items()}
+        notes["parts"][name] = own_notes
+    return arrays, files.strict(notes)
+
+
+@np.errstate(all="ignore")
+def write_round(folder: Path, problem: Statement, checked: Round, number: int) -> None:
+    """Add a round's values, and its largest residual over the tolerance, to those before it."""
+    if checked.inspected is None or checked.march is not None or number > _MOST_ROUNDS:
+        return
+    plane, path = main_plane(problem), folder / files.ROUNDS
+    counts = (_ROUND_LINE,) if len(plane.axes) == 1 else (_ROUND_PLANE,) * 2
+    plane = dataclasses.replace(plane, counts=counts)
+    sizes = [
+        np.abs(term.residuals(checked.inspected, plane.points, 0 * plane.points)) / check.epsilon_r
+        for term, check in zip(problem.terms, checked.terms, strict=False)
+        if term.kind == "equation"
+    ]
+    arrays = files.read_arrays(path)[0] if number > 1 and path.exists() else {}
+    arrays[f"failure {number}"] = plane.shaped(np.max(sizes, 0)[:, None])[..., 0].astype("f4")
+    arrays[f"values {number}"] = plane.shaped(problem.values_of(checked.field, plane.points))
+    files.write_arrays(path, {**arrays, "ticks": np.array(plane.ticks)}, {})
+
+
+def _on_plane(plane: Plane, field: Field) -> tuple[Arrays, Arrays]:
+    problem, time = plane.problem, plane.problem.domain.time_axis
+    arrays = {"values": plane.shaped(problem.values_of(field, plane.points))}
+    arrays["ticks"] = np.array(plane.ticks)
+    tests = [functools.partial(_is_behind, problem, own.indicator) for own in problem.interfaces]
+    if len(plane.axes) == 2:
+        arrays["outline"] = plane.outline(problem.reference.covers)
+        arrays["walls"] = plane.without_faces(arrays["outline"], keep_walls=True)
+        loops = [plane.without_faces(plane.outline(own), keep_walls=False) for own in tests]
+        arrays["interfaces"] = np.concatenate([np.empty((0, 2)), *loops])
+    else:
+        changes = [plane.ticks[0][1:][np.diff(own(plane.points))] for own in tests]
+        arrays["interfaces"] = np.concatenate([[], *changes])
+    return arrays, {
+        "axes": [problem.domain.names[axis] for axis in plane.axes],
+        "time": None if time is None else problem.domain.names[time],
+        "unknowns": problem.unknowns,
+        "section": plane.section,
+        "layout": plane.layout,
+    }
+
+
+def _is_behind(problem: Statement, indicator: sp.Expr, points: np.ndarray) -> np.ndarray:
+    return at_points(problem, indicator, points) > 0.5
+
+
+def _frames(main: Plane, field: Field) -> dict[str, tuple[Arrays, Arrays]]:
+    """The unknowns and plain outputs at every stop of the sliders."""
+    problem, (grid, seen) = main.problem, slider_grid(main, _SLIDER_POINTS)
+    if len(grid.axes) == seen:
+        return {}
+    outputs = {n: f for n, f in varying_outputs(problem).items() if problem.formula(n, f).is_local}
+    names = [*problem.unknowns, *outputs][:_MOST_SLID]
+    pieces = np.array_split(grid.points, len(grid.points) // 2**13 + 1)
+    columns = [np.concatenate([problem.values_of(field, piece) for piece in pieces])]
+    columns += [evaluated(problem, field, outputs[n], grid.points) for n in names if n in outputs]
+    arrays = {"values": grid.shaped(np.column_stack(columns)[:, :_MOST_SLID])}
+    arrays |= {f"ticks {i}": ticks for i, ticks in enumerate(grid.ticks)}
+    notes: Arrays = {"axes": [problem.domain.names[axis] for axis in grid.axes], "unknowns": names}
+    notes |= {"section": grid.section, "layout": main.layout if seen == 2 else "free", "seen": seen}
+    return {"frames": (arrays, {**notes, "moves_in_space": len(problem.domain.space_axes) > 2})}
+
+
+def _streams(main: Plane, field: Field) -> dict[str, tuple[Arrays, Arrays]]:
+    """Each vector by its components along the paper's two axes, on an even grid of the paper."""
+    problem, layout = main.problem, main.layout
+    if layout == "free" or not (vectors := _vectors(main)):
+        return {}
+    reach = np.linspace(-1, 1, _STREAM_GRID) * main.ticks[0][-1]
+    flat = [np.linspace(*own[[0, -1]], _STREAM_GRID) for own in main.ticks]
+    ticks = flat if layout == "to scale" else [reach, reach]
+    x, y = (part.ravel() for part in np.meshgrid(*ticks, indexing="ij"))
+    turn, own = np.ones(len(x)), np.column_stack([x, y])
+    if layout != "to scale":
+        place, first = x + 1j * y if layout == "disc" else y + 1j * x, main.ticks[1][0]
+        turn = np.exp(1j * np.angle(place))
+        own = np.column_stack([np.abs(place), first + (np.angle(place) - first) % (2 * np.pi)])
+    points, found = main.lifted(own), {}
+    for name, parts in itertools.islice(vectors.items(), _MOST_STREAMS):
+        one, other = (evaluated(problem, field, part, points) for part in parts)
+        flow = np.where(problem.reference.covers(points), (one + 1j * other) * turn, np.nan * 1j)
+        flow = np.stack([flow.imag, flow.real] if layout == "meridian" else [flow.real, flow.imag])
+        arrays = {"values": flow.T.reshape(_STREAM_GRID, _STREAM_GRID, 2), "ticks": np.array(ticks)}
+        sizes = np.hypot(*(evaluated(problem, field, part, main.points) for part in parts))
+        arrays["sizes"] = main.shaped(sizes[:, None])[..., 0]
+        found[f"stream {len(found)}"] = arrays, {"axes": [], "unknowns": [name], "section": ""}
+    return found
+
+
+def _vectors(plane: Plane) -> dict[str, list[sp.Expr]]:
+    """The vectors that the problem names; or else two unknowns whose divergence it takes."""
+    problem, space = plane.problem, plane.problem.scope.space
+    x, y = (problem.symbols.coordinates[axis] for axis in plane.axes)
+    found = {}
+    for name, value in problem.scope.values.items():
+        if np.shape(value) == (len(space.directions),):
+            parts = [without_marks(np.asarray(value)[space.directions.index(a)]) for a in (x, y)]
+            is_real = not any(part.has(UNIT, *problem.symbols.normals) for part in parts)
+            if is_real and any(map(has_unknown, parts)):
+                found[name] = parts
+    laws = [law for key, law in problem.expressions.items() if key.startswith("equations.")]
+    named = zip(problem.unknowns, problem.symbols.unknowns, strict=True)
+    for (a, u), (b, v) in itertools.permutations(named, 2):
+        slopes = u.diff(x), v.diff(y)
+        for law in (law for law in laws if all(map(law.has, slopes))):
+            if not found and law.coeff(slopes[0]) == law.coeff(slopes[1]) != 0:
+                found[f"({a}, {b})"] = [u, v]
+    return found
+
+
+def _statement(problem: Statement) -> Iterator[tuple[str, Any, Any, str]]:
+    """Each definition, equation and condition as typed: its name, two trees, and its place."""
+    for name, text in problem.spec.get("definitions", {}).items():
+        yield "", syntax(name, problem.scope), syntax(text, problem.scope), ""
+    for name, entry in [
+        *problem.spec["equations"].items(),
+        *problem.spec.get("conditions", {}).items(),
+    ]:
+        text, where = (
+            (entry["equation"], entry.get("where")) if isinstance(entry, Mapping) else (entry, None)
+        )
+        if isinstance(text, str):
+            left, right = (syntax(side, problem.scope) for side in split_equation(name, text))
+            yield name, left, right, "" if where is None else str(where)

@@ -8,6 +8,8 @@ from fipinn_jax.solver.settings import LARGEST_ERROR_ESTIMATE
 
 Result = Mapping[str, Any]
 
+DIGIT_LINES = ("About ", "No digit", "No error estimate")
+"""How the line begins that says how many digits are right."""
 _POOR_FIT = 0.25
 _ROUNDING = 1e-12
 """A relative residual that float64 can hardly lower."""

@@ -39,7 +39,8 @@ class Assessment(NamedTuple):
 
     def as_round(self, status: Status | None, notes: tuple[str, ...] = ()) -> Round:
         field, terms = self.appraisal.field, self.inspection.terms
-        return Round(self.state, field, terms, self.misfits, self.error, status, notes)
+        found = self.state, field, terms, self.misfits, self.error
+        return Round(*found, status, notes, inspected=self.appraisal.checked)
 
 
 def fails(general: General, term: TermCheck) -> bool:

@@ -157,6 +157,8 @@ class Round:
     notes: tuple[str, ...]
     march: "March | None" = None
     """For a window of time. The field and the error are then those of all windows so far."""
+    inspected: Field | None = None
+    """The field whose residuals `terms` describes."""
 
     @property
     def mean_residual(self) -> float:

@@ -3,9 +3,9 @@
 import functools
 from typing import Any
 
-from fipinn_jax.cli.shell import prepare_jax, quieten_blas
+from fipinn_jax.cli.shell import before_imports, prepare_jax
 
-quieten_blas()
+before_imports()
 
 import jax
 from protocol import Stopwatch, report_step_time, serve

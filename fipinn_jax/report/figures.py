@@ -1,0 +1,139 @@
+"""The figures of one run."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from fipinn_jax.report import page, plots
+from fipinn_jax.report.plots import Fields
+from fipinn_jax.runs import folder as files
+
+_MOST_PANELS = 6
+
+
+def figures(
+    folder: Path, fields: Fields, result: Mapping[str, Any]
+) -> Iterator[tuple[str, Figure]]:
+    yield "solution", solution(fields)
+    if fields.outputs:
+        yield "outputs", _maps(fields, "outputs", fields.outputs, "output", log=False)
+    if "estimated_errors" in fields.arrays:
+        title = "estimated |error| in"
+        yield "estimated_error", _maps(fields, "estimated_errors", fields.unknowns, title)
+    if result["relative_l2_errors"]:
+        yield "error", _errors(fields, list(result["relative_l2_errors"])[:_MOST_PANELS])
+    yield "residual", _maps(fields, "residuals", fields.equations, "|residual| of")
+    yield "points", _points(folder, fields, result)
+    yield "convergence", _convergence(result)
+
+
+def solution(fields: Fields, new: Callable[..., Figure] = Figure) -> Figure:
+    """A curve for each unknown; or a map of each, beside its cuts or slices; then streamlines."""
+    if len(fields.axes) == 1:
+        figure, panels = page.flowing(len(fields.unknowns), new=new)
+        for i, axes in enumerate(panels):
+            draw_cuts(axes, fields, i)
+        return figure
+    names, streams = fields.unknowns[:_MOST_PANELS], fields.of_kind("stream")
+    planes = [*fields.of_kind("slice"), fields]
+    columns = max(len(planes), 2)
+    figure, panels = page.flowing(columns * len(names) + len(streams), columns, new)
+    for i, name in enumerate(names):
+        everywhere = np.concatenate([plane.arrays["values"][..., i].ravel() for plane in planes])
+        (norm := Normalize()).autoscale(np.ma.masked_invalid(everywhere))
+        for axes, plane in zip(panels[columns * i :], planes, strict=False):
+            plots.draw_field(axes, plane, plane.arrays["values"][..., i], name, norm=norm)
+        if len(planes) == 1:
+            draw_cuts(panels[2 * i + 1], fields, i)
+    for axes, stream in zip(panels[columns * len(names) :], streams, strict=True):
+        plots.draw_streams(axes, fields, stream)
+    return figure
+
+
+def draw_cuts(axes: Axes, fields: Fields, unknown: int) -> None:
+    """An unknown along the first axis, with the reference if there is one."""
+    values, truth = fields.arrays["values"][..., unknown], fields.truth(unknown)
+    for order, cut in enumerate(fields.cuts(unknown) if values.ndim == 2 else [None]):
+        label = "network" if cut is None else plots.cut_name(fields, cut)
+        plots.draw_slice(axes, fields, values, cut, label=label, linewidth=2.5, alpha=0.8)
+        if truth is not None:
+            style = {"color": "k", "linestyle": "--", "linewidth": 0.9, "zorder": 3}
+            plots.draw_slice(
+                axes, fields, truth, cut, label=None if order else "reference", **style
+            )
+    fields.label(axes, fields.unknowns[unknown])
+    if values.ndim == 1:
+        plots.draw_outlines(axes, fields)
+    if values.ndim == 2 or truth is not None:
+        axes.legend(fontsize=9)
+
+
+def _maps(
+    fields: Fields, key: str, names: Sequence[str], title: str, *, log: bool = True
+) -> Figure:
+    figure, panels = page.flowing(len(names[:_MOST_PANELS]))
+    for i, (axes, name) in enumerate(zip(panels, names, strict=False)):
+        plots.draw_field(axes, fields, fields.arrays[key][..., i], f"{title} {name}", log=log)
+    return figure
+
+
+def _points(folder: Path, fields: Fields, result: Mapping[str, Any]) -> Figure:
+    """Round by round, as in the paper. A run in windows has all its points in one panel."""
+    points, added = plots.read_points(folder, fields.axes)
+    is_kept = (folder / files.ROUNDS).exists() and not result.get("windows")
+    stored = files.read_arrays(folder / files.ROUNDS)[0] if is_kept else {}
+    rounds = [entry for entry in result["rounds"] if f"failure {entry['round']}" in stored]
+    rounds = rounds[: _MOST_PANELS - 1] + rounds[_MOST_PANELS - 1 :][-1:]
+    figure, panels = page.flowing(len(rounds) or 1)
+    if not rounds:
+        plots.draw_points(panels[0], fields, points, added, "training points (the first in grey)")
+    for axes, entry in zip(panels, rounds, strict=False):
+        number, probability = entry["round"], entry["failure_probability"]
+        old, new = points[added < number], points[added == number]
+        plots.draw_failure(axes, fields, stored[f"failure {number}"], old, new)
+        plots.entitle(
+            axes, f"round {number}: P_F = {probability or 0:.2g}, {len(new)} points added"
+        )
+    return figure
+
+
+def _errors(fields: Fields, names: list[str]) -> Figure:
+    figure, panels = page.flowing(len(names))
+    for axes, name in zip(panels, names, strict=True):
+        i, title = fields.unknowns.index(name), f"|error| in {name}"
+        if "errors" in fields.arrays:
+            plots.draw_field(axes, fields, fields.arrays["errors"][..., i], title, log=True)
+            continue
+        at, sizes = fields.arrays["error_points"].T, np.abs(fields.arrays["point_errors"][:, i])
+        fields.label(axes, f"{title} at the reference points")
+        if len(at) == 1:
+            axes.semilogy(at[0], np.maximum(sizes, 1e-17), ".")
+        else:
+            style = {"s": 8, "c": sizes, "cmap": "magma", "norm": plots.log_norm(sizes)}
+            plots.colour_bar(axes, axes.scatter(*fields.on_paper(*at), **style))
+            plots.draw_outlines(axes, fields)
+    return figure
+
+
+def _convergence(result: Mapping[str, Any]) -> Figure:
+    rounds = result["rounds"]
+    numbers = [entry["round"] for entry in rounds]
+    figure, ((left, right),) = page.panels(1, 2)
+    for axes, key, label, style in [
+        (left, "relative_l2_error", "relative L2 error", "o-"),
+        (left, "estimated_l2_error", "estimated error", "x-"),
+        (left, "residual_rms", "RMS residual", "s--"),
+        (right, "failure_probability_upper", "upper bound", "v:"),
+        (right, "failure_probability", "estimate", "o-"),
+    ]:
+        if np.isfinite(values := plots.series(rounds, key)).any() or key == "residual_rms":
+            axes.plot(numbers, values, style, label=label)
+    right.axhline(result["epsilon_p"], color="k", linewidth=0.9, label="epsilon_p")
+    plots.by_round(left, "error and residual")
+    plots.by_round(right, "P_F of the worst term (zeros not drawn)")
+    return figure
