@@ -40,6 +40,8 @@ _REACH = 0.25
 """The distance, over the domain's size, beyond which weights level off."""
 _DECADE = 3.0
 _LAYER_CUTS = np.array([6.0, 30.0])
+_VAST = range(5, 33)
+"""Space dimensions that get squares as inputs. Beyond, their derivatives take too much memory."""
 _APART = 0.02
 """Where an unknown is unbounded, errors are measured from this distance on."""
 
@@ -56,11 +58,9 @@ class _Treatment(NamedTuple):
 @np.errstate(all="ignore")
 def find_places(problem: Statement, *, grading: bool) -> list[Place]:
     """Point sources are always found, as no network could see them otherwise."""
-    if (
-        not all(entry.is_text for entry in problem.typed)
-        or not 0 < len(problem.domain.space_axes) <= 3
-    ):
-        return []
+    size, is_text = len(problem.domain.space_axes), all(entry.is_text for entry in problem.typed)
+    if not (is_text and 0 < size <= 3):
+        return [{"kind": "vast"}] if is_text and grading and size in _VAST else []
     roughness = Roughness(problem)
     found = list(_sources(problem, roughness))
     if grading:
@@ -85,6 +85,8 @@ def describe_place(problem: Statement, place: Place) -> str:
             return f"a sudden start on {place['name']}, at time {place['times'][0]:.6g}{more}"
         case "layer" | "inner layer":
             return f"a layer on {place['name']}, {place['width']:.2g} wide"
+        case "vast":
+            return "many coordinates, so the network gets their squares too"
     return f"an axis at {names[place['axis']]} = {place['at']:.6g}"
 
 
@@ -94,7 +96,7 @@ def treated(problem: Statement, places: Sequence[Place]) -> Statement:
     problem, coordinates = copy.copy(problem), problem.symbols.coordinates
     problem.places, problem.shaping = places, _shaping(problem, places)
     make = {"corner": _corner, "source": _corner, "front": _front, "layer": _layer}
-    make["inner layer"] = _inner_layer
+    make |= {"inner layer": _inner_layer, "vast": _vast}
     treatments = [make[place["kind"]](problem, place) for place in places if place["kind"] in make]
     pulls = tuple(own.pull for own in treatments if own.pull)
     orders = {entry.key: _space_order(problem, entry.residual) for entry in problem.entries}
@@ -278,6 +280,16 @@ def _inner_layer(problem: Statement, place: Place) -> _Treatment:
     inputs = [across / distance, 1 + sp.log(distance / size) * (2 / math.log(size / width))]
     nearness = distance / sp.sqrt(across**2 + (_REACH * size) ** 2)
     return _Treatment(inputs, nearness, 1.5, Pull(center, powers, width / size / 3))
+
+
+def _vast(problem: Statement, place: Place) -> _Treatment:
+    """A narrow layer sees few directions. With the squares, one unit can measure a distance."""
+    domain, coordinates = problem.domain, problem.symbols.coordinates
+    scaled = [
+        (coordinates[i] - float(domain.center[i])) / float(domain.half_width[i])
+        for i in domain.space_axes
+    ]
+    return _Treatment([2 * x**2 - 1 for x in scaled], sp.Integer(1), 0.0)
 
 
 def _axes(problem: Statement, roughness: Roughness) -> Iterator[Place]:

@@ -83,4 +83,4 @@ def weighted_rows(engine: Engine, key: Any, log_weights: Any, count: int) -> Any
 
 def residual_size(values: Any, xp: Any = jnp) -> Any:
     """|residual| / tolerance, from the solver's limit state; finite and positive."""
-    return xp.clip(values + 1, 1e-15, 1e15)
+    return xp.clip(values + 1, 1e-15, xp.finfo(values.dtype).max)

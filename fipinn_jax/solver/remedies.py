@@ -51,7 +51,7 @@ def remedied(
             untrained(), round=state.round, points=state.points, restarts=1, easing=_EASING_STEP**3
         )
         return fresh, ("a direct solve fails, so training starts over with more diffusion",)
-    is_lost = is_slow and trend[-1] > _LOST
+    is_lost = is_slow and min(trend) > _LOST  # after a good round, a bad one needs points only
     is_lost &= not context.problem.mode  # a new start would find any mode
     if is_lost and error.better is None and general.restart and state.restarts < _MOST_RESTARTS:
         fresh = dataclasses.replace(
