@@ -1,5 +1,6 @@
 """The table, figures and report.html of a sampler comparison."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,6 @@ from fipinn_jax.report import page, plots
 from fipinn_jax.report.plots import Fields
 from fipinn_jax.runs import folder as files
 
-_ROUNDS_SHOWN = 3
 _FIGURES = {
     "relative_l2_error": "relative L2 error",
     "failure_probability": "P_F",
@@ -28,9 +28,9 @@ def write_comparison(folder: Path, runs: Mapping[str, Sequence[Path]]) -> list[l
     rows = [
         [
             name,
-            *(_spread([result[key] for result in own], ".1e") for key in _FIGURES),
-            _spread([result["n_points"] for result in own], ".0f"),
-            _spread([len(result["rounds"]) for result in own], ".0f"),
+            *(spread([result[key] for result in own], ".1e") for key in _FIGURES),
+            spread([result["n_points"] for result in own], ".0f"),
+            spread([len(result["rounds"]) for result in own], ".0f"),
             f"{sum(result['status'] == 'converged' for result in own)} of {len(own)}",
         ]
         for name, own in results.items()
@@ -52,7 +52,7 @@ def write_comparison(folder: Path, runs: Mapping[str, Sequence[Path]]) -> list[l
         ),
     )
     firsts = {name: own[0] for name, own in runs.items()}
-    figures = {"curves": _curves(results), "points": _points(firsts), "slices": _slices(firsts)}
+    figures = {"curves": curves(results), "points": points(firsts), "slices": slices(firsts)}
     first = next(iter(results.values()))
     protocol = (
         "For each seed, one network is trained for a round and then copied for every sampler. Each "
@@ -67,7 +67,7 @@ def write_comparison(folder: Path, runs: Mapping[str, Sequence[Path]]) -> list[l
     return [header, *rows]
 
 
-def _spread(values: Sequence[float | None], style: str) -> str:
+def spread(values: Sequence[float | None], style: str) -> str:
     known = [value for value in values if value is not None]
     if not known:
         return "-"
@@ -79,14 +79,14 @@ def _spread(values: Sequence[float | None], style: str) -> str:
     )
 
 
-def _curves(results: Mapping[str, Sequence[Mapping[str, Any]]]) -> Figure:
+def curves(results: Mapping[str, Sequence[Mapping[str, Any]]]) -> Figure:
     figure, (row,) = page.panels(1, len(_FIGURES))
     for axes, (key, title) in zip(row, _FIGURES.items(), strict=True):
         for name, own in results.items():
-            curves = [np.nan_to_num(plots.series(result["rounds"], key)) for result in own]
-            length = max(map(len, curves))
+            each = [np.nan_to_num(plots.series(result["rounds"], key)) for result in own]
+            length = max(map(len, each))
             # A run that stopped early keeps its last value, so that the median stays fair.
-            padded = [np.pad(curve, (0, length - len(curve)), "edge") for curve in curves]
+            padded = [np.pad(curve, (0, length - len(curve)), "edge") for curve in each]
             bands = np.quantile(padded, [0, 0.5, 1], axis=0)
             low, middle, high = np.where(bands > 0, bands, np.nan)
             (line,) = axes.plot(range(1, length + 1), middle, "o-", label=name, markersize=4)
@@ -95,19 +95,23 @@ def _curves(results: Mapping[str, Sequence[Mapping[str, Any]]]) -> Figure:
     return figure
 
 
-def _points(runs: Mapping[str, Path]) -> Figure:
-    figure, grid = page.panels(len(runs), _ROUNDS_SHOWN)
+def points(
+    runs: Mapping[str, Path], numbers: Sequence[int] = (1, 2, 3), names: Sequence[str] | None = None
+) -> Figure:
+    """What was added after each of some rounds; by default along the axes of the other pictures."""
+    figure, grid = page.panels(len(runs), len(numbers))
     for row, (name, run) in zip(grid, runs.items(), strict=True):
         fields = Fields.read(run)
-        points, rounds = plots.read_points(run, fields.axes)
-        for number, axes in enumerate(row, 1):
+        fields = dataclasses.replace(fields, axes=names or fields.axes)
+        places, rounds = plots.read_points(run, fields.axes)
+        for number, axes in zip(numbers, row, strict=True):
             shown = np.isin(rounds, (0, number))
             title = f"{name}: {(rounds == number).sum()} added after round {number}"
-            plots.draw_points(axes, fields, points[shown], rounds[shown], title)
+            plots.draw_points(axes, fields, places[shown], rounds[shown], title)
     return figure
 
 
-def _slices(runs: Mapping[str, Path]) -> Figure:
+def slices(runs: Mapping[str, Path]) -> Figure:
     figure, grid = page.panels(len(runs), 3)
     for (left, middle, right), (name, run) in zip(grid, runs.items(), strict=True):
         fields = Fields.read(run)

@@ -11,7 +11,7 @@ import scipy.stats
 from matplotlib.axes import Axes
 
 from fipinn_jax.errors import InputError
-from fipinn_jax.report import page
+from fipinn_jax.report import page, plots
 from fipinn_jax.runs import folder as files
 from fipinn_jax.solver.settings import INCIDENTAL
 
@@ -24,10 +24,16 @@ class Outcome(NamedTuple):
     settings: dict
     status: str
     error: float
+    bound: float | None
+    """That of Theorem 4.4 on the same error, with a stability constant of one."""
 
 
 class Fit(NamedTuple):
-    """Slope and 95% interval of log error against log tolerance; NaN if too few runs converged."""
+    """Slope of log error against log tolerance, and its 95% interval; NaN with too few runs.
+
+    The runs of one seed share their start, so the interval is over the seeds' own slopes. With
+    one seed it is that of the regression.
+    """
 
     tolerance: str
     label: str
@@ -58,10 +64,20 @@ def read_sweep(folders: Sequence[Path]) -> tuple[list[Outcome], list[str]]:
             skipped.append(f"{path.parent}: it has no error against a reference.")
             continue
         settings = {**setup["settings"], "problem": setup["problem"]}
-        outcomes.append(
-            Outcome(path.parent, settings, result["status"], result["relative_l2_error"])
-        )
+        error, bound = result["relative_l2_error"], _bound(path.parent, result)
+        outcomes.append(Outcome(path.parent, settings, result["status"], error, bound))
     return outcomes, skipped
+
+
+def _bound(run: Path, result: dict) -> float | None:
+    """It needs the size of the true solution, which a run stores in one or two dimensions."""
+    value = (result.get("bound") or {}).get("value")
+    if not value or not (run / files.FIELDS).exists():
+        return None
+    fields = plots.Fields.read(run)
+    if fields.section or len(fields.unknowns) > 1 or (truth := fields.truth(0)) is None:
+        return None
+    return float(value / np.sqrt(np.nanmean(truth**2)))
 
 
 def fit_slopes(outcomes: Sequence[Outcome]) -> list[Fit]:
@@ -83,18 +99,20 @@ def _fit(tolerance: str, group: Sequence[Outcome]) -> Fit:
     fixed = "auto" if settings[other] is None else f"{settings[other]:g}"
     name = settings["problem"].get("name", "problem")
     label = f"{name}, {settings['sampler']['name']}, {other} = {fixed}"
-    x, y = (
-        np.log([(o.settings[tolerance], o.error) for o in group if o.status == "converged"])
-        .reshape(-1, 2)
-        .T
-    )
+    rows = [(o.settings[tolerance], o.error) for o in group if o.status == "converged"]
+    seeds = np.array([o.settings["seed"] for o in group if o.status == "converged"])
+    x, y = np.log(rows).reshape(-1, 2).T
     if len(set(x)) < 2:
         return Fit(tolerance, label, group, np.nan, np.nan, np.nan, np.nan)
-    line = scipy.stats.linregress(x, y)
-    half = line.stderr * scipy.stats.t.ppf(0.975, len(x) - 2) if len(x) > 2 else np.nan
-    return Fit(
-        tolerance, label, group, line.slope, line.slope - half, line.slope + half, line.intercept
-    )
+    each = [seeds == seed for seed in set(seeds) if len(set(x[seeds == seed])) > 1]
+    if len(each) > 1:
+        slopes = [scipy.stats.linregress(x[own], y[own]).slope for own in each]
+        slope, deviation, freedom = np.mean(slopes), scipy.stats.sem(slopes), len(each) - 1
+    else:
+        line = scipy.stats.linregress(x, y)
+        slope, deviation, freedom = line.slope, line.stderr, len(x) - 2
+    half = deviation * scipy.stats.t.ppf(0.975, freedom) if freedom else np.nan
+    return Fit(tolerance, label, group, slope, slope - half, slope + half, np.mean(y - slope * x))
 
 
 def write_convergence(folder: Path, fits: Sequence[Fit]) -> list[Path]:
@@ -113,12 +131,14 @@ def write_convergence(folder: Path, fits: Sequence[Fit]) -> list[Path]:
                 *(o.settings[key] for key in ("seed", *THEORY)),
             ),
             *(o.status, o.error, o.status == "converged"),
-            *files.strict([fit.slope, fit.lower, fit.upper, THEORY[fit.tolerance]]),
+            *files.strict([fit.slope, fit.lower, fit.upper, THEORY[fit.tolerance], o.bound]),
         ]
         for fit in fits
         for o in fit.outcomes
     )
-    files.write_csv(paths[1], [*header, "slope", "slope_lower", "slope_upper", "theory"], rows)
+    files.write_csv(
+        paths[1], [*header, "slope", "slope_lower", "slope_upper", "theory", "bound"], rows
+    )
     return paths
 
 
@@ -126,6 +146,11 @@ def _draw(axes: Axes, fit: Fit) -> None:
     x, y = np.array([(o.settings[fit.tolerance], o.error) for o in fit.outcomes]).T
     used = np.array([o.status == "converged" for o in fit.outcomes])
     axes.loglog(x[used], y[used], "o", label="converged")
+    bounds = np.array([o.bound or np.nan for o in fit.outcomes])
+    if np.isfinite(bounds).any():
+        axes.loglog(
+            x, bounds, "v", color="0.4", fillstyle="none", label="the theorem's bound, C = 1"
+        )
     if not used.all():
         axes.loglog(x[~used], y[~used], "x", color="C3", label="did not converge (not in the fit)")
     if not np.isnan(fit.slope):
@@ -137,5 +162,5 @@ def _draw(axes: Axes, fit: Fit) -> None:
             ends, theory, "k--", linewidth=0.9, label=f"theorem: slope {THEORY[fit.tolerance]:g}"
         )
     axes.set(xlabel=fit.tolerance, ylabel="relative L2 error")
-    axes.set_title(page.plain(fit.label), fontsize=10)
-    axes.legend(fontsize=8)
+    plots.entitle(axes, fit.label)
+    axes.legend(fontsize=7.5, framealpha=0.5)

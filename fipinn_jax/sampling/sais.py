@@ -87,8 +87,11 @@ class Sais(Sampler):
         if self.widen_by_levels:
             proposal = proposal.widened(levels)
         points, filled, mass_inside = truncated(final_key, proposal, self.final_samples)
-        failing = filled & (evaluate(limit_state, points) > 0)
+        values = jnp.where(filled, evaluate(limit_state, points), -jnp.inf)
+        failing = values > 0
         # The truncated proposal's density is the Gaussian's divided by its mass inside the domain.
         log_ratio = prior.log_density(points) - proposal.log_density(points) + jnp.log(mass_inside)
         total = jnp.where(failing, jnp.exp(log_ratio), 0).sum()
-        return Proposal(points, failing, jnp.minimum(total / jnp.maximum(filled.sum(), 1), 1))
+        found = Proposal(points, failing, jnp.minimum(total / jnp.maximum(filled.sum(), 1), 1))
+        # Under a tight tolerance nearly all fail. If only some are taken, they are the worst.
+        return found.take(jnp.argsort(-values)) if count < self.final_samples else found

@@ -13,6 +13,8 @@ from fipinn_jax.sampling.engines import JAX, Engine
 from fipinn_jax.sampling.estimator import estimate
 from fipinn_jax.sampling.survey import Survey, survey
 
+_FEW_DIMENSIONS = 6
+
 
 @dataclasses.dataclass(frozen=True)
 class Subset(Sampler):
@@ -35,6 +37,18 @@ class Subset(Sampler):
         """Latent points and their mask, from a survey that is already made, as the check's is."""
         xp, values, weights = engine.xp, found.values.ravel(), found.weights.ravel()
         usable = (values > 0) & (weights > 0) & found.distinct.ravel()
-        log_weights = xp.log(weights) + self.power * xp.log(residual_size(values, xp))
+        log_sizes = self.power * xp.log(residual_size(values, xp))
+        log_weights = xp.log(weights) + log_sizes
+        if found.latent.shape[-1] > _FEW_DIMENSIONS:
+            # There a region can hold nothing of the mean, and yet most of the mean square.
+            both = [
+                xp.where(usable, own, -xp.inf) for own in (log_weights, log_weights + log_sizes)
+            ]
+            log_weights = xp.logaddexp(*(own - _log_total(own, xp) for own in both))
         rows = weighted_rows(engine, key, xp.where(usable, log_weights, -xp.inf), count)
         return found.latent.reshape(len(values), -1)[rows], usable[rows]
+
+
+def _log_total(logs: Any, xp: Any) -> Any:
+    top = xp.nan_to_num(logs.max(), neginf=0)
+    return top + xp.log(xp.maximum(xp.exp(logs - top).sum(), 1))

@@ -125,15 +125,17 @@ class Inspector:
     def _survey(
         self, rng: np.random.Generator, score: Callable[..., np.ndarray], hurried: bool = False
     ) -> Survey:
-        where, evaluations, levels = self.term.point_set, DEFAULT_EVALUATIONS, LEVELS
+        where, evaluations = self.term.point_set, DEFAULT_EVALUATIONS
         size = where.domain.dimension if where.dimension is None else where.dimension
+        # A level finds a tenth of the volume, and a peak may span a tenth of each coordinate.
+        levels = most = int(np.clip(size * (self.term.kind == "equation"), LEVELS, 2 * LEVELS))
         if not size:
             return _census(where.draw_latent(rng, _WITNESSES // 2), score)
         if where.dimension == 1:
             evaluations = 3 * MIN_EVALUATIONS
         if self.brief and (size <= 3 or hurried):
             evaluations = _BRIEF_EVALUATIONS // (1 if size > 1 else 16 if hurried else 8)
-            levels = min(2 * size - 1 if hurried else 2 * size + 1, LEVELS)
+            levels = min(2 * size - 1 if hurried else 2 * size + 1, most)
         count = FIRST_STEPS * batch_size(evaluations)
         latent = where.draw_latent(rng, count)
         filled = np.arange(count) < len(latent)

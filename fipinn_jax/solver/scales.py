@@ -24,7 +24,6 @@ Probes = Sequence[tuple[np.ndarray, np.ndarray]]
 """Per term: points, and their normals or observed values."""
 
 _SMALLEST_SPREAD = 1e-4
-_VISITED = 2048
 _NUDGE = 1e-8
 _MOST_NUDGED = 2**19
 """Points times axes, in the search for the distance over which a source varies."""
@@ -114,7 +113,7 @@ def measure(
     Its training points, `visited`, know of peaks that probes from the prior miss, as they do in
     many dimensions.
     """
-    visited, half = visited[-_VISITED:], problem.domain.half_width
+    half = problem.domain.half_width
     values = values_at(field, np.concatenate([visited, probes[0][0]]))
 
     def sizes(pair: tuple[Term, Any]) -> list[float]:
