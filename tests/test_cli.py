@@ -229,7 +229,13 @@ def test_divergence_exits_1(tmp_path, line_file, capsys):
 
 def test_mistaken_settings_are_reported_before_jax_loads(tmp_path):
     mistakes = [
-        *("epsilon_p=2", "optimizer.steps=-1", "optimizer.damping=low", "network.width=0"),
+        *(
+            "epsilon_p=2",
+            "optimizer.steps=-1",
+            "points.schedule=3",
+            "optimizer.damping=low",
+            "network.width=0",
+        ),
         *("network.activation=relu", "sampler.power=11", "problem_file=none.yaml"),
     ]
     program = (
@@ -242,3 +248,15 @@ def test_mistaken_settings_are_reported_before_jax_loads(tmp_path):
     assert done.stdout == f"{[2] * len(mistakes)} False\n"
     keys = [line.split(": ")[1] for line in done.stderr.splitlines()]
     assert keys == [mistake.partition("=")[0] for mistake in mistakes]
+
+
+def test_under_the_papers_recipe_the_baselines_follow_sais(tmp_path, line_file):
+    arguments = ["problem_file=line.yaml", "recipe=paper", "samplers=rar,sais", "seeds=1"]
+    rest = ["optimizer.steps=5", "max_rounds=3", "epsilon_r=9"]
+    sizes = ["points.interior=128", "network.width=6", "network.depth=2", "report=false"]
+    assert compare.main([*arguments, *rest, *sizes, "hydra.run.dir=c"]) == 0
+    rar, sais = (
+        [entry["n_points"] for entry in strict_json(tmp_path / path)["rounds"]]
+        for path in ("c/seed_0/rar/result.json", "c/seed_0/sais/result.json")
+    )
+    assert rar == sais and len(sais) == 3 and 0 < sais[2] - sais[1] < 1000

@@ -8,6 +8,7 @@ from conftest import SMALL, solve_text, written
 
 import fipinn_jax as fp
 from fipinn_jax import config
+from fipinn_jax.problem.field import Derivatives
 from fipinn_jax.problem.model import Statement, read_statement
 from fipinn_jax.problem.places import describe_place, find_places, treated
 from fipinn_jax.runs.setup import Setup
@@ -204,3 +205,12 @@ def test_a_face_that_grazes_a_round_region_is_no_part_of_the_boundary(float64):
     where = read_statement("pumping_well").terms[1].where
     points, normals, _ = where.draw(np.random.default_rng(0), 200_000)
     np.testing.assert_allclose(normals, points / 500, atol=1e-9)
+
+
+def test_many_coordinates_bring_their_squares(float64):
+    many = {"coordinates": {"x": {"count": 6, "bounds": [1, 5]}}, "exact": None}
+    problem = statement(**many, equations={"law": "laplacian(u) = 1"})
+    assert find_places(problem, grading=False) == []
+    inputs = treated(problem, find_places(problem, grading=True)).inputs
+    found = inputs(np.array([[1.0, 2, 3, 4, 5, 3]]).T, Derivatives())
+    np.testing.assert_allclose(found.ravel(), [1, -0.5, -1, -0.5, 1, -1])

@@ -9,10 +9,13 @@ import pytest
 from conftest import ROOT
 
 import fipinn_jax as fp
+from fipinn_jax.sampling.base import residual_size
+from fipinn_jax.sampling.engines import NUMPY
 from fipinn_jax.sampling.rad import Rad
 from fipinn_jax.sampling.rar import Rar
 from fipinn_jax.sampling.sais import Sais
 from fipinn_jax.sampling.subset import Subset
+from fipinn_jax.sampling.survey import Survey
 from fipinn_jax.sampling.uniform import Uniform
 
 REGIONS = runpy.run_path(str(ROOT / "scripts" / "estimator_table.py"))["regions"]()
@@ -169,3 +172,23 @@ def test_the_options_that_widen_the_proposal():
         return float(proposal.points.std())
 
     assert spread(widen_by_levels=True) > 1.3 * spread() < spread(final_fit="failing") * 1.3
+
+
+def test_sais_offers_its_worst_points_first_if_not_all_are_wanted():
+    found = Sais().propose(jax.random.key(0), lambda x: 2 + x[0], SQUARE, 100)
+    assert found.mask.all() and found.points[:100, 0].min() >= found.points[100:, 0].max()
+
+
+@pytest.mark.parametrize(("dimension", "share"), [(2, 0), (12, 0.5)])
+def test_in_many_dimensions_half_the_points_follow_the_mean_square(dimension, share):
+    """A rare kind holds a millionth of the mean and nearly all of the mean square."""
+    is_rare = np.arange(8000).reshape(8, -1) % 2 == 1
+    values, weights = np.where(is_rare, 1e30, 1e20), np.where(is_rare, 1e-16, 1)
+    latent = np.repeat(is_rare[..., None], dimension, -1)
+    found = Survey(latent, values, weights, weights > 0, np.zeros(8), 8000.0)
+    chosen, mask = Subset().choose(NUMPY, np.random.default_rng(0), found, 400)
+    assert mask.all() and chosen.mean() == pytest.approx(share, abs=0.08)
+
+
+def test_residuals_far_beyond_their_tolerance_keep_their_order():
+    assert np.diff(residual_size(np.array([1e14, 1e18, 1e22]), np)).min() > 0

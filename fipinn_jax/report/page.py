@@ -69,14 +69,14 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def as_png(figure: Figure) -> bytes:
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=100)
+def as_png(figure: Figure, dpi: int = 100) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=dpi)
     return buffer.getvalue()
 
 
-def save(figure: Figure, path: Path) -> Path:
+def save(figure: Figure, path: Path, dpi: int = 100) -> Path:
     with replace_atomically(path) as file:
-        file.write(as_png(figure))
+        file.write(as_png(figure, dpi))
     return path
 
 

@@ -20,6 +20,16 @@ def report(**values: Any) -> None:
     print(MARK + json.dumps(values), flush=True)
 
 
+def test_points() -> np.ndarray:
+    with np.load(os.environ["BENCHMARK_REFERENCE"]) as stored:
+        return stored["points"]
+
+
+def report_values(values: Any, seconds: float, setting: str) -> None:
+    """A row of values for each test point, and the time that the solve alone took."""
+    report(values=np.asarray(values).tolist(), seconds=seconds, setting=setting)
+
+
 def report_step_time(take_steps: Callable[[int], object]) -> None:
     """The median over five bursts of about half a second, after compiling and a trial burst."""
 

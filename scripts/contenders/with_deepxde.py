@@ -41,10 +41,10 @@ def step(dimension: int, interior: int, boundary: int) -> None:
     report_step_time(take_steps)
 
 
-def burgers(cap: float, goal: float) -> None:
+def burgers(cap: float, goal: float, seed: int) -> None:
     """Adam, L-BFGS and RAR, with the settings of DeepXDE's example for this problem."""
     stopwatch = Stopwatch(cap, goal)
-    dde.config.set_random_seed(0)
+    dde.config.set_random_seed(seed)
 
     def residual(x: Any, u: Any) -> Any:
         u_x, u_t = (dde.grad.jacobian(u, x, j=axis) for axis in range(2))

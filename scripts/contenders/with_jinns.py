@@ -22,10 +22,12 @@ def callback_gradient(params: Any, batch: Any, loss: Any) -> Any:
     return jax.grad(callback_value)(params, batch, loss)
 
 
-def burgers(cap: float, goal: float, optimizer: str, interior: int = 8000, width: int = 14) -> None:
+def burgers(
+    cap: float, goal: float, seed: int, optimizer: str, interior: int = 8000, width: int = 14
+) -> None:
     """Uniform points are all that these optimizers get, so there are enough to see the shock."""
     stopwatch = Stopwatch(cap, goal)
-    network_key, data_key = jax.random.split(jax.random.key(0))
+    network_key, data_key = jax.random.split(jax.random.key(seed))
     hidden = [
         part
         for size in (2, width, width, width)

@@ -1,0 +1,84 @@
+"""Solve every built-in problem over three seeds, and write docs/gallery.md with its pictures.
+
+Problems that the benchmark's folder already has results for are not solved again.
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+import benchmark
+from matplotlib.figure import Figure
+from measuring import Row, grouped, spread
+
+from fipinn_jax import config
+from fipinn_jax.files import read_yaml
+from fipinn_jax.report import figures, page, plots
+
+_HEAD = """# Gallery
+
+`python scripts/gallery.py` solves every built-in problem with the default recipe, and writes this
+page. Run one with `fipinn problem=NAME`, or copy its file as a start for your own.
+
+Errors are relative L2 errors: medians, with ranges, over three seeds. A dash marks a problem with
+no reference. Seconds are for the whole command with no cache, on the machine of
+[Performance](performance.md).
+"""
+
+
+def picture(folder: Path) -> Figure:
+    fields = plots.Fields.read(folder)
+    figure, (axes,) = page.flowing(1)
+    if streams := fields.of_kind("stream"):
+        plots.draw_streams(axes, fields, streams[0])
+    elif len(fields.axes) == 2:
+        plots.draw_field(axes, fields, fields.arrays["values"][..., 0], fields.unknowns[0])
+    elif len(fields.unknowns) == 1:
+        figures.draw_cuts(axes, fields, 0)
+    else:
+        axes.plot(fields.ticks[0], fields.arrays["values"], label=fields.unknowns)
+        fields.label(axes, "")
+        axes.legend()
+    return figure
+
+
+def entry(name: str, rows: list[Row]) -> str:
+    description = read_yaml("problem", config.option_path("problem", name))["description"]
+    facts = [
+        f"Error {spread([row['relative_l2_error'] for row in rows], '.1e')}",
+        f"Estimate {spread([row['estimate'] for row in rows], '.1e')}",
+        f"{spread([row['wall_seconds'] for row in rows], '.0f')} seconds",
+        f"{sum(row['status'] == 'converged' for row in rows)} of {len(rows)} converged",
+    ]
+    about = f"[`{name}`](../conf/problem/{name}.yaml)<br>{description}"
+    return f"| ![{name}](gallery/{name}.png) | {about} | {'<br>'.join(facts)} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))
+    parser.add_argument("--docs", type=Path, default=Path(__file__).parents[1] / "docs")
+    options = parser.parse_args()
+
+    def measured() -> dict[tuple[str, ...], list[Row]]:
+        path = options.output / "benchmark.json"
+        results = json.loads(path.read_text())["results"] if path.exists() else {}
+        return grouped(results.get("accuracy", []), "case")
+
+    groups = {"The paper's problems": benchmark.PAPER_PROBLEMS, "Examples": benchmark.EXAMPLES}
+    known = measured()
+    if missing := [n for own in groups.values() for n in own if len(known.get((n,), ())) < 3]:
+        benchmark.main(["accuracy", "--output", str(options.output), "--problems", *missing])
+    lines, known = [_HEAD], measured()
+    for title, names in groups.items():
+        lines += [f"## {title}\n", "| Solution | Problem | Result |", "|---|---|---|"]
+        for name in names:
+            figure = picture(options.output / known[name,][0]["folder"])
+            page.save(figure, options.docs / "gallery" / f"{name}.png", dpi=64)
+            lines.append(entry(name, known[name,]))
+        lines.append("")
+    (options.docs / "gallery.md").write_text("\n".join(lines), "utf-8")
+
+
+if __name__ == "__main__":
+    main()

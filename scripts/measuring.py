@@ -1,0 +1,106 @@
+"""What the parts of the benchmark share: timing a process, and summing up in a table."""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+Row = dict[str, Any]
+Table = Iterator[list[str]]
+Options = argparse.Namespace
+
+_CONTENDERS = Path(__file__).parent / "contenders"
+
+
+def timed(command: Sequence[str], **environment: str) -> Row:
+    """Run a command cold; return its time, peak memory and the measurements it printed."""
+    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile("w+") as output:
+        started = time.time()
+        variables = {
+            **os.environ,
+            "FIPINN_CACHE": cache,
+            "BENCHMARK_STARTED": repr(started),
+            **environment,
+        }
+        process = subprocess.Popen(command, stdout=output, stderr=output, env=variables)
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode, seconds = os.waitstatus_to_exitcode(status), time.time() - started
+        output.seek(0)
+        lines = output.read().splitlines()
+    return {
+        "wall_seconds": seconds,
+        "peak_mb": usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10),
+        "exit_code": process.returncode,
+        "last_lines": lines[-5:] if process.returncode else [],
+        "measured": [json.loads(line[9:]) for line in lines if line.startswith("MEASURED ")],
+    }
+
+
+def contend(
+    options: Options, who: str, task: str, pin: Sequence[str] = (), **arguments: Any
+) -> Row:
+    name, _, backend = who.partition("/")
+    is_ours = name == "fipinn_jax"
+    script = _CONTENDERS / ("ours.py" if is_ours else f"with_{name.lower()}.py")
+    python = sys.executable if is_ours else options.peers
+    row = timed(
+        [*pin, python, str(script), task, json.dumps(arguments)],
+        DDE_BACKEND=backend,
+        BENCHMARK_REFERENCE=str(options.output / f"{task}.npz"),
+    )
+    if row["exit_code"] or not row["measured"]:
+        sys.exit("\n".join([f"{who} failed:", *row["last_lines"]]))
+    return {"who": who, **row}
+
+
+def solved(
+    options: Options, problem: str, seed: int, settings: Sequence[str] = (), pin: Sequence[str] = ()
+) -> Row:
+    """The whole command on a built-in problem, report included."""
+    case = " ".join([problem, *settings])
+    stem = options.output / "runs" / f"{case.replace(' ', '_')}_{seed}"
+    folder = next(f for n in range(999) if not (f := Path(f"{stem}_{n}")).exists())
+    arguments = [f"problem={problem}", f"seed={seed}", f"hydra.run.dir={folder}", *settings]
+    row = timed([*pin, sys.executable, "-m", "fipinn_jax", *arguments])
+    if not (folder / "result.json").exists():
+        sys.exit("\n".join(row["last_lines"]))
+    result = json.loads((folder / "result.json").read_text())
+    return {
+        "case": case,
+        "seed": seed,
+        "folder": folder.relative_to(options.output).as_posix(),
+        **row,
+        **{key: result[key] for key in ("status", "relative_l2_error", "parameters")},
+        "estimate": result["estimated_l2_error"],
+        "rounds": [[r["relative_l2_error"], r["estimated_l2_error"]] for r in result["rounds"]],
+    }
+
+
+def grouped(rows: Sequence[Row], *keys: str) -> dict[tuple[str, ...], list[Row]]:
+    groups: dict[tuple[str, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    return groups
+
+
+def most_memory(rows: Sequence[Row]) -> str:
+    return f"{max(row['peak_mb'] for row in rows):.0f}"
+
+
+def spread(values: Sequence[float | None], style: str) -> str:
+    if not (known := [value for value in values if value is not None]):
+        return "-"
+    low, middle, high = (f"{f(known):{style}}" for f in (min, statistics.median, max))
+    return (middle if low == high else f"{middle} ({low} to {high})").replace("e-0", "e-")
+
+
+def markdown(table: Table) -> list[str]:
+    header, *body = table
+    return [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *body)]
