@@ -63,7 +63,7 @@ def fold(triangle: np.ndarray, rows: np.ndarray, *, is_triangular: bool) -> tupl
     return size * is_triangular, rows, blocks
 
 
-def cholesky(matrix: np.ndarray) -> np.ndarray:
+def cholesky(matrix: Any) -> np.ndarray:
     """The lower factor of a symmetric matrix, in its place; NaN if it is not definite, as in JAX.
 
     Only the upper triangle of `matrix` is read; what lies below it stays as it is.

@@ -42,7 +42,7 @@ PAPER_PROBLEMS = [
     *("poisson_unbounded", "heat_unbounded", "allen_cahn"),
 ]
 EXAMPLES = [name for name in config.options("problem") if name not in PAPER_PROBLEMS]
-STEP_CASES = {
+STEP_CASES: dict[str, Row] = {
     "2-d, 2000 points": {"dimension": 2, "interior": 2000, "boundary": 200},
     "9-d, 20,000 points": {"dimension": 9, "interior": 20_000, "boundary": 900},
 }
@@ -70,7 +70,7 @@ def steps(options: Options) -> Iterator[Row]:
 
 def scaling(options: Options) -> Iterator[Row]:
     for optimizer, factor in itertools.product(("adam", "gauss_newton"), (1, 10)):
-        sizes = {"dimension": 2, "interior": 2000 * factor, "boundary": 200 * factor}
+        sizes: Row = {"dimension": 2, "interior": 2000 * factor, "boundary": 200 * factor}
         for _ in range(options.repeats):
             row = contend(options, "fipinn_jax", "step", **sizes, optimizer=optimizer)
             yield {"case": f"{optimizer}, {2000 * factor} points", **row}

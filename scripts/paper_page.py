@@ -241,8 +241,8 @@ def _samplers(output: Path) -> Iterator[str]:
         at_end = [[own["rounds"][-1]["relative_l2_error"] for own in results[n]] for n in names]
         in_time = [[_error_at(own, budget) for own in results[n]] for n in names]
         count = max(own["n_points"] for each in results.values() for own in each)
-        for label, errors in ((f"{count} points", at_end), (f"{budget:.0f} s", in_time)):
-            rows.append([problem, label, *(spread(own, ".0e") for own in errors)])
+        for label, cells in ((f"{count} points", at_end), (f"{budget:.0f} s", in_time)):
+            rows.append([problem, label, *(spread(own, ".0e") for own in cells)])
         for axes, key, label in ((left, "n_points", "points"), (right, "seconds", "seconds")):
             for i, name in enumerate(names):
                 for order, own in enumerate(results[name]):

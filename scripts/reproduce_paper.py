@@ -54,7 +54,7 @@ def jobs(budget: str) -> Iterator[Job]:
         sais = "sais-gmm" if problem == "poisson_two_peaks" else "sais"
         rounds = 3 if is_quick or problem == "poisson_highdim" else 4
         arguments = f"problem={problem} samplers=[uniform,rar,{sais},subset] seeds=[{seeds}]"
-        arguments += f" max_rounds={rounds} report=false"
+        arguments += f" max_rounds={rounds} tolerance=1e-9 report=false"
         yield Job(f"samplers/{problem}", "compare", arguments, 1 if is_quick else 6)
     yield paper("exterior", "solve", f"problem=poisson_unbounded seed={seeds}", 25)
     yield paper("heat", "solve", f"problem=heat_unbounded seed={seeds}", 45)

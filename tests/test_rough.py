@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from conftest import SMALL, solve_text, written
+from conftest import SMALL, solve_text, statement, written
 
 import fipinn_jax as fp
 from fipinn_jax import config

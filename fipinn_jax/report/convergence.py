@@ -64,8 +64,8 @@ def read_sweep(folders: Sequence[Path]) -> tuple[list[Outcome], list[str]]:
             skipped.append(f"{path.parent}: it has no error against a reference.")
             continue
         settings = {**setup["settings"], "problem": setup["problem"]}
-        error, bound = result["relative_l2_error"], _bound(path.parent, result)
-        outcomes.append(Outcome(path.parent, settings, result["status"], error, bound))
+        figures = result["relative_l2_error"], _bound(path.parent, result)
+        outcomes.append(Outcome(path.parent, settings, result["status"], *figures))
     return outcomes, skipped
 
 

@@ -196,9 +196,10 @@ def draw_streams(axes: Axes, fields: Fields, stream: Fields) -> None:
     draw_field(
         axes, fields, stream.arrays["sizes"], f"size and streamlines of {stream.unknowns[0]}"
     )
-    flow, limits = np.ma.masked_invalid(stream.arrays["values"].T), axes.axis()
+    (x, y), (u, v) = stream.ticks, np.ma.masked_invalid(stream.arrays["values"].T)
+    limits = axes.axis()
     with np.errstate(all="ignore"):
-        axes.streamplot(*stream.ticks, *flow, color="w", linewidth=0.7, density=0.9, arrowsize=0.8)
+        axes.streamplot(x, y, u, v, color="w", linewidth=0.7, density=0.9, arrowsize=0.8)
     axes.axis(limits)
 
 
@@ -250,7 +251,7 @@ def draw_failure(
     """Where the residual exceeds its tolerance, under the points that were there and were added."""
     axes.locator_params(nbins=5)
     if failure.ndim == 1:
-        along = np.linspace(*fields.ticks[0, [0, -1]], len(failure))
+        along = np.linspace(fields.ticks[0, 0], fields.ticks[0, -1], len(failure))
         axes.semilogy(along, np.maximum(failure, 1e-12), "0.3", linewidth=0.9)
         band = axes.get_xaxis_transform()
         axes.fill_between(along, 0, 1, failure > 1, color=_FAILING(0.15), transform=band)

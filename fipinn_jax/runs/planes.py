@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import contourpy
 import numpy as np
@@ -77,7 +78,7 @@ class Plane:
     def outline(self, holds: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Closed loops around where something holds, each followed by a row of NaN."""
         inside = np.pad(holds(self.points).reshape(*map(len, self.ticks)), 1)
-        loops = contourpy.contour_generator(z=inside.T.astype(float)).lines(0.5)
+        loops: Any = contourpy.contour_generator(z=inside.T.astype(float)).lines(0.5)
         if not len(loops):
             return np.empty((0, 2))
         places = np.concatenate(loops) - 1

@@ -136,7 +136,7 @@ def _streams(main: Plane, field: Field) -> dict[str, tuple[Arrays, Arrays]]:
     if layout == "free" or not (vectors := _vectors(main)):
         return {}
     reach = np.linspace(-1, 1, _STREAM_GRID) * main.ticks[0][-1]
-    flat = [np.linspace(*own[[0, -1]], _STREAM_GRID) for own in main.ticks]
+    flat = [np.linspace(own[0], own[-1], _STREAM_GRID) for own in main.ticks]
     ticks = flat if layout == "to scale" else [reach, reach]
     x, y = (part.ravel() for part in np.meshgrid(*ticks, indexing="ij"))
     turn, own = np.ones(len(x)), np.column_stack([x, y])
@@ -144,7 +144,7 @@ def _streams(main: Plane, field: Field) -> dict[str, tuple[Arrays, Arrays]]:
         place, first = x + 1j * y if layout == "disc" else y + 1j * x, main.ticks[1][0]
         turn = np.exp(1j * np.angle(place))
         own = np.column_stack([np.abs(place), first + (np.angle(place) - first) % (2 * np.pi)])
-    points, found = main.lifted(own), {}
+    points, found = main.lifted(own), dict[str, tuple[Arrays, Arrays]]()
     for name, parts in itertools.islice(vectors.items(), _MOST_STREAMS):
         one, other = (evaluated(problem, field, part, points) for part in parts)
         flow = np.where(problem.reference.covers(points), (one + 1j * other) * turn, np.nan * 1j)

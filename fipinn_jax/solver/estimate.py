@@ -237,7 +237,9 @@ def estimate(
 
     reason: Doubt | None = None
     harmless = context.settings.general.tolerance / 10
-    if left < _SOLVED and max(left, _SOLVED / 100) * amplification.max() > _LOOSE:
+    # Beside its peak, a solution in many dimensions has next to no spread.
+    freedom = (amplification * np.minimum(spread / measured.spread, 1)).max()
+    if left < _SOLVED and max(left, _SOLVED / 100) * freedom > _LOOSE:
         reason = "not_unique"
     elif not relative.max() < NEAR:
         reason = "far"
