@@ -59,6 +59,7 @@ def block_jit(function: Callable[..., Any]) -> jax.stages.Wrapped:
         xla_cpu_use_fusion_emitters=False,
         xla_cpu_parallel_codegen_split_count=2,
         xla_cpu_prefer_vector_width=512,
+        xla_cpu_multi_thread_eigen=False,
     )
     return jax.jit(function, compiler_options=options)
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
+from scipy.linalg import cython_blas, cython_lapack, lapack
 
 from fipinn_jax.compiling import side_by_side
 
@@ -69,6 +69,9 @@ def cholesky(matrix: Any) -> np.ndarray:
     Only the upper triangle of `matrix` is read; what lies below it stays as it is.
     """
     lower, size, failures = np.asfortranarray(matrix.T), len(matrix), []
+    if size <= _PANEL:
+        lower, failed = lapack.dpotrf(lower, lower=True, clean=False, overwrite_a=True)
+        return lower * np.nan if failed else lower
 
     def factorise(own: slice) -> None:
         corner, below = lower[own, own], lower[own.stop :, own]

@@ -9,6 +9,7 @@ import itertools
 import json
 import os
 import platform
+import shutil
 import statistics
 import sys
 import tempfile
@@ -57,7 +58,7 @@ conditions:
   start: u(x, 0) = sin(pi x)
 """
 """The README's problem."""
-_CORES = {"one core": "0", "two cores": "0,1"}
+_CORES = {"one core": ["taskset", "-c", "0"], "two cores": ["taskset", "-c", "0,1"]}
 _IMPORTS = "import jax, flax.linen, optax, sympy, hydra"
 
 
@@ -69,19 +70,13 @@ def steps(options: Options) -> Iterator[Row]:
 
 
 def scaling(options: Options) -> Iterator[Row]:
-    for optimizer, factor in itertools.product(("adam", "gauss_newton"), (1, 10)):
-        sizes: Row = {"dimension": 2, "interior": 2000 * factor, "boundary": 200 * factor}
-        for _ in range(options.repeats):
-            row = contend(options, "fipinn_jax", "step", **sizes, optimizer=optimizer)
-            yield {"case": f"{optimizer}, {2000 * factor} points", **row}
-
-
-def cores(options: Options) -> Iterator[Row]:
-    """Needs Linux, for `taskset`."""
-    sizes = {"dimension": 2, "interior": 2000, "boundary": 200, "optimizer": "gauss_newton"}
-    for _, (case, own) in itertools.product(range(options.repeats), _CORES.items()):
-        row = contend(options, "fipinn_jax", "step", ["taskset", "-c", own], **sizes)
-        yield {"case": f"Gauss-Newton, {case}", **row}
+    """With the points, and with the cores where `taskset` can take one away."""
+    cores = _CORES if shutil.which("taskset") else {"all cores": []}
+    for count, _ in itertools.product((2000, 5000, 20_000), range(options.repeats)):
+        sizes: Row = {"dimension": 2, "interior": count, "boundary": count // 10}
+        for case, pin in cores.items():
+            row = contend(options, "fipinn_jax", "step", pin, **sizes, optimizer="gauss_newton")
+            yield {"case": f"Gauss-Newton, {count} points, {case}", **row}
 
 
 def race(options: Options) -> Iterator[Row]:
@@ -232,7 +227,6 @@ def compare_estimates(rows: Sequence[Row], path: Path) -> str:
 PARTS: dict[str, tuple[Callable[[Options], Iterator[Row]], Callable[[Sequence[Row]], Table]]] = {
     "steps": (steps, step_table),
     "scaling": (scaling, step_table),
-    "cores": (cores, step_table),
     "classical": (classical, classical_table),
     "race": (race, race_table),
     "startup": (startup, startup_table),
