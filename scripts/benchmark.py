@@ -87,9 +87,8 @@ def race(options: Options) -> Iterator[Row]:
     for seed in range(options.seeds):
         for who in ["fipinn_jax", *["DeepXDE/pytorch"] * bool(options.peers)]:
             yield contend(options, who, "burgers", cap=options.cap, goal=0, seed=seed)
-    for optimizer in ("ssbroyden", "natural_gradient") if options.peers else ():
-        arguments = {"cap": options.cap, "goal": 1e-4, "seed": 0, "optimizer": optimizer}
-        yield contend(options, f"jinns/{optimizer}", "burgers", **arguments)
+    if options.peers:
+        yield contend(options, "jinns/ssbroyden", "burgers", cap=options.cap, goal=1e-4, seed=0)
 
 
 def startup(options: Options) -> Iterator[Row]:
@@ -257,6 +256,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "python": platform.python_version(),
     }
     for part in options.parts:
+        options.known = results.get("accuracy", [])
         earlier = results.get(part, []) if part == "accuracy" else []
         fresh: list[Row] = []
         for row in PARTS[part][0](options):

@@ -28,8 +28,9 @@ def classical(options: Options) -> Iterator[Row]:
         points, truth = _reference(options, problem)
         np.savez(options.output / f"{problem}.npz", points=points, values=truth)
         errors = []
+        known = {row["seed"]: row for row in options.known if row["case"] == problem}
         for seed in range(options.seeds):
-            row = solved(options, problem, seed)
+            row = known.get(seed) or solved(options, problem, seed)
             errors.append(_error(fp.load(options.output / row["folder"])(points), truth))
             yield {**row, "who": "fipinn_jax", "error": errors[-1], "setting": "default"}
         for level in range(2, _FINEST):

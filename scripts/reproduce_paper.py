@@ -20,10 +20,11 @@ _SMALLER = {
 }
 """What brings the two largest experiments within a few hours of one core."""
 _QUICK = "max_rounds=3 optimizer.steps=200 optimizer.learning_rate=3e-3 points.interior=500"
+_QUICK += " network.width=10 network.depth=4"
 _QUICK_EXTRAS = {
     "burgers": "optimizer.lbfgs_steps=200",
     "nine_dimensions": "points.add=250",
-    "allen_cahn": "network.width=16 network.depth=3 points.add=250",
+    "allen_cahn": "points.add=250",
 }
 
 
@@ -45,11 +46,11 @@ def jobs(budget: str) -> Iterator[Job]:
         name = folder.partition("/")[0]
         more = "" if is_full else _SMALLER.get(name, "")
         if is_quick:
-            more, minutes = f"{_QUICK} {_QUICK_EXTRAS.get(name, '')}", 0.7
+            more, minutes = f"{_QUICK} {_QUICK_EXTRAS.get(name, '')}", 0.6
         return Job(folder, command, f"recipe=paper {arguments} {more}", minutes)
 
     for sweep in SWEEPS[: 1 if is_quick else None]:
-        yield Job(f"rates/{sweep}", "solve", f"sweep={sweep} seed={seeds}", 1 if is_quick else 3)
+        yield Job(f"rates/{sweep}", "solve", f"sweep={sweep} seed={seeds}", 1 if is_quick else 5)
     for problem in SAMPLER_PROBLEMS[: 1 if is_quick else None]:
         sais = "sais-gmm" if problem == "poisson_two_peaks" else "sais"
         rounds = 3 if is_quick or problem == "poisson_highdim" else 4
@@ -57,7 +58,7 @@ def jobs(budget: str) -> Iterator[Job]:
         arguments += f" max_rounds={rounds} tolerance=1e-9 report=false"
         yield Job(f"samplers/{problem}", "compare", arguments, 1 if is_quick else 6)
     yield paper("exterior", "solve", f"problem=poisson_unbounded seed={seeds}", 25)
-    yield paper("heat", "solve", f"problem=heat_unbounded seed={seeds}", 45)
+    yield paper("heat", "solve", f"problem=heat_unbounded seed={seeds}", 30)
     yield paper("peak", "compare", f"problem=poisson_peak seeds=[{seeds}]", 90)
     yield paper("burgers", "compare", "problem=burgers seeds=[0]", 40)
     for name, (problem, changes) in {} if is_quick else ABLATIONS.items():

@@ -1,4 +1,7 @@
-"""jinns in the benchmark, in float64, with each of its second-order optimizers."""
+"""jinns in the benchmark, in float64, with self-scaled Broyden.
+
+Its natural gradient stays above an error of 0.3 on this problem.
+"""
 
 from typing import Any
 
@@ -9,7 +12,6 @@ jax.config.update("jax_enable_x64", True)
 import equinox as eqx
 import jax.numpy as jnp
 import jinns
-import optax
 from jinns.solver import GetJinnsVariableName
 from protocol import Stopwatch, serve
 
@@ -22,10 +24,8 @@ def callback_gradient(params: Any, batch: Any, loss: Any) -> Any:
     return jax.grad(callback_value)(params, batch, loss)
 
 
-def burgers(
-    cap: float, goal: float, seed: int, optimizer: str, interior: int = 8000, width: int = 14
-) -> None:
-    """Uniform points are all that these optimizers get, so there are enough to see the shock."""
+def burgers(cap: float, goal: float, seed: int, interior: int = 8000, width: int = 14) -> None:
+    """Uniform points are all that this optimizer gets, so there are enough to see the shock."""
     stopwatch = Stopwatch(cap, goal)
     network_key, data_key = jax.random.split(jax.random.key(seed))
     hidden = [
@@ -51,15 +51,10 @@ def burgers(
         initial_condition_fun=lambda x: -jnp.sin(jnp.pi * x),
         params=params,
     )
-    extras: dict[str, Any] | None = None
-    if optimizer == "natural_gradient":
-        search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=15)
-        method, burst = jinns.optimizers.vanilla_ngd(linesearch=search), 50
-    else:
-        method, burst = jinns.optimizers.scale_by_SSBroyden_family(), 250
-        names = {"value": "train_loss_value", "grad_pt": "grads", "batch": "batch", "loss": "loss"}
-        extras = {key: GetJinnsVariableName(name) for key, name in names.items()}
-        extras |= {"value_fn": callback_value, "grad_fn": callback_gradient}
+    method, burst = jinns.optimizers.scale_by_SSBroyden_family(), 250
+    names = {"value": "train_loss_value", "grad_pt": "grads", "batch": "batch", "loss": "loss"}
+    extras: dict[str, Any] = {key: GetJinnsVariableName(name) for key, name in names.items()}
+    extras |= {"value_fn": callback_value, "grad_fn": callback_gradient}
 
     @jax.jit  # compiled once, where calling `solve` again would compile again
     def train(params: Any, state: Any) -> tuple[Any, Any]:
