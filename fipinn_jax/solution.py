@@ -17,10 +17,9 @@ from fipinn_jax.errors import InputError, ProblemWarning
 from fipinn_jax.problem import imaginary
 from fipinn_jax.problem.expressions import blaming, parse_value
 from fipinn_jax.problem.field import Field
-from fipinn_jax.runs.checkpoint import Answer
 from fipinn_jax.runs.outputs import evaluated
 from fipinn_jax.runs.runner import Outcome
-from fipinn_jax.runs.sections import sections
+from fipinn_jax.runs.sections import solution_sections
 from fipinn_jax.runs.verdict import verdict
 
 if TYPE_CHECKING:
@@ -124,7 +123,7 @@ class Solution:
 
     def _sections(self) -> tuple[Any, Any]:
         with jax.enable_x64(True):
-            return sections(self._problem, Answer(self._field, self._better))
+            return solution_sections(self._problem, self._field)
 
     def __repr__(self) -> str:
         return f"Solution(problem={self._problem.name!r}, status={self.status!r})"

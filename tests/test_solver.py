@@ -184,6 +184,7 @@ def test_python_residuals_can_be_nonlocal(tmp_path):
     solution = solve_small(stated, output=tmp_path)
     assert solution.status == "converged" and error(solution) < 1e-6
     assert (fp.load(tmp_path)(GRID) == solution(GRID)).all()
+    assert "data:image/png" in fp.load(tmp_path)._repr_html_()
     with pytest.raises(fp.InputError, match="Python functions"):
         fp.solve(resume=tmp_path)
 

@@ -23,6 +23,8 @@ from fipinn_jax.runs.planes import Plane, further_planes, main_plane, slider_gri
 from fipinn_jax.solver.state import Round
 
 Arrays = dict[str, Any]
+Parts = dict[str, tuple[Arrays, Arrays]]
+"""By name: arrays, and notes on them."""
 
 _MOST_SCATTERED = 20_000
 _SLIDER_POINTS = 80_000
@@ -31,13 +33,9 @@ _STREAM_GRID, _MOST_STREAMS = 61, 2
 _ROUND_LINE, _ROUND_PLANE, _MOST_ROUNDS = 501, 101, 40
 
 
-def write_sections(folder: Path, problem: Statement, answer: Answer, *, whole: bool) -> None:
-    files.write_arrays(folder / files.FIELDS, *sections(problem, answer, whole=whole))
-
-
 @np.errstate(all="ignore")
-def sections(problem: Statement, answer: Answer, *, whole: bool = True) -> tuple[Arrays, Arrays]:
-    """Arrays, and notes on them. Unless `whole`, only those of the main plane."""
+def write_sections(folder: Path, problem: Statement, answer: Answer, *, whole: bool) -> None:
+    """Unless `whole`, only the main plane."""
     (field, better), reference, main = answer, problem.reference, main_plane(problem)
     arrays, notes = _on_plane(main, field)
     points, values = main.points, arrays["values"].reshape(len(main.points), -1)
@@ -57,15 +55,15 @@ def sections(problem: Statement, answer: Answer, *, whole: bool = True) -> tuple
         arrays["error_points"] = at[:, main.axes]
         arrays["point_errors"] = problem.values_of(field, at) - true
     notes |= {"outputs": list(outputs), "equations": [term.name for term in equations]}
-    notes |= {"statement": list(_statement(problem)), "parts": {}}
-    parts = {
-        f"slice {i}": _on_plane(own, field) for i, own in enumerate(further_planes(main) * whole)
-    }
-    parts |= {**_streams(main, field), **_frames(main, field)} if whole else {}
-    for name, (own_arrays, own_notes) in parts.items():
-        arrays |= {f"{name}/{key}": array for key, array in own_arrays.items()}
-        notes["parts"][name] = own_notes
-    return arrays, files.strict(notes)
+    parts = _slices(main, field) | _streams(main, field) | _frames(main, field) if whole else {}
+    files.write_arrays(folder / files.FIELDS, *_joined(problem, arrays, notes, parts))
+
+
+@np.errstate(all="ignore")
+def solution_sections(problem: Statement, field: Field) -> tuple[Arrays, Arrays]:
+    """What the picture of a solution takes. It calls no Python function, which may be lost."""
+    main = main_plane(problem)
+    return _joined(problem, *_on_plane(main, field), _slices(main, field) | _streams(main, field))
 
 
 @np.errstate(all="ignore")
@@ -85,6 +83,18 @@ def write_round(folder: Path, problem: Statement, checked: Round, number: int) -
     arrays[f"failure {number}"] = plane.shaped(np.max(sizes, 0)[:, None])[..., 0].astype("f4")
     arrays[f"values {number}"] = plane.shaped(problem.values_of(checked.field, plane.points))
     files.write_arrays(path, {**arrays, "ticks": np.array(plane.ticks)}, {})
+
+
+def _joined(
+    problem: Statement, arrays: Arrays, notes: Arrays, parts: Parts
+) -> tuple[Arrays, Arrays]:
+    more = {f"{name}/{key}": a for name, (own, _) in parts.items() for key, a in own.items()}
+    notes = {**notes, "parts": {name: own for name, (_, own) in parts.items()}}
+    return arrays | more, files.strict({**notes, "statement": list(_statement(problem))})
+
+
+def _slices(main: Plane, field: Field) -> Parts:
+    return {f"slice {i}": _on_plane(own, field) for i, own in enumerate(further_planes(main))}
 
 
 def _on_plane(plane: Plane, field: Field) -> tuple[Arrays, Arrays]:
@@ -113,7 +123,7 @@ def _is_behind(problem: Statement, indicator: sp.Expr, points: np.ndarray) -> np
     return at_points(problem, indicator, points) > 0.5
 
 
-def _frames(main: Plane, field: Field) -> dict[str, tuple[Arrays, Arrays]]:
+def _frames(main: Plane, field: Field) -> Parts:
     """The unknowns and plain outputs at every stop of the sliders."""
     problem, (grid, seen) = main.problem, slider_grid(main, _SLIDER_POINTS)
     if len(grid.axes) == seen:
@@ -130,7 +140,7 @@ def _frames(main: Plane, field: Field) -> dict[str, tuple[Arrays, Arrays]]:
     return {"frames": (arrays, {**notes, "moves_in_space": len(problem.domain.space_axes) > 2})}
 
 
-def _streams(main: Plane, field: Field) -> dict[str, tuple[Arrays, Arrays]]:
+def _streams(main: Plane, field: Field) -> Parts:
     """Each vector by its components along the paper's two axes, on an even grid of the paper."""
     problem, layout = main.problem, main.layout
     if layout == "free" or not (vectors := _vectors(main)):
@@ -144,7 +154,7 @@ def _streams(main: Plane, field: Field) -> dict[str, tuple[Arrays, Arrays]]:
         place, first = x + 1j * y if layout == "disc" else y + 1j * x, main.ticks[1][0]
         turn = np.exp(1j * np.angle(place))
         own = np.column_stack([np.abs(place), first + (np.angle(place) - first) % (2 * np.pi)])
-    points, found = main.lifted(own), dict[str, tuple[Arrays, Arrays]]()
+    points, found = main.lifted(own), Parts()
     for name, parts in itertools.islice(vectors.items(), _MOST_STREAMS):
         one, other = (evaluated(problem, field, part, points) for part in parts)
         flow = np.where(problem.reference.covers(points), (one + 1j * other) * turn, np.nan * 1j)
