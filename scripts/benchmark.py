@@ -72,7 +72,7 @@ def steps(options: Options) -> Iterator[Row]:
 def scaling(options: Options) -> Iterator[Row]:
     """With the points, and with the cores where `taskset` can take one away."""
     cores = _CORES if shutil.which("taskset") else {"all cores": []}
-    for count, _ in itertools.product((2000, 5000, 20_000), range(options.repeats)):
+    for count, _ in itertools.product((2000, 5000), range(options.repeats)):
         sizes: Row = {"dimension": 2, "interior": count, "boundary": count // 10}
         for case, pin in cores.items():
             row = contend(options, "fipinn_jax", "step", pin, **sizes, optimizer="gauss_newton")

@@ -8,7 +8,7 @@ import json
 from pathlib import Path
 
 import benchmark
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 from measuring import Row, grouped, spread
 
 from fipinn_jax import config
@@ -26,9 +26,12 @@ no reference. Seconds are for the whole command with no cache, on the machine of
 """
 
 
-def picture(folder: Path) -> Figure:
+_OVERVIEW = ("burgers", "kovasznay", "l_section", "drum", "thick_cylinder", "epidemic")
+"""The README's picture."""
+
+
+def draw(axes: Axes, folder: Path) -> None:
     fields = plots.Fields.read(folder)
-    figure, (axes,) = page.flowing(1)
     if streams := fields.of_kind("stream"):
         plots.draw_streams(axes, fields, streams[0])
     elif len(fields.axes) == 2:
@@ -39,7 +42,6 @@ def picture(folder: Path) -> Figure:
         axes.plot(fields.ticks[0], fields.arrays["values"], label=fields.unknowns)
         fields.label(axes, "")
         axes.legend()
-    return figure
 
 
 def entry(name: str, rows: list[Row]) -> str:
@@ -73,11 +75,17 @@ def main() -> None:
     for title, names in groups.items():
         lines += [f"## {title}\n", "| Solution | Problem | Result |", "|---|---|---|"]
         for name in names:
-            figure = picture(options.output / known[name,][0]["folder"])
+            figure, (axes,) = page.flowing(1)
+            draw(axes, options.output / known[name,][0]["folder"])
             page.save(figure, options.docs / "gallery" / f"{name}.png", dpi=64)
             lines.append(entry(name, known[name,]))
         lines.append("")
     (options.docs / "gallery.md").write_text("\n".join(lines), "utf-8")
+    figure, panels = page.flowing(len(_OVERVIEW))
+    for axes, name in zip(panels, _OVERVIEW, strict=True):
+        draw(axes, options.output / known[name,][0]["folder"])
+        plots.entitle(axes, name)
+    page.save(figure, options.docs / "gallery" / "overview.png", dpi=72)
 
 
 if __name__ == "__main__":
