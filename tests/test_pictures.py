@@ -40,7 +40,7 @@ const stops = [slider.min, slider.max].map((stop) => {
   slider.value = stop;
   slider.dispatchEvent(new Event("input"));
   const pixel = (x, y) => [...canvas.getContext("2d").getImageData(2 * x, 2 * y, 1, 1).data];
-  return [document.querySelector("output").textContent, pixel(345, 166), pixel(214, 166)];
+  return [document.querySelector("output").textContent, pixel(353, 166), pixel(222, 166)];
 });
 document.body.dataset.found = JSON.stringify({
   stops,
@@ -172,8 +172,10 @@ def test_two_unknowns_are_a_vector_if_their_divergence_is_taken(law, vectors):
         (
             "-div(grad(u)) * (0 < x <= 1)",
             "mtext",
-            "\u2212 \u2207\u00b7 \u2207 u ( 0 < x \u2264 1 )",
+            "\u2212 ( \u2207\u00b7 \u2207 u ) ( 0 < x \u2264 1 )",
         ),
+        ("2 laplacian(u) x", "mtext", "2 ( \u2207\u00b2 u ) x"),
+        ("diff(u, x)^2", "mfrac msup", "( \u2202 u \u2202 x ) 2"),
         ("u'(0) + lambda", "msup", "u \u2032 ( 0 ) + \u03bb"),
     ],
 )

@@ -46,11 +46,13 @@ def _set(tree: Tree) -> str:
         case "/":
             return _element("mfrac", *(_set(_bare(part)) for part in parts))
         case "^":
-            base = _bracketed(parts[0][1]) if parts[0][0] == "group" else _set(parts[0])
+            base = _bracketed(parts[0][1]) if parts[0][0] == "group" else _factor(parts[0])
+            is_tall = parts[0][0] == "call" and parts[0][2][1] == "diff"
+            base = _bracketed(parts[:1]) if is_tall else base
             return _element("msup", base, _set(_bare(parts[1])))
         case "*":
             between = _sign(DOT) if _starts_with_digit(parts[1]) else _THIN
-            return _row(_set(parts[0]), between, _set(parts[1]))
+            return _row(_factor(parts[0]), between, _set(parts[1]))
         case "negative":
             return _row(_sign(_MINUS), _set(parts[0]))
         case "compare":
@@ -68,6 +70,18 @@ def _set(tree: Tree) -> str:
         case "call" | "laplace":
             return _call(value[1] if kind == "call" else kind, parts)
     return _row(_sign(kind).join(map(_set, parts)))
+
+
+def _factor(tree: Tree) -> str:
+    """One that more factors follow, which an operator sign at its end must not seem to take in."""
+    kind, parts, value = tree
+    if kind == "laplace" or (kind == "call" and value[1] in (*_OPERATORS, *_PRODUCTS)):
+        return _bracketed([tree])
+    if kind == "negative":
+        return _row(_sign(_MINUS), _factor(parts[0]))
+    if kind == "*" and not _starts_with_digit(parts[1]):
+        return _row(_factor(parts[0]), _THIN, _factor(parts[1]))
+    return _set(tree)
 
 
 def _call(name: str, parts: Sequence[Tree]) -> str:
