@@ -9,6 +9,7 @@ from scipy.optimize import least_squares
 
 import fipinn_jax as fp
 from fipinn_jax.runs.runner import Run
+from fipinn_jax.solver import windows
 
 LOGISTIC = """
     coordinates: {t: [0, 60]}
@@ -130,3 +131,20 @@ def test_coming_to_rest_is_not_taken_for_growth_of_the_error():
     assert solution.status == "converged"
     assert all(record["estimated_l2_error"] for record in solution.result["rounds"])
     assert solution([400])[0] == pytest.approx([1, 0], abs=1e-9)
+
+
+def test_two_poor_windows_do_not_loosen_an_odes_tolerance(monkeypatch):
+    real, made_up = windows._attempt, [4e-3, 3e-3]
+
+    def attempt(*arguments):
+        found, status = yield from real(*arguments)
+        if not made_up:
+            return found, status
+        error = found.assessment.error._replace(over_spread={"u": made_up.pop(0)})
+        return found._replace(assessment=found.assessment._replace(error=error)), "max_rounds"
+
+    monkeypatch.setattr(windows, "_attempt", attempt)
+    text = "{coordinates: {t: [0, 1]}, unknowns: [u], equations: [u' = -u], conditions: [u(0) = 1]}"
+    solution = solve_text(text)
+    assert not made_up and solution.status == "converged"
+    assert solution.result["rounds"][0]["reached"] < 0.2

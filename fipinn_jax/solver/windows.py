@@ -69,7 +69,10 @@ def advance(
                 attempt.assessment.state.round,
             )
             return _passed(context, march, attempt), attempt.assessment, None
-        if best is not None and error > best.assessment.error.worst / 2:
+        lowest = np.inf if best is None else best.assessment.error.worst
+        # An ODE's windows are cheap, and two poor ones in a row may both have met a sharp turn.
+        insists = context.is_small and lowest > tolerance and failures < _MOST_FAILURES // 2
+        if best is not None and error > lowest / 2 and not insists:
             # Shorter windows are no better, so this is all that the network can do here.
             best = min(best, attempt, key=lambda own: own.assessment.error.worst)
             share = 2 * best.assessment.error.worst / tolerance
