@@ -21,8 +21,8 @@ _HEAD = """# Gallery
 page. Run one with `fipinn problem=NAME`, or copy its file as a start for your own.
 
 Errors are relative L2 errors: medians, with ranges, over three seeds. A dash marks a problem with
-no reference. Seconds are for the whole command with no cache, on the machine of
-[Performance](performance.md).
+no reference. Seconds are for the whole command with no cache, on one core of the machine of
+[Performance](performance.md), with another run on the other.
 """
 
 
@@ -70,7 +70,9 @@ def main() -> None:
     groups = {"The paper's problems": benchmark.PAPER_PROBLEMS, "Examples": benchmark.EXAMPLES}
     known = measured()
     if missing := [n for own in groups.values() for n in own if len(known.get((n,), ())) < 3]:
-        benchmark.main(["accuracy", "--output", str(options.output), "--problems", *missing])
+        benchmark.main(
+            ["accuracy", "--jobs", "2", "--output", str(options.output), "--problems", *missing]
+        )
     lines, known = [_HEAD], measured()
     for title, names in groups.items():
         lines += [f"## {title}\n", "| Solution | Problem | Result |", "|---|---|---|"]

@@ -136,7 +136,7 @@ def test_blockwise_normal_equations_match_autodiff(kind, keep, monkeypatch):
     ]
     trainer = HostTrainer(ansatz, None, ansatz.problem.terms)
     host = HostObjective(ansatz, weights, *trainer.prepare(rows)).linearise(np.asarray(vector))
-    found += [host.loss, host.slope, np.tril(host.gram), *host.probe(np.asarray(vector) + 0.01)]
+    found += [host.loss, host.slope, np.tril(host.gram.T), *host.probe(np.asarray(vector) + 0.01)]
     for ours, theirs in zip(found, expected + expected[:5], strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
 
