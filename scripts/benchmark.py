@@ -13,6 +13,7 @@ import shutil
 import statistics
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -100,10 +101,13 @@ def startup(options: Options) -> Iterator[Row]:
                 Path(scratch, "heat.yaml").write_text(_HEAT.replace("0.1", constant))
                 run = Path(scratch, constant)
                 arguments = [f"problem_file={scratch}/heat.yaml", f"hydra.run.dir={run}"]
+                started = time.time()
                 row = timed([*ours, *arguments, f"seed={seed}"], FIPINN_CACHE=scratch)
                 if json.loads((run / "result.json").read_text())["status"] != "converged":
                     sys.exit("The README's problem did not converge.")
-                yield {"case": f"heat.yaml, {case}", **row}
+                seconds = (run / "result.json").stat().st_mtime - started
+                yield {"case": f"heat.yaml, {case}: verdict", **row, "wall_seconds": seconds}
+                yield {"case": f"heat.yaml, {case}: report too", **row}
         for text in ("--help", "optimizer.steps=0"):
             yield {"case": text, **timed([*ours, text])}
 

@@ -95,6 +95,8 @@ class Run:
                 result = outcome.result
             finally:
                 self.observer.closed(result, self._target)
+            if self._target is not None and self.setup.settings.general.report and self.draw:
+                self.draw(self._target)  # after the verdict, which need not wait for it
             if self._signalled.is_set() and result["status"] != "interrupted":
                 raise KeyboardInterrupt  # too late to stop the solver, whose answer is saved
         return outcome
@@ -134,8 +136,6 @@ class Run:
             checkpoints.write_answer(folder, answer, last.state)
             write_sections(folder, setup.problem, answer, whole=setup.settings.general.report)
             files.write_json(folder / files.RESULT, result)
-            if setup.settings.general.report and self.draw is not None:
-                self.draw(folder)
         return Outcome(setup.problem, answer, result, self.folder)
 
     def _follow(
