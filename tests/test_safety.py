@@ -89,7 +89,7 @@ def test_resuming_refuses_another_order_and_leaves_no_stale_report(tmp_path):
 
 
 def test_a_signal_during_the_figures_ends_as_interrupted(tmp_path, monkeypatch):
-    monkeypatch.setattr(fp.api, "draw", lambda _: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr("fipinn_jax.api.draw", lambda _: signal.raise_signal(signal.SIGTERM))
     with pytest.raises(KeyboardInterrupt):
         solve_small(output=tmp_path, report=True)
     assert fp.load(tmp_path).status == "converged"
