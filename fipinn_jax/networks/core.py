@@ -137,16 +137,15 @@ class Core:
         jet = Jet.of_points(points - center, wanted).affine(lambda part: part / half)
         if not (self.periodic or self.further):
             return jet
-        periodic, plain = (
-            np.array(self.periodic, int),
-            np.setdiff1d(np.arange(self.dimension), self.periodic),
-        )
-        orders = range(1, self.network.periodic_harmonics + 1)
-        phases = jet.affine(
-            lambda part: jnp.concatenate([order * np.pi * part[periodic] for order in orders])
-        )
-        parts = [phases.waves()] if len(periodic) else []
-        parts.append(jet.affine(lambda part: part[plain]))
+        plain = np.setdiff1d(np.arange(self.dimension), self.periodic)
+        parts = [jet.affine(lambda part: part[plain])]
+        if self.periodic:
+            periodic = np.array(self.periodic)
+            orders = range(1, self.network.periodic_harmonics + 1)
+            phases = jet.affine(
+                lambda part: jnp.concatenate([order * np.pi * part[periodic] for order in orders])
+            )
+            parts.insert(0, phases.waves())
         return concatenate([*parts, Jet(dict(zip(wanted.channels, more, strict=True)), wanted)])
 
 
