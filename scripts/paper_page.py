@@ -23,6 +23,7 @@ ABLATIONS = {
     "peak": (
         "poisson_peak",
         {
+            "the recipe": "",
             "normal initialisation": "network.initialisation=normal",
             "no frozen layers": "frozen_layers=0",
             "fresh optimizer state": "keep_optimizer_state=false",
@@ -35,6 +36,7 @@ ABLATIONS = {
     "heat": (
         "heat_unbounded",
         {
+            "the recipe": "",
             "initial points left of 0": "points.condition_start=null",
             "scaled inputs": "network.input_scaling=true",
             "narrow levels": "sampler.level_spread=1",
@@ -44,6 +46,7 @@ ABLATIONS = {
     "exterior": (
         "poisson_unbounded",
         {
+            "the recipe": "",
             "scaled inputs": "network.input_scaling=true",
             "narrow last proposal": "sampler.widen_by_levels=false",
         },
@@ -153,9 +156,9 @@ def _experiment(output: Path, name: str) -> Iterator[str]:
 
 
 def _error_in_plane(run: Path) -> float:
-    arrays = Fields.read(run).arrays
-    errors = arrays["errors"]
-    return float(np.linalg.norm(errors) / np.linalg.norm(arrays["values"] - errors))
+    fields = Fields.read(run)
+    error, truth = fields.arrays["errors"][..., 0], np.asarray(fields.truth(0))
+    return float(np.linalg.norm(error) / np.linalg.norm(truth))
 
 
 def _settings(run: Path) -> str:
@@ -218,17 +221,12 @@ def _rates(output: Path) -> Iterator[str]:
 
 
 def _ablations(output: Path) -> Iterator[str]:
-    rows = []
-    for name, (_, changes) in ABLATIONS.items():
-        found = {
-            "the recipe": _finished(output / name, "seed_1/sais" if name == "peak" else "seed_1")
-        }
-        for label in changes:
-            found[label] = _finished(output / "ablations" / name, f"{label.replace(' ', '_')}/*")
-        if sum(map(bool, found.values())) > 1:
-            for label, own in found.items():
-                errors = [r["relative_l2_error"] for run in own for r in _result(run)["rounds"][:4]]
-                rows.append([name, label, ", ".join(f"{e:.2g}" for e in errors) or "not run yet"])
+    rows = [
+        [name, label, ", ".join(f"{r['relative_l2_error']:.2g}" for r in _result(run)["rounds"])]
+        for name, (_, changes) in ABLATIONS.items()
+        for label in changes
+        for run in _finished(output / "ablations" / name, f"{label.replace(' ', '_')}/*")
+    ]
     if rows:
         yield page.table(["experiment", "setting", "error by round, at seed 1"], rows)
 
