@@ -15,6 +15,7 @@ from conftest import LINE, ROOT, SMALL_ARGUMENTS, run_command
 import fipinn_jax as fp
 from fipinn_jax import config
 from fipinn_jax.cli import compare, convergence, predict, solve
+from fipinn_jax.report import comparison
 from fipinn_jax.runs.runner import Run
 
 FIXTURE = ROOT / "tests" / "data" / "run_v1"
@@ -215,6 +216,10 @@ def test_a_comparison_is_fair(tmp_path, capsys, line_file):
     assert one[2]["relative_l2_error"] != other[2]["relative_l2_error"]
     assert [r["n_points"] for r in one] == [r["n_points"] for r in other] == [160, 192, 224]
     assert (tmp_path / "c" / "report.html").read_text().count("data:image/png") == 3
+    panels = comparison.points({"uniform": tmp_path / "c/seed_0/uniform"}).axes
+    assert [axes.get_title() for axes in panels] == [
+        f"uniform: 32 added after round {number}" for number in (1, 2)
+    ]
 
 
 def test_a_compared_run_that_stalls_still_gets_all_its_points(tmp_path, line_file):

@@ -95,6 +95,8 @@ def points(
     runs: Mapping[str, Path], numbers: Sequence[int] = (1, 2, 3), names: Sequence[str] | None = None
 ) -> Figure:
     """What was added after each of some rounds; by default along the axes of the other pictures."""
+    last = max(plots.read_points(run, ())[1].max() for run in runs.values())
+    numbers = [number for number in numbers if number <= last] or numbers[:1]
     figure, grid = page.panels(len(runs), len(numbers))
     for row, (name, run) in zip(grid, runs.items(), strict=True):
         fields = Fields.read(run)
