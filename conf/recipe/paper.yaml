@@ -87,7 +87,8 @@ problems:
     epsilon_r: 0.01
     epsilon_p: 0.001
     causal: true
-    points: {interior: 1000}
+    # A network with ten harmonics wiggles between 200 random initial points.
+    points: {interior: 1000, condition: 512, design: latin}
     weights: {initial: 100}
     options:
       mlp: {width: 128, depth: 6, periodic_harmonics: 10}
