@@ -19,19 +19,19 @@ SWEEPS = ("peak_epsilon_p", "peak_epsilon_r", "burgers_epsilon_p", "burgers_epsi
 SAMPLER_PROBLEMS = (
     *("poisson_peak", "poisson_two_peaks", "burgers", "poisson_highdim", "poisson_unbounded"),
 )
+_PEAK_BY_THE_TEXT = {
+    "normal initialisation": "network.initialisation=normal",
+    "no frozen layers": "frozen_layers=0",
+    "fresh optimizer state": "keep_optimizer_state=false",
+    "random first points": "points.design=random",
+    "last proposal from the elite": "sampler.final_fit=elite",
+    "7 layers": "network.depth=7",
+    "10000 steps": "optimizer.steps=10000",
+}
 ABLATIONS = {
     "peak": (
         "poisson_peak",
-        {
-            "the recipe": "",
-            "normal initialisation": "network.initialisation=normal",
-            "no frozen layers": "frozen_layers=0",
-            "fresh optimizer state": "keep_optimizer_state=false",
-            "random first points": "points.design=random",
-            "last proposal from the elite": "sampler.final_fit=elite",
-            "7 layers": "network.depth=7",
-            "10000 steps": "optimizer.steps=10000",
-        },
+        {"the recipe": "", **_PEAK_BY_THE_TEXT, "all seven": " ".join(_PEAK_BY_THE_TEXT.values())},
     ),
     "heat": (
         "heat_unbounded",
@@ -49,6 +49,7 @@ ABLATIONS = {
             "the recipe": "",
             "scaled inputs": "network.input_scaling=true",
             "narrow last proposal": "sampler.widen_by_levels=false",
+            "prior of variance 36": "problem.prior.covariance=36",
         },
     ),
 }
@@ -221,14 +222,15 @@ def _rates(output: Path) -> Iterator[str]:
 
 
 def _ablations(output: Path) -> Iterator[str]:
-    rows = [
-        [name, label, ", ".join(f"{r['relative_l2_error']:.2g}" for r in _result(run)["rounds"])]
-        for name, (_, changes) in ABLATIONS.items()
-        for label in changes
-        for run in _finished(output / "ablations" / name, f"{label.replace(' ', '_')}/*")
-    ]
+    rows = []
+    for name, (_, changes) in ABLATIONS.items():
+        for label in changes:
+            for run in _finished(output / "ablations" / name, f"{label.replace(' ', '_')}/*"):
+                result = _result(run)
+                errors = ", ".join(f"{own['relative_l2_error']:.2g}" for own in result["rounds"])
+                rows.append([name, label, errors, result["status"]])
     if rows:
-        yield page.table(["experiment", "setting", "error by round, at seed 1"], rows)
+        yield page.table(["experiment", "setting", "error by round, at seed 1", "ended"], rows)
 
 
 def _samplers(output: Path) -> Iterator[str]:

@@ -61,11 +61,11 @@ def jobs(budget: str) -> Iterator[Job]:
     yield paper("exterior", "solve", f"problem=poisson_unbounded seed={seeds}", 45)
     yield paper("heat", "solve", f"problem=heat_unbounded seed={seeds}", 30)
     yield paper("peak", "compare", f"problem=poisson_peak seeds=[{seeds}]", 100)
-    yield paper("burgers", "compare", "problem=burgers seeds=[0]", 40)
+    yield paper("burgers", "compare", f"problem=burgers seeds=[{seeds}]", 45)
     for name, (problem, changes) in {} if is_quick else ABLATIONS.items():
         for label, change in changes.items():
             arguments = f"problem={problem} seed=1 max_rounds=4 report=false {change}"
-            yield paper(f"ablations/{name}/{label.replace(' ', '_')}", "solve", arguments, 5)
+            yield paper(f"ablations/{name}/{label.replace(' ', '_')}", "solve", arguments, 6)
     # Six updates, as in the paper's figure: its stop rule may accept the very first round.
     arguments = "problem=poisson_highdim seeds=[0] max_rounds=7 epsilon_p=1e-9"
     yield paper("nine_dimensions", "compare", arguments, 900 if is_full else 95)
@@ -73,7 +73,7 @@ def jobs(budget: str) -> Iterator[Job]:
         for sampler in ("uniform", "sais"):
             arguments = f"problem=allen_cahn causal={causal} sampler={sampler}"
             folder = f"allen_cahn/{'causal_' * (causal == 'true')}{sampler}"
-            yield paper(folder, "solve", arguments, 600 if is_full else 20)
+            yield paper(folder, "solve", arguments, 600 if is_full else 15)
 
 
 def run(job: Job, folder: Path) -> int:
