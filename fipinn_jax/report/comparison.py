@@ -95,13 +95,15 @@ def points(
     runs: Mapping[str, Path], numbers: Sequence[int] = (1, 2, 3), names: Sequence[str] | None = None
 ) -> Figure:
     """What was added after each of some rounds; by default along the axes of the other pictures."""
-    last = max(plots.read_points(run, ())[1].max() for run in runs.values())
-    numbers = [number for number in numbers if number <= last] or numbers[:1]
-    figure, grid = page.panels(len(runs), len(numbers))
-    for row, (name, run) in zip(grid, runs.items(), strict=True):
+    read = []
+    for name, run in runs.items():
         fields = Fields.read(run)
         fields = dataclasses.replace(fields, axes=names or fields.axes)
-        places, rounds = plots.read_points(run, fields.axes)
+        read.append((name, fields, *plots.read_points(run, fields.axes)))
+    last = max(rounds.max() for *_, rounds in read)
+    numbers = [number for number in numbers if number <= last] or numbers[:1]
+    figure, grid = page.panels(len(runs), len(numbers))
+    for row, (name, fields, places, rounds) in zip(grid, read, strict=True):
         for number, axes in zip(numbers, row, strict=True):
             shown = np.isin(rounds, (0, number))
             title = f"{name}: {(rounds == number).sum()} added after round {number}"
