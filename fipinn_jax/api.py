@@ -10,7 +10,6 @@ import jax
 
 from fipinn_jax import config
 from fipinn_jax.errors import InputError, ProblemWarning
-from fipinn_jax.networks.ansatz import ansatz_by_width
 from fipinn_jax.problem.model import Problem
 from fipinn_jax.problem.reading import read_file
 from fipinn_jax.problem.statement import Statement
@@ -96,7 +95,7 @@ def load(folder: PathLike, *, network: Any = None) -> Solution:
         result = files.read_json(folder / files.RESULT, ["status", "rounds", "parameters"])
         if not result["rounds"] and not (folder / files.WEIGHTS).exists():
             raise InputError(f"{folder}: the run stopped before its first step. Resume it.")
-        answer = read_answer(folder, ansatz_by_width(problem, network))
+        answer = read_answer(folder, problem, network)
     if doubt := distrust(result):
         warnings.warn(f"{folder}: {doubt}", ProblemWarning, stacklevel=2)
     return Solution(Outcome(problem, answer, result, folder))

@@ -26,6 +26,11 @@ GENERAL_KEYS = tuple(field.name for field in dataclasses.fields(General))
 KEYS = (*GENERAL_KEYS, *GROUPS, "recipe", "points", "weights")
 TOLERANCES = ("tolerance", "epsilon_r", "epsilon_p")
 """The settings that a problem file may hold."""
+_DEEP_ONLY = (
+    *("optimizer", "points", "weights", "polish", "early_stop", "precision", "limit_state"),
+    *("causal", "causal_strength", "causal_slabs", "auto_scale", "restart", "grading"),
+    *("frozen_layers", "keep_optimizer_state", "devices"),
+)
 _BASES = {
     "sampler": "fipinn_jax.sampling.base.Sampler",
     "network": "fipinn_jax.networks.base.Network",
@@ -64,12 +69,12 @@ def default_problem() -> str:
 def resolve(choices: Mapping[str, Any], problem: Mapping[str, Any]) -> Config:
     """Layer `choices`, in which a group is a name or a mapping, over the recipe.
 
-    `problem` gives its name and its own tolerances, if it has them.
+    `problem` gives its name, and its own tolerances and network if it has them.
     """
     check_keys("", choices, KEYS)
     config, recipe = defaults(), _recipe(choices)
-    tolerances = {k: problem[k] for k in TOLERANCES if problem.get(k) is not None}
-    layers = [recipe, tolerances, recipe.get("problems", {}).get(problem.get("name"), {}), choices]
+    own = {k: problem[k] for k in (*TOLERANCES, "network") if problem.get(k) is not None}
+    layers = [recipe, own, recipe.get("problems", {}).get(problem.get("name"), {}), choices]
     for layer in layers:
         for key in GENERAL_KEYS:
             config[key] = layer.get(key, config[key])
@@ -84,7 +89,28 @@ def resolve(choices: Mapping[str, Any], problem: Mapping[str, Any]) -> Config:
     for group in GROUPS:
         config[group] = _resolve_group(group, config[group], layers)
     config["recipe"] = recipe.get("name", "custom")
+    refuse_meaningless(config["network"], choices)
+    if is_local(config["network"]) and set(recipe) & {*_DEEP_ONLY, "options"}:
+        raise InputError(
+            f"recipe: {config['recipe']} trains a deep network, and means nothing to "
+            "network=local. Leave out one of the two."
+        )
     return config
+
+
+def is_local(network: Mapping[str, Any]) -> bool:
+    return network.get("name") == "local" and "_target_" not in network
+
+
+def refuse_meaningless(network: Mapping[str, Any], choices: Mapping[str, Any]) -> None:
+    """Local networks have no optimizer and place their own points."""
+    for key in _DEEP_ONLY if is_local(network) else ():
+        if key in choices and (key == "optimizer" or choices[key] != defaults()[key]):
+            entries = choices[key] if isinstance(choices[key], Mapping) else {}
+            name = ".".join([key, *[own for own in entries if own != "name"][:1]])
+            raise InputError(
+                f"{name}: it means nothing to network=local. Leave it out, or use network=mlp."
+            )
 
 
 def implied_stop(choices: Mapping[str, Any]) -> str | None:
@@ -120,6 +146,12 @@ def _resolve_group(group: str, name: str, layers: list[Mapping[str, Any]]) -> Co
     del values["_target_"]
     for layer in layers:
         values |= layer.get("options", {}).get(name, {})
+    for key in set(entries[-1]) - set(values) if (group, name) == ("network", "local") else ():
+        if limits.is_option(f"network.{key}"):
+            raise InputError(
+                f"network.{key}: it means nothing to network=local, whose leaves are sized by "
+                "network.degree. Leave it out, or use network=mlp."
+            )
     # Caught here, a misspelt key is reported without waiting for JAX to load.
     return values | dict(check_keys(group, entries[-1], values))
 
@@ -137,7 +169,13 @@ def build(config: Mapping[str, Any]) -> Settings:
         check_range(f"weights.{name}", weight, 0, strict=True)
     for group in GROUPS:
         _check_built_in(group, config[group])
-    parts = {group: component(group, config[group]) for group in GROUPS}
+    groups = [own for own in GROUPS if own != "optimizer" or not is_local(config["network"])]
+    parts = {"optimizer": None} | {group: component(group, config[group]) for group in groups}
+    if parts["sampler"].replaces and is_local(config["network"]):
+        raise InputError(
+            "sampler: it replaces training points, and network=local places its own. Choose "
+            "another, such as sais."
+        )
     if parts["sampler"].replaces and points.update == "add":
         points = dataclasses.replace(points, update="replace")
     if points.every and points.update == "add":
@@ -171,6 +209,8 @@ def component(group: str, values: Mapping[str, Any]) -> Any:
         raise InputError(
             f"{group}._target_: cannot import {target} ({error}). Put its module on PYTHONPATH."
         ) from None
+    if group == "network" and is_local(values):
+        return structured(group, kind, {key: values[key] for key in values if key != "name"})
     if not (isinstance(kind, type) and issubclass(kind, objects.located(_BASES[group]))):
         raise InputError(f"{group}._target_: {target} is no {group}. Subclass {_BASES[group]}.")
     plain = {k: v for k, v in values.items() if k not in ("name", "_target_")}

@@ -1,10 +1,81 @@
-"""Which finder solves a problem. No other module outside a finder's folder names it."""
+"""Which finder solves a problem. No other module outside a finder's folder names it.
 
-from fipinn_jax.deep.finder import Deep
+Each is imported when it is needed, so that a run waits for one kind's libraries only.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fipinn_jax.analysis.locality import why_not_local
+from fipinn_jax.analysis.places import Place, find_places, unbounded_places
+from fipinn_jax.analysis.treatment import treated
+from fipinn_jax.errors import InputError
+from fipinn_jax.local.settings import Local
+from fipinn_jax.problem.reading import for_leaves
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.solver.seam import Finder
 from fipinn_jax.solver.settings import Settings
+from fipinn_jax.terms.field import Field
 
 
 def finder_for(problem: Statement, settings: Settings) -> Finder:
+    if isinstance(settings.network, Local):
+        from fipinn_jax.local.finder import LocalFinder
+
+        return LocalFinder(problem, settings)
+    from fipinn_jax.deep.finder import Deep
+
     return Deep(problem, settings)
+
+
+def prepared(
+    problem: Statement, settings: Settings, places: Sequence[Place] | None = None
+) -> Statement:
+    """A problem as its finder takes it, with the singular places of a stored run or its own."""
+    problem = problem.untreated()
+    if not isinstance(settings.network, Local):
+        finder_for(problem, settings).refuse_unsuited()  # before any slow analysis
+        is_graded = settings.general.grading
+        return treated(
+            problem, find_places(problem, grading=is_graded) if places is None else places
+        )
+    if reason := why_not_local(problem):
+        raise InputError(f"network: local cannot serve {reason}. Use network=mlp.")
+    problem = for_leaves(problem)
+    return treated(problem, unbounded_places(problem) if places is None else places)
+
+
+def field_reader(problem: Statement, network: Any) -> Callable[[Mapping[str, Any]], Field]:
+    """What makes a field of what its `stored` gave."""
+    if isinstance(network, Local):
+        from fipinn_jax.local.cuts import Cutter
+        from fipinn_jax.local.field import LocalField
+        from fipinn_jax.local.medium import Medium
+
+        cutter = Cutter(Medium(problem))
+        return lambda content: LocalField.restored(cutter, content)
+    from fipinn_jax.networks.ansatz import ansatz_by_width
+    from fipinn_jax.networks.fields import restored
+    from fipinn_jax.networks.named import weights_from
+
+    ansatz_of = ansatz_by_width(problem, network)
+
+    def read(content: Mapping[str, Any]) -> Field:
+        named: Mapping[str, np.ndarray] | None = content.get("named")  # as format 1 has them
+        weights = weights_from(ansatz_of(content["width"]), named)._asdict() if named else {}
+        return restored({**content, **weights}, ansatz_of)  # type: ignore[no-any-return]
+
+    return read
+
+
+def fingerprint(problem: Statement, network: Any) -> list[float]:
+    """What tells a Flax module from another. Any other network is told by its settings."""
+    if isinstance(network, Local):
+        return []
+    from fipinn_jax.networks.ansatz import Ansatz
+    from fipinn_jax.networks.foreign import ForeignCore
+
+    core = Ansatz(problem, network).core
+    return core.fingerprint if isinstance(core, ForeignCore) else []

@@ -60,3 +60,7 @@ def check_option(key: str, value: Any) -> None:
 def check_fields(group: str, options: object, *names: str) -> None:
     for name in names:
         check_option(f"{group}.{name}", getattr(options, name))
+
+
+def is_option(key: str) -> bool:
+    return is_number(key) or key in _NAMES

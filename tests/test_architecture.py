@@ -14,7 +14,7 @@ PACKAGE = ROOT / "fipinn_jax"
 ORDER = [
     *("__version__", "errors", "limits", "objects", "files", "arrays", "compiling", "linalg"),
     *("geometry", "symbolic", "language", "tables", "terms", "problem", "analysis"),
-    *("networks", "sampling", "training", "solver", "deep", "finders", "config"),
+    *("networks", "sampling", "training", "solver", "deep", "local", "finders", "config"),
     *("runs", "report", "solution", "api", "__init__", "cli", "__main__"),
 ]
 """A part imports only those before it."""
@@ -65,8 +65,9 @@ def test_no_modules_import_each_other():
     graphlib.TopologicalSorter(GRAPH).prepare()  # raises, and names the circle
 
 
-def test_only_the_seam_leads_to_the_deep_network():
-    assert {one for one, other in EDGES if other == "deep"} == {"deep", "finders"}
+@pytest.mark.parametrize("kind", ["deep", "local"])
+def test_only_the_seam_leads_to_a_kind_of_network(kind):
+    assert {one for one, other in EDGES if other == kind} == {kind, "finders"}
 
 
 def test_the_edge_libraries_stay_at_the_edge():

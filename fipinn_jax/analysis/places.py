@@ -17,7 +17,7 @@ from fipinn_jax.errors import InputError
 from fipinn_jax.geometry import sides as boundary
 from fipinn_jax.problem.interfaces import factor_of
 from fipinn_jax.problem.statement import Entry, Statement
-from fipinn_jax.symbolic.algebra import has_unknown, without_marks
+from fipinn_jax.symbolic.algebra import has_unknown, order_along, without_marks
 from fipinn_jax.symbolic.nodes import Delta
 from fipinn_jax.symbolic.regions import holds
 from fipinn_jax.terms.field import Level
@@ -51,6 +51,32 @@ def find_places(problem: Statement, *, grading: bool) -> list[Place]:
         thin += find_inner_layers(problem, roughness)
         found += [*_axes(problem, roughness), *[*thin, *corners][:_MOST_PLACES]]
     return [{**place, **_SIZES} for place in found]
+
+
+@np.errstate(all="ignore")
+def unbounded_places(problem: Statement) -> list[Place]:
+    """Those at which an unknown has no bound: point sources, and the corners of a pressure.
+
+    Local networks find all other places by themselves. These are `bare`: they bring no inputs.
+    """
+    has_sources = any(entry.residual.has(Delta) for entry in problem.typed)
+    if not problem.domain.space_axes or not (has_sources or pressures(problem)):
+        return []
+    roughness = Roughness(problem)
+    found = list(_sources(problem, roughness))
+    if pressures(problem):
+        found += [own for own in find_corners(problem, roughness) if own["exponent"] < 1]
+    return [{**place, "bare": True} for place in found]
+
+
+def pressures(problem: Statement) -> list[sp.Expr]:
+    """The unknowns whose order in space is one below the highest."""
+    laws = [entry.residual for entry in problem.typed if entry.kind == "equation"]
+    orders = {
+        u: max(order_along(law, problem.scope.space.coordinates, u) for law in laws)
+        for u in problem.symbols.unknowns
+    }
+    return [u for u, order in orders.items() if order == max(orders.values()) - 1]
 
 
 def describe_place(problem: Statement, place: Place) -> str:

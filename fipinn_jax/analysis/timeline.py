@@ -9,7 +9,7 @@ import sympy as sp
 
 from fipinn_jax.arrays import namespace
 from fipinn_jax.problem.statement import Statement
-from fipinn_jax.symbolic.elsewhere import At, Over
+from fipinn_jax.symbolic.elsewhere import At, Over, Total
 from fipinn_jax.symbolic.switches import switch_points
 from fipinn_jax.terms.field import Columns, Field, Row
 from fipinn_jax.terms.formulas import GIVEN, UNBOUND, Bound, Formula, Linear
@@ -182,6 +182,6 @@ def _terms(
 def _remembers(formula: Any, time: sp.Symbol) -> bool:
     """Whether it looks at other times than its own."""
     expression = formula.expression
-    return any(node.args[1] == time for node in expression.atoms(Over)) or any(
+    return any(node.args[1] == time for node in expression.atoms(Over, Total)) or any(
         time in node.moves for node in expression.atoms(At)
     )

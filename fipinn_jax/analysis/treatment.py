@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from fipinn_jax.analysis.places import Place
+from fipinn_jax.analysis.places import Place, pressures
 from fipinn_jax.geometry.sets import PointSet, Pull
 from fipinn_jax.geometry.shapes import Mask, Points
 from fipinn_jax.problem.interfaces import factor_of
@@ -45,6 +45,10 @@ class _Remedy(NamedTuple):
 def treated(problem: Statement, places: Sequence[Place]) -> Statement:
     if not places:
         return problem
+    if all(own.get("bare") for own in places):
+        shaping = _shaping(problem, [own for own in places if own["kind"] == "source"])
+        bare = Treatment(places, shaping=shaping, measured=_away_from(problem, places))
+        return assembled(problem, problem.entries, bare, before_treatment=problem)
     make = {"corner": _corner, "source": _corner, "front": _front, "layer": _layer}
     make |= {"inner layer": _inner_layer, "vast": _vast}
     pairs = [(own, make[own["kind"]](problem, own)) for own in places if own["kind"] in make]
@@ -57,7 +61,7 @@ def treated(problem: Statement, places: Sequence[Place]) -> Statement:
         [formula for own in remedies for formula in own.inputs],
         shaping,
         _cuts(problem, layers),
-        sp.Mul(*(Step(_offsets(problem, p)[1] - _APART**2) for p in unbounded)),
+        _away_from(problem, unbounded),
         _COORDINATE_ROUNDING * max(distances, default=0),
     )
     pulls = tuple(own.pull for place, own in pairs if place["kind"] == "layer" and own.pull)
@@ -66,6 +70,10 @@ def treated(problem: Statement, places: Sequence[Place]) -> Statement:
         _weighted(problem, places, remedies),
     )
     return assembled(problem, list(entries), treatment, interior=interior, before_treatment=problem)
+
+
+def _away_from(problem: Statement, places: Sequence[Place]) -> sp.Expr:
+    return sp.Mul(*(Step(_offsets(problem, own)[1] - _APART**2) for own in places))
 
 
 def _weighted(
@@ -256,14 +264,8 @@ def _shaping(problem: Statement, places: Sequence[Place]) -> dict[sp.Expr, sp.Ex
     for place in (place for place in places if place["kind"] == "source"):
         unknown, field = _fundamental(problem, laws[place["key"]], place)
         shaping[unknown] = shaping.get(unknown, unknown) + field
-    orders = {
-        u: max(order_along(e, problem.scope.space.coordinates, u) for e in laws.values())
-        for u in problem.symbols.unknowns
-    }
     strong = [p for p in places if p["kind"] == "corner" and p["exponent"] < 1]
-    for unknown in (
-        u for u, order in orders.items() if order == max(orders.values()) - 1 and strong
-    ):
+    for unknown in pressures(problem) if strong else ():
         peaks = [
             (_offsets(problem, p)[1] + p["floor"] ** 2) ** ((p["exponent"] - 1) / 2) for p in strong
         ]

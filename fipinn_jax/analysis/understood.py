@@ -51,6 +51,8 @@ class _Printer(StrPrinter):
                     place.diff(*place.free_symbols & set(self._problem.symbols.normals)) > 0
                 )
                 name, given = "outside" if is_outside else "inside", given[:1]
+            case "Total":
+                name, given = "integral", given[:1]
             case "At":
                 moves = ", ".join(
                     f"{self._print(x)}={self._print(at)}" for x, at in node.moves.items()

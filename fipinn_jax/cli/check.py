@@ -20,6 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _check(file: str) -> None:
     from fipinn_jax.analysis.checks import check_problem
+    from fipinn_jax.analysis.locality import why_not_local
     from fipinn_jax.analysis.places import find_places
     from fipinn_jax.analysis.treatment import treated
     from fipinn_jax.analysis.understood import understood
@@ -27,6 +28,8 @@ def _check(file: str) -> None:
 
     problem = read_file(file)
     print("\n".join(understood(treated(problem, find_places(problem, grading=True)))), flush=True)
+    if not why_not_local(problem):
+        print("network=local can serve this problem, and is usually much quicker.", flush=True)
     warnings = check_problem(problem)
     for message in warnings:
         print(f"warning: {message}", file=sys.stderr)

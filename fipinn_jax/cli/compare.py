@@ -77,6 +77,7 @@ def _compare(request: "Request") -> None:
 
     from fipinn_jax.cli import jobs
     from fipinn_jax.cli.study import print_table
+    from fipinn_jax.config import is_local
     from fipinn_jax.finders import finder_for
     from fipinn_jax.problem.reading import read_problem
     from fipinn_jax.report.comparison import write_comparison
@@ -98,6 +99,11 @@ def _compare(request: "Request") -> None:
     problem = read_problem(request.problem, request.problem_folder, request.remarks)
     given = Setup.of(problem, request.choices, keep_prior=request.mentions("problem.prior"))
     problem, usual = given.problem, given.config
+    if is_local(usual["network"]):
+        raise InputError(
+            "network: samplers are compared at equal points, and local places its own. Sweep "
+            "instead: fipinn -m network=local sampler=sais,rar."
+        )
     is_paper = usual["recipe"] == "paper"
     names = (
         ["uniform", "rar", usual["sampler"]["name"]]

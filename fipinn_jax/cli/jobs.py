@@ -2,6 +2,7 @@
 
 import gc
 import os
+import shlex
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -17,8 +18,10 @@ from fipinn_jax.report import draw
 from fipinn_jax.report.terminal import Terminal
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.checkpoint import Checkpoint
+from fipinn_jax.runs.results import Record
 from fipinn_jax.runs.runner import Run
 from fipinn_jax.runs.setup import Setup
+from fipinn_jax.runs.verdict import suggests_local
 from fipinn_jax.solver.settings import INCIDENTAL
 
 
@@ -38,6 +41,14 @@ class _Recorder(Terminal):
             )
             for name, text in {**self._hydra_files, "config.yaml": settings}.items():
                 write_text(folder / ".hydra" / name, text)
+
+    def closed(self, result: Record | None, folder: Path | None) -> None:
+        super().closed(result, folder)
+        typed = yaml.safe_load(self._hydra_files.get("overrides.yaml", "[]"))
+        kept = [own for own in typed if own.lstrip("+").startswith(("problem", "tolerance="))]
+        is_resumed = any(own.startswith("resume=") for own in typed)
+        if result and suggests_local(result) and not is_resumed:
+            self.say(f"With local networks: {shlex.join(['fipinn', *kept, 'network=local'])}")
 
 
 def solve_job(request: Request) -> None:

@@ -300,7 +300,15 @@ def _check_job(typed: Mapping[str, Any], extras: Sequence[str]) -> None:
     choices = config.nested(
         {k: v for k, v in typed.items() if k.split(".")[0] not in (*_PLACES, *extras)}
     )
-    config.build(config.resolve(choices, {"name": typed.get("problem")}))
+    name, path = typed.get("problem"), typed.get("problem_file")
+    path = Path(path) if isinstance(path, str) else name and config.option_path("problem", name)
+    network = read_yaml("problem_file", path).get("network") if path and path.is_file() else None
+    network = typed.get("problem.network", network)
+    config.build(
+        config.resolve(
+            choices, {"name": name, "network": network if isinstance(network, str) else None}
+        )
+    )
 
 
 def _request(cfg: DictConfig, hydra_cfg: Any, extras: Sequence[str]) -> Request:

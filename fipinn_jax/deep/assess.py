@@ -8,11 +8,11 @@ import numpy as np
 
 from fipinn_jax.deep.context import Context
 from fipinn_jax.deep.estimate import Appraisal, appraise, estimate
-from fipinn_jax.deep.norms import rms
-from fipinn_jax.deep.scales import Measured, measure
 from fipinn_jax.deep.state import State
 from fipinn_jax.solver.check import Inspection, Standard
 from fipinn_jax.solver.error import Error
+from fipinn_jax.solver.norms import rms
+from fipinn_jax.solver.scales import Measured, measure
 from fipinn_jax.solver.seam import Clock
 from fipinn_jax.terms.field import Field
 from fipinn_jax.terms.term import Observed

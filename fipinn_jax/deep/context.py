@@ -11,9 +11,7 @@ import numpy as np
 
 from fipinn_jax.analysis.timeline import Timeline, handovers, timeline
 from fipinn_jax.compiling import BLOCK
-from fipinn_jax.deep.norms import Yardstick
 from fipinn_jax.deep.points import quotas
-from fipinn_jax.deep.scales import Guess, guess_scales
 from fipinn_jax.deep.state import State
 from fipinn_jax.networks.ansatz import Ansatz, ansatz_by_width
 from fipinn_jax.networks.fields import NetworkField
@@ -22,6 +20,8 @@ from fipinn_jax.sampling.base import Sampler
 from fipinn_jax.sampling.subset import Subset
 from fipinn_jax.solver.check import Checker
 from fipinn_jax.solver.inspector import Inspector
+from fipinn_jax.solver.norms import Yardstick
+from fipinn_jax.solver.scales import Guess, guess_scales
 from fipinn_jax.solver.settings import Settings
 from fipinn_jax.solver.stop import stop_rule
 from fipinn_jax.solver.streams import Streams

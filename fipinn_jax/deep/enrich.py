@@ -10,13 +10,13 @@ from fipinn_jax.deep.context import Context
 from fipinn_jax.deep.modes import at_mode
 from fipinn_jax.deep.points import collocation, enlarged, first_points
 from fipinn_jax.deep.remedies import Remedy, remedied
-from fipinn_jax.deep.scales import Measured
 from fipinn_jax.deep.state import State
 from fipinn_jax.deep.weighting import loss_scales, next_scales
 from fipinn_jax.geometry.sets import Located
 from fipinn_jax.networks.ansatz import Ansatz, Weights
 from fipinn_jax.networks.fields import NetworkField
 from fipinn_jax.solver.check import Inspection
+from fipinn_jax.solver.scales import Measured
 from fipinn_jax.solver.seam import Collocation
 from fipinn_jax.terms.field import Field
 

@@ -16,15 +16,15 @@ from fipinn_jax.compiling import side_by_side
 from fipinn_jax.deep import fits
 from fipinn_jax.deep.context import Context
 from fipinn_jax.deep.correction import Overdue, Step, Survey, correct
-from fipinn_jax.deep.norms import NEAR, Norm, by_volume, norm_points, sizes, with_peaks
 from fipinn_jax.deep.rows import fresh_rows
-from fipinn_jax.deep.scales import Measured
 from fipinn_jax.deep.state import State
 from fipinn_jax.deep.system import System
 from fipinn_jax.deep.weighting import correction_scales
 from fipinn_jax.networks.fields import MAX_COLUMNS, NetworkField
 from fipinn_jax.networks.jacobians import jacobian
 from fipinn_jax.solver.error import Doubt, Error
+from fipinn_jax.solver.norms import NEAR, Norm, by_volume, norm_points, sizes, with_peaks
+from fipinn_jax.solver.scales import Measured
 from fipinn_jax.solver.seam import Clock
 from fipinn_jax.symbolic.regions import at_points
 from fipinn_jax.terms.field import Field

@@ -11,9 +11,9 @@ import numpy as np
 
 from fipinn_jax.deep.context import Context
 from fipinn_jax.deep.correction import Step
-from fipinn_jax.deep.norms import rms
 from fipinn_jax.deep.progress import Shot
 from fipinn_jax.solver.error import Fit
+from fipinn_jax.solver.norms import rms
 
 _DETERMINED = 0.5
 """The observations must account for this share of what holds a parameter in place."""

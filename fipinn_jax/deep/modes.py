@@ -12,13 +12,13 @@ import numpy as np
 from fipinn_jax.deep.context import Context, value_terms
 from fipinn_jax.deep.correction import Factors
 from fipinn_jax.deep.rows import fresh_rows
-from fipinn_jax.deep.scales import measure
 from fipinn_jax.deep.state import State
 from fipinn_jax.deep.system import System
 from fipinn_jax.deep.weighting import loss_scales
 from fipinn_jax.errors import InputError
 from fipinn_jax.networks.fields import Corrected, NetworkField
 from fipinn_jax.problem.eigen import NORMALISATION
+from fipinn_jax.solver.scales import measure
 from fipinn_jax.terms.field import Level
 from fipinn_jax.training.batch import Rows
 from fipinn_jax.training.gauss_newton import GaussNewton

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from fipinn_jax.deep.norms import NEAR, Yardstick, sizes
 from fipinn_jax.networks.fields import NetworkField, Windows
 from fipinn_jax.solver.error import Error
+from fipinn_jax.solver.norms import NEAR, Yardstick, sizes
 from fipinn_jax.solver.seam import Collocation
 from fipinn_jax.terms.field import Field
 

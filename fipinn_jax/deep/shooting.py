@@ -14,10 +14,10 @@ from fipinn_jax.analysis.timeline import handed_from, with_parameters
 from fipinn_jax.deep.context import Context
 from fipinn_jax.deep.correction import Step, resolved
 from fipinn_jax.deep.fits import analyse_shot, remaining_step
-from fipinn_jax.deep.norms import Norm
 from fipinn_jax.deep.progress import March, Shot
 from fipinn_jax.networks.fields import Corrected
 from fipinn_jax.solver.error import Error
+from fipinn_jax.solver.norms import Norm
 from fipinn_jax.terms.term import Observed
 
 _NUDGE = 1e-6

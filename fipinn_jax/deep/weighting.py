@@ -5,10 +5,10 @@ from scipy.spatial import KDTree
 
 from fipinn_jax.analysis.timeline import Handover
 from fipinn_jax.deep.context import Context
-from fipinn_jax.deep.scales import Guess, Measured
 from fipinn_jax.deep.state import State
 from fipinn_jax.geometry.sets import PointSet
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.solver.scales import Guess, Measured
 from fipinn_jax.terms.field import Derivatives
 from fipinn_jax.terms.term import Observed, Term
 from fipinn_jax.training.batch import Rows

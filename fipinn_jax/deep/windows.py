@@ -12,10 +12,10 @@ from fipinn_jax.deep.assess import Assessment
 from fipinn_jax.deep.context import Context
 from fipinn_jax.deep.correction import resolved
 from fipinn_jax.deep.enrich import start
-from fipinn_jax.deep.norms import Norm
 from fipinn_jax.deep.progress import March, Passed
 from fipinn_jax.deep.whole import Whole
 from fipinn_jax.solver.loop import rounds
+from fipinn_jax.solver.norms import Norm
 from fipinn_jax.solver.seam import Clock, Progress, Round
 from fipinn_jax.solver.settings import Settings
 from fipinn_jax.terms.field import Columns, Derivatives, Field, Local

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from fipinn_jax.arrays import namespace, special
+from fipinn_jax.geometry.rays import Crossings, level_crossings
 
 Points = Float[Any, "n d"]
 Values = Float[Any, " n"]
@@ -77,6 +78,23 @@ class Shape(abc.ABC):
     ) -> list[Patch]:
         """For an integral along the coordinates `own`, by axis. It has three `spare` variables."""
 
+    @abc.abstractmethod
+    def crossings(self, starts: np.ndarray, runs: np.ndarray) -> Crossings:
+        """Where NumPy segments cross its outline. It may leave out the `flats`."""
+
+    @property
+    def has_slants(self) -> bool:
+        """Whether there is more to its outline than the `flats`."""
+        return self.is_curved
+
+    def flats(self, dimension: int) -> list[Bounds]:
+        """The flat parts of its outline that lie across an axis, as boxes without thickness."""
+        return []
+
+    def vertices_in(self, dimension: int) -> list[Bounds]:
+        """Its other corners, likewise."""
+        return []
+
     @property
     def sides(self) -> int:
         """How many box faces its outline counts as, when boundary points are shared out."""
@@ -138,6 +156,13 @@ class Box(Shape):
     def extent(self, dimension: int) -> Bounds:
         return self.lower, self.upper
 
+    def crossings(self, starts: np.ndarray, runs: np.ndarray) -> Crossings:
+        return Crossings.none(starts.shape[1])
+
+    def flats(self, dimension: int) -> list[Bounds]:
+        pins = [(np.arange(dimension) == face.axis, face.value) for face in self.faces]
+        return [(np.where(*pin, self.lower), np.where(*pin, self.upper)) for pin in pins]
+
     def within(self, window: Bounds) -> "Box":
         return Box(np.clip(self.lower, *window), np.clip(self.upper, *window))
 
@@ -175,6 +200,9 @@ class Body(Shape):
         bounds[:, self.axes] = lower, upper
         return bounds[0], bounds[1]
 
+    def _widened(self, vectors: np.ndarray, dimension: int) -> np.ndarray:
+        return vectors @ np.eye(dimension)[self.axes]
+
     def _placed(self, points: Points, places: Points, normals: Points) -> tuple[Points, Points]:
         """From its own coordinates to all."""
         xp, every = namespace(points), np.arange(points.shape[1])
@@ -210,6 +238,20 @@ class Ball(Body):
 
     def extent(self, dimension: int) -> Bounds:
         return self._bounds(dimension, self.center - self.radius, self.center + self.radius)
+
+    def crossings(self, starts: np.ndarray, runs: np.ndarray) -> Crossings:
+        offsets, ways = starts[:, self.axes] - self.center, runs[:, self.axes]
+        squares = (ways**2).sum(1)
+        nearest = -(offsets * ways).sum(1) / squares
+        room = self.radius**2 - ((offsets + nearest[:, None] * ways) ** 2).sum(1)
+        along = nearest[:, None] + np.outer(np.sqrt(np.abs(room) / squares), [-1, 1])
+        segment, which = np.nonzero((room > 0)[:, None] & (along >= 0) & (along <= 1))
+        along = along[segment, which]
+        normals = offsets[segment] + along[:, None] * ways[segment]
+        return Crossings(segment, along, self._widened(normals, starts.shape[1]))
+
+    def flats(self, dimension: int) -> list[Bounds]:
+        return [] if self.is_curved else Box(*self.extent(dimension)).flats(dimension)
 
     def patches(
         self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
@@ -264,6 +306,31 @@ class Polygon(Body):
     def extent(self, dimension: int) -> Bounds:
         return self._bounds(dimension, self.vertices.min(0), self.vertices.max(0))
 
+    def crossings(self, starts: np.ndarray, runs: np.ndarray) -> Crossings:
+        (x, y), (dx, dy), found = starts[:, self.axes].T, runs[:, self.axes].T, []
+        ends = np.roll(self.vertices, -1, 0)
+        for (a, b), (c, d) in zip(self.vertices, ends, strict=True):
+            segment = np.flatnonzero((dx * (b - y) > dy * (a - x)) != (dx * (d - y) > dy * (c - x)))
+            normal = np.array([d - b, a - c])
+            gaps = (np.array([a, b]) - starts[segment][:, self.axes]) @ normal
+            along = gaps / (runs[segment][:, self.axes] @ normal)
+            keep = (along >= 0) & (along <= 1)
+            found.append((segment[keep], along[keep], np.tile(normal, (keep.sum(), 1))))
+        segment, along, normals = map(np.concatenate, zip(*found, strict=True))
+        return Crossings(segment, along, self._widened(normals, starts.shape[1]))
+
+    @property
+    def has_slants(self) -> bool:
+        return bool((self.edges != 0).all(1).any())
+
+    def flats(self, dimension: int) -> list[Bounds]:
+        ends = np.stack([self.vertices, np.roll(self.vertices, -1, 0)], 1)
+        straight = ends[(self.edges == 0).any(1)]
+        return [self._bounds(dimension, own.min(0), own.max(0)) for own in straight]
+
+    def vertices_in(self, dimension: int) -> list[Bounds]:
+        return [self._bounds(dimension, vertex, vertex) for vertex in self.vertices]
+
     def patches(
         self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
     ) -> list[Patch]:
@@ -305,6 +372,20 @@ class Polar(Body):
     def extent(self, dimension: int) -> Bounds:
         reach = self.radius(np.linspace(0, 2 * np.pi, 721)).max()
         return self._bounds(dimension, self.center - reach, self.center + reach)
+
+    def crossings(self, starts: np.ndarray, runs: np.ndarray) -> Crossings:
+        def polar(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            x, y = (points[:, self.axes] - self.center).T
+            return np.hypot(x, y), np.arctan2(-y, -x) + math.pi
+
+        def level(points: np.ndarray) -> np.ndarray:
+            distance, angle = polar(points)
+            return np.asarray(self.radius(angle) - distance)
+
+        def normals(points: np.ndarray) -> np.ndarray:
+            return np.asarray(self.outline(points, points, polar(points)[1] / (2 * math.pi))[1])
+
+        return level_crossings(level, normals, starts, runs)
 
     def patches(
         self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic

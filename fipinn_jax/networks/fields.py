@@ -53,6 +53,9 @@ class NetworkField:
         trained = self.weights.trained | {"network": layers}
         return NetworkField(self.ansatz, self.weights._replace(trained=trained))
 
+    def padded(self) -> "Padded":
+        return Padded.of(self)
+
     def stored(self) -> dict[str, Any]:
         return {"kind": "network", "width": self.ansatz.network.width, **self.weights._asdict()}
 
@@ -76,6 +79,9 @@ class Corrected:
         for space, step in zip(self.spaces, self.steps, strict=True):
             total = {p: total[p] + part for p, part in space.tangent(step, points, wanted).items()}
         return total
+
+    def padded(self) -> "Padded":
+        return Padded.of(self)
 
     def stored(self) -> dict[str, Any]:
         return {

@@ -10,10 +10,8 @@ from jaxtyping import Array
 from fipinn_jax.compiling import quick_jit
 from fipinn_jax.errors import InputError
 from fipinn_jax.networks.ansatz import Ansatz
-from fipinn_jax.networks.base import Network
 from fipinn_jax.networks.core import Core
 from fipinn_jax.networks.foreign import ForeignCore, directional
-from fipinn_jax.problem.statement import Statement
 from fipinn_jax.terms.field import Derivatives
 
 _POINTS, _AGREEMENT = 16, 1e-6
@@ -85,9 +83,3 @@ def _vet_smoothness(core: ForeignCore, order: int) -> None:
                 f"has none of order {count}, as with relu or abs. Use a smooth activation, such "
                 "as tanh, sin or gelu."
             )
-
-
-def fingerprint(problem: Statement, network: Network) -> list[float]:
-    """What tells a Flax module from another. Any other network is told by its settings."""
-    core = Ansatz(problem, network).core
-    return core.fingerprint if isinstance(core, ForeignCore) else []

@@ -21,7 +21,7 @@ from fipinn_jax.problem.interfaces import beside
 from fipinn_jax.problem.source import Source
 from fipinn_jax.problem.statement import Declared
 from fipinn_jax.symbolic import imaginary
-from fipinn_jax.symbolic.elsewhere import Over
+from fipinn_jax.symbolic.elsewhere import Over, Total
 from fipinn_jax.symbolic.integrals import integral
 from fipinn_jax.symbolic.nodes import Table
 from fipinn_jax.symbolic.regions import coordinates_of
@@ -70,7 +70,9 @@ def declare(source: Source, remarks: Sequence[str], by_name: bool) -> Declared:
     scope = _in_space(plain, domain, symbols, families, has_sides="materials" in spec)
     materials, layered = read_materials(spec, fixed, scope, domain)
     outlines = [material.indicator for material in materials.values()]
-    integrate = functools.partial(integral, domain, frame.space, outlines, scope.remarks)
+    integrate = functools.partial(
+        integral, domain, frame.space, outlines, scope.remarks, source.on_leaves
+    )
     scope = dataclasses.replace(scope, integrate=integrate)
     scope = scope.extended({x.name: x for x in symbols.parameters} | layered)
     scope = _with_unknowns(scope, source, symbols)
@@ -157,7 +159,7 @@ def _exact(
         check_choice("exact", name, source.unknowns)
         formula = text if callable(text) else parse(f"exact.{name}", text, scope)
         if isinstance(formula, sp.Expr) and formula.has(
-            *symbols.normals, *symbols.parameters, AppliedUndef, Over
+            *symbols.normals, *symbols.parameters, AppliedUndef, Over, Total
         ):
             raise InputError(f"exact.{name}: use only coordinates and constants in it.")
         if "complex" not in source.spec:

@@ -22,7 +22,7 @@ from fipinn_jax.symbolic.regions import at_points
 from fipinn_jax.symbolic.switches import switch_points
 from fipinn_jax.terms.formulas import Symbols
 
-_PROBES = 4096
+_PROBES, _NEAR_EACH = 4096, 64
 
 
 def beside(
@@ -104,6 +104,11 @@ def _switching(problem: Declared, formulas: Sequence[sp.Expr]) -> list[Interface
         if len(f.free_symbols) > 1 and f.free_symbols <= space and not has_unknown(f)
     ]
     points = problem.interior.draw(np.random.default_rng(0), _PROBES).points if curved else []
+    if problem.source.on_leaves and curved:  # so that an outline around no probe is seen too
+        each = (level_set(domain, coordinates, [level]).pieces[0] for level in set(curved))
+        near = [own.locate(points[:_NEAR_EACH], points, points) for own in each]
+        steps = [(at[valid], 1e-7 * domain.half_width * to[valid]) for at, to, valid in near]
+        points = np.concatenate([points, *(at + sign * to for at, to in steps for sign in (-1, 1))])
     seen: list[np.ndarray] = []
     for level in sorted(set(curved), key=sp.default_sort_key):
         behind = evaluate(level, dict(zip(coordinates, np.transpose(points), strict=True))) >= 0

@@ -46,9 +46,10 @@ def read_problem(
     remarks: Sequence[str] = (),
     *,
     by_name: bool = True,
+    on_leaves: bool = False,
 ) -> Statement:
     """Data files are looked for in `folder`. For `by_name`, see `read_frame`."""
-    declared = declare(read_source(spec, folder), remarks, by_name)
+    declared = declare(read_source(spec, folder, on_leaves), remarks, by_name)
     typed = eigen.with_mode(_closed(_typed(declared)))
     complete = _completed(typed)
     problem = assembled(complete, complete.entries, Treatment())
@@ -68,6 +69,12 @@ def read_file(problem: str | os.PathLike[str]) -> Statement:
     return read_problem(
         {"name": path.stem, **content}, path.parent, encoding_doubts("problem", path, content)
     )
+
+
+def for_leaves(problem: Statement) -> Statement:
+    """The same problem, as local networks take it."""
+    source, remarks = problem.source, [own for own in problem.scope.remarks if isinstance(own, str)]
+    return read_problem(source.spec, source.folder, remarks, on_leaves=True)
 
 
 def with_prior(problem: Statement, prior: Any) -> Statement:

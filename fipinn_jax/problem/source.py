@@ -15,7 +15,7 @@ KEYS = (
     *("region", "holes", "periodic", "prior", "start", "materials", "tables"),
     *("unknowns", "complex", "eigenvalue", "mode", "constants", "parameters", "definitions"),
     *("equations", "conditions", "observations", "outputs"),
-    *("exact", "reference", "test", "tolerance", "epsilon_r", "epsilon_p"),
+    *("exact", "reference", "test", "tolerance", "epsilon_r", "epsilon_p", "network"),
 )
 MAX_ENTRIES = {
     **dict.fromkeys(["unknowns", "equations", "tables", "outputs"], 32),
@@ -43,6 +43,10 @@ class Source(NamedTuple):
     """Data files, by the key that names them."""
     tolerances: Mapping[str, float | None] = {}
     """Known once the constants are, which they may use."""
+    on_leaves: bool = False
+    """Whether it is read for local networks, which follow smaller things than a deep one does."""
+    network: str | None = None
+    """The kind that the file asks for. It is no part of `spec`, which says what the problem is."""
 
     @property
     def name(self) -> str:
@@ -57,15 +61,16 @@ class Source(NamedTuple):
         return mapping(key, self.spec.get(key))
 
 
-def read_source(spec: Mapping[str, Any], folder: Path) -> Source:
+def read_source(spec: Mapping[str, Any], folder: Path, on_leaves: bool) -> Source:
     spec = check_keys("", normalised(spec), KEYS, required=["coordinates", "unknowns", "equations"])
     spec = {key: value for key, value in spec.items() if value is not None}
     _check_sections(spec)
+    if not isinstance(network := spec.pop("network", None), str | None):
+        raise InputError("network: give a name, as in 'network: local'.")
     tables = {f"tables.{name}": own for name, own in mapping("tables", spec.get("tables")).items()}
     tables |= {key: spec.get(key) for key in ("observations", "reference")}
-    return Source(
-        spec, folder, {k: folder / own for k, own in tables.items() if isinstance(own, str)}
-    )
+    files = {key: folder / own for key, own in tables.items() if isinstance(own, str)}
+    return Source(spec, folder, files, {}, on_leaves, network)
 
 
 def _check_sections(spec: Mapping[str, Any]) -> None:

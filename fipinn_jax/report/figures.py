@@ -88,7 +88,9 @@ def _maps(
 def _points(folder: Path, fields: Fields, result: Mapping[str, Any]) -> Figure:
     """Round by round, as in the paper. A run in windows has all its points in one panel."""
     points, added = plots.read_points(folder, fields.axes)
-    is_kept = (folder / files.ROUNDS).exists() and not result.get("windows")
+    is_kept = (folder / files.ROUNDS).exists() and (
+        result.get("leaves") or not result.get("windows")
+    )
     stored = files.read_arrays(folder / files.ROUNDS)[0] if is_kept else {}
     rounds = [entry for entry in result["rounds"] if f"failure {entry['round']}" in stored]
     rounds = rounds[: _MOST_PANELS - 1] + rounds[_MOST_PANELS - 1 :][-1:]
@@ -97,6 +99,13 @@ def _points(folder: Path, fields: Fields, result: Mapping[str, Any]) -> Figure:
         plots.draw_points(panels[0], fields, points, added, "training points (the first in grey)")
     for axes, entry in zip(panels, rounds, strict=False):
         number, probability = entry["round"], entry["failure_probability"]
+        if (boxes := stored.get(f"boxes {number}")) is not None:
+            plots.draw_failure(axes, fields, stored[f"failure {number}"], points[:0], points[:0])
+            plots.draw_boxes(axes, fields, boxes)
+            plots.entitle(
+                axes, f"round {number}: P_F = {probability or 0:.2g}, {entry['leaves']} leaves"
+            )
+            continue
         old, new = points[added < number], points[added == number]
         plots.draw_failure(axes, fields, stored[f"failure {number}"], old, new)
         plots.entitle(

@@ -10,6 +10,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.path import Path as Outline
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
@@ -269,6 +270,21 @@ def draw_failure(
     axes.scatter(*fields.on_paper(*old.T), s=1.2, c="0.45", linewidths=0)
     axes.scatter(*fields.on_paper(*new.T), s=5, c="#08519c", linewidths=0)
     axes.axis(limits)
+
+
+def draw_boxes(axes: Axes, fields: Fields, boxes: np.ndarray) -> None:
+    """The cells of a tree, each by its lower and upper corner."""
+    style: dict[str, Any] = {"colors": "#08519c", "linewidths": 0.4}
+    if boxes.shape[2] == 1:
+        axes.vlines(np.unique(boxes), 0, 1, transform=axes.get_xaxis_transform(), **style)
+        return
+    steps = np.linspace(0, 4, 4 * (16 if fields.is_round else 1) + 1)
+    around = np.stack(
+        [np.interp(steps, range(5), own) for own in ([0, 1, 1, 0, 0], [0, 0, 1, 1, 0])], 1
+    )
+    corners = boxes[:, :1] + (boxes[:, 1:] - boxes[:, :1]) * around
+    lines = np.stack(fields.on_paper(corners[..., 0], corners[..., 1]), -1)
+    axes.add_collection(LineCollection(list(lines), **style), autolim=False)
 
 
 def series(rounds: Sequence[Mapping[str, Any]], key: str) -> np.ndarray:

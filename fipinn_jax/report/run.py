@@ -50,6 +50,8 @@ def write_report(folder: Path) -> None:
     parts = [page.tag("p", setup["problem"].get("description", "")), *_top(result)]
     parts.append(typeset.statement(fields.statement))
     for heading, names in _HEADINGS.items():
+        if result.get("leaves"):
+            heading = heading.replace("points that were added", "leaves that were split")
         parts += [page.tag("h2", heading), *(images[name] for name in names if name in images)]
         parts += [viewer(own, fields) for own in fields.of_kind("frames") if "solution" in names]
     parts.append(page.table(["round", "seconds", "points", "weights", *_COLUMNS.values()], rows))

@@ -75,9 +75,8 @@ class Terminal(Observer):
 
     def opened(self, setup: Setup, folder: Path | None) -> None:
         config = setup.config
-        parts = ", ".join(
-            f"{group} {config[group]['name']}" for group in ("sampler", "network", "optimizer")
-        )
+        groups = ("sampler", "network", "optimizer")[: 3 if setup.settings.optimizer else 2]
+        parts = ", ".join(f"{group} {config[group]['name']}" for group in groups)
         name = setup.problem.source.name
         self.say(
             f"{name}: recipe {config['recipe']}, {parts}, seed {config['seed']}",
@@ -104,7 +103,7 @@ class Terminal(Observer):
             "P_F up to",
             "estimate",
             "error",
-            "optimizer",
+            "optimizer" if setup.settings.optimizer else "tree",
         )
         self.say(_ROW.format(*header), "bold")
         if self._console.is_terminal and not self._label:

@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fipinn_jax.networks.ansatz import Ansatz, ansatz_by_width
-from fipinn_jax.networks.fields import restored
-from fipinn_jax.networks.named import weights_from
+from fipinn_jax.finders import field_reader
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs import folder as files
 from fipinn_jax.solver.seam import Finder, Saved, State
@@ -37,13 +35,13 @@ def write_answer(folder: Path, answer: Answer, beside: Saved) -> None:
     files.write_arrays(folder / files.WEIGHTS, {**beside.arrays, _NUMBERS: numbers}, notes)
 
 
-def read_answer(folder: Path, ansatz_of: Callable[[int], Ansatz]) -> Answer:
+def read_answer(folder: Path, problem: Statement, network: Any) -> Answer:
     arrays, notes = files.read_arrays(folder / files.WEIGHTS)
+    read = field_reader(problem, network)
     with files.reading(folder / files.WEIGHTS):
         if notes["format_version"] == 1:
-            network = weights_from(ansatz_of(notes["width"]), arrays)._asdict()
-            return _answer({"field": {"kind": "network", **notes, **network}}, ansatz_of)
-        return _answer(_unpacked(notes, arrays[_NUMBERS]), ansatz_of)
+            return Answer(read({"kind": "network", **notes, "named": arrays}))
+        return _answer(_unpacked(notes, arrays[_NUMBERS]), read)
 
 
 def write_checkpoint(folder: Path, finder: Finder, checkpoint: Checkpoint) -> None:
@@ -60,7 +58,7 @@ def read_checkpoint(folder: Path, problem: Statement, finder: Finder) -> Checkpo
         records, seconds = notes.pop("rounds"), float(notes.pop("seconds"))
         notes = _unpacked(notes, arrays.get(_NUMBERS))
         if kept := notes.get("kept"):
-            kept = kept["place"], _answer(kept, ansatz_by_width(problem, finder.settings.network))
+            kept = kept["place"], _answer(kept, field_reader(problem, finder.settings.network))
         return Checkpoint(finder.restore(Saved(arrays, notes)), records, seconds, kept)
 
 
@@ -68,9 +66,9 @@ def _stored(answer: Answer) -> dict[str, Any]:
     return {name: field and field.stored() for name, field in answer._asdict().items()}
 
 
-def _answer(content: Mapping[str, Any], ansatz_of: Callable[[int], Ansatz]) -> Answer:
+def _answer(content: Mapping[str, Any], read: Callable[[Mapping[str, Any]], Field]) -> Answer:
     better = content.get("better")
-    return Answer(restored(content["field"], ansatz_of), better and restored(better, ansatz_of))
+    return Answer(read(content["field"]), better and read(better))
 
 
 def _packed(content: Any) -> tuple[Any, np.ndarray]:

@@ -16,7 +16,7 @@ import numpy as np
 from fipinn_jax.errors import InputError
 from fipinn_jax.files import partial_files, replace_atomically, write_text
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SETUP = "run.json"
 RESULT = "result.json"
 WEIGHTS = "weights.npz"

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from fipinn_jax.analysis.checks import describe_point
+from fipinn_jax.analysis.locality import why_not_local
 from fipinn_jax.analysis.places import describe_place
+from fipinn_jax.config import is_local
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.setup import Setup
@@ -41,6 +43,7 @@ _DETAILS = (
     *("estimated_l2_error", "estimated_l2_errors", "errors_over_spread", "no_estimate"),
     *("largest_error", "relative_residual", "standard_errors", "undetermined", "tied"),
     *("reached", "windows", "is_partial", "holds_until", "blows_up"),
+    *("leaves", "pinned", "memory_limit"),
 )
 _DOUBTS = {
     "far": "the network is still too far from a solution",
@@ -136,6 +139,10 @@ def summary(
         "format_version": files.FORMAT_VERSION,
         "problem": setup.problem.source.name,
         "status": status,
+        "network": setup.config["network"]["name"],
+        "local_could_serve": not (
+            is_local(setup.config["network"]) or why_not_local(setup.problem)
+        ),
         **{key: last.get(key) for key in _HEADLINE},
         "seconds": seconds,
         "parameters": last.get("parameters", setup.problem.parameters),
@@ -162,7 +169,8 @@ def divergence(setup: Setup, last: Round, points: Mapping[str, Collocation]) -> 
     """The term and the training point at which the last good network does worst."""
     worst = []
     for term, check in zip(setup.problem.sampled_terms, last.terms, strict=True):
-        own = points[term.name]
+        if (own := points.get(term.name)) is None:
+            continue
         sizes = np.abs(term.residuals(last.field, own.points, own.normals))
         sizes = np.where(np.isnan(sizes), np.inf, sizes)
         worst.append((sizes.max() / check.scale, term.name, own.points[sizes.argmax()]))

@@ -162,7 +162,7 @@ class Run:
         self._losses = [
             own for own in self._losses if own["step"] <= finder.progress(state).all_steps
         ]
-        saved_at, clock = -np.inf, Clock(self._cut_short, self._is_overdue)
+        saved_at, clock = -np.inf, Clock(self._cut_short, self._is_overdue, self._remaining)
         for count, event in enumerate(rounds(finder, state, clock)):
             now = time.monotonic()
             seconds = earlier + now - self._started
@@ -277,8 +277,11 @@ class Run:
         return jax.process_count() == 1 and self._is_past(grace)
 
     def _is_past(self, grace: float) -> bool:
-        limit = self.setup.settings.general.time_limit
-        return limit is not None and time.monotonic() - self._started >= limit + grace
+        return self._remaining() + grace <= 0
+
+    def _remaining(self) -> float:
+        limit = self.setup.settings.general.time_limit or np.inf
+        return limit - (time.monotonic() - self._started)
 
 
 def _anywhere(flags: list[bool]) -> list[bool]:

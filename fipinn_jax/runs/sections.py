@@ -82,6 +82,11 @@ def write_round(folder: Path, problem: Statement, checked: Round, number: int) -
     arrays = files.read_arrays(path)[0] if number > 1 and path.exists() else {}
     arrays[f"failure {number}"] = plane.shaped(np.max(sizes, 0)[:, None])[..., 0].astype("f4")
     arrays[f"values {number}"] = plane.shaped(problem.values_of(checked.field, plane.points))
+    if checked.boxes is not None:
+        others = np.delete(np.arange(len(plane.through)), plane.axes)
+        (lower, upper), at = checked.boxes[..., others].swapaxes(0, 1), plane.through[others]
+        is_met = ((lower <= at) & (at <= upper) & ((lower < at) | (lower == lower.min(0)))).all(1)
+        arrays[f"boxes {number}"] = checked.boxes[is_met][..., plane.axes]
     files.write_arrays(path, {**arrays, "ticks": np.array(plane.ticks)}, {})
 
 

@@ -14,14 +14,11 @@ import numpy as np
 
 from fipinn_jax import config as configuration
 from fipinn_jax import objects
-from fipinn_jax.analysis.places import find_places
 from fipinn_jax.analysis.treatment import treated
 from fipinn_jax.config import Config
 from fipinn_jax.errors import InputError, check_keys
 from fipinn_jax.files import has_same_content, is_built_in, replace_atomically
-from fipinn_jax.finders import finder_for
-from fipinn_jax.networks.base import Network
-from fipinn_jax.networks.vetting import fingerprint
+from fipinn_jax.finders import finder_for, fingerprint, prepared
 from fipinn_jax.problem.reading import read_problem, with_prior
 from fipinn_jax.problem.spelling import normalised
 from fipinn_jax.problem.statement import Statement
@@ -55,12 +52,12 @@ class Setup:
         """`keep_prior` says that the user typed the prior, which then wins over the recipe's."""
         # A recipe's entry for a problem is for the built-in one, whatever a user's is called.
         name = problem.source.name if is_built_in(problem.source.folder) else None
+        asked = {"name": name, "network": problem.source.network, **problem.source.tolerances}
         if (prior := configuration.recipe_prior(choices, name)) and not keep_prior:
             problem = with_prior(problem, prior)
-        config = configuration.resolve(choices, {"name": name, **problem.source.tolerances})
-        setup = cls(problem.untreated(), config, configuration.build(config)).checked()
-        places = find_places(setup.problem, grading=setup.settings.general.grading)
-        return cls(treated(setup.problem, places), config, setup.settings).checked()
+        config = configuration.resolve(choices, asked)
+        settings = configuration.build(config)
+        return cls(prepared(problem, settings), config, settings).checked()
 
     @classmethod
     def read(cls, folder: Path, choices: Mapping[str, Any] | None = None) -> "Setup":
@@ -123,6 +120,7 @@ class Setup:
     def adjusted(self, choices: Mapping[str, Any], problem: Statement | None = None) -> "Setup":
         """The setup to resume with. Choices that would make it another run are refused."""
         check_keys("", choices, configuration.KEYS)
+        configuration.refuse_meaningless(self.config["network"], choices)
         config = {**self.config, **{key: choices[key] for key in ADJUSTABLE if key in choices}}
         if "stop" not in choices and config["stop"] != "paper":
             config["stop"] = configuration.implied_stop(choices) or config["stop"]
@@ -160,12 +158,9 @@ class Setup:
                 "problem: it differs from the run's, if only in its order. "
                 "Leave it out, or start a new run."
             )
-        problem = (
-            self.problem
-            if problem is None
-            else treated(problem.untreated(), self.problem.wiring.treatment.places)
-        )
-        return Setup(problem, config, configuration.build(config)).checked()
+        settings, places = configuration.build(config), self.problem.wiring.treatment.places
+        problem = self.problem if problem is None else prepared(problem, settings, places)
+        return Setup(problem, config, settings).checked()
 
     def has_problem(self, problem: Statement) -> bool:
         """Stored points and weights go by position, so the order within a section counts too."""
@@ -189,7 +184,7 @@ class Setup:
         return _FUNCTION in str(self.stored_problem())
 
 
-def read_model(folder: Path, choices: Mapping[str, Any]) -> tuple[Statement, Network]:
+def read_model(folder: Path, choices: Mapping[str, Any]) -> tuple[Statement, Any]:
     """All that evaluating a run needs."""
     problem, config = _read(folder, ["network"], choices)
     with files.reading(folder / files.SETUP):
@@ -235,7 +230,11 @@ def _read(
                 raise InputError(
                     f"{path}: the table {source[:80]} lies outside the folder. Copy it in."
                 )
-        problem = read_problem(spec, folder, by_name=stored.get("roles_by_name", False))
+        by_name, on_leaves = (
+            stored.get("roles_by_name", False),
+            configuration.is_local(config["network"]),
+        )
+        problem = read_problem(spec, folder, by_name=by_name, on_leaves=on_leaves)
         problem = treated(problem, [_FORMAT_2_SIZES | own for own in stored.get("places", [])])
         if expected := stored.get("fingerprint"):
             found = fingerprint(problem, configuration.component("network", config["network"]))

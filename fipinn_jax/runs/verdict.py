@@ -66,6 +66,11 @@ def verdict(result: Result) -> list[str]:
     return [*lines, *_error_lines(result)]
 
 
+def suggests_local(result: Result) -> bool:
+    is_short = result["status"] not in ("converged", "interrupted")
+    return is_short and bool(result.get("local_could_serve"))
+
+
 def digits(error: float) -> str:
     count = min(max(math.floor(-math.log10(max(error, 1e-16))), 0), 15)
     return (
@@ -150,7 +155,7 @@ def _loose(result: Result) -> list[str]:
     }
     free = [name for name, size in sizes.items() if size > LARGEST_ERROR_ESTIMATE]
     if (result.get("no_estimate") or {}).get("code") == "not_unique":
-        free = free or [max(sizes, key=sizes.__getitem__)]
+        free = free or [max(sizes, key=sizes.__getitem__, default="the solution")]
     elif result["stop"] == "guarded" and all(term["passed"] for term in result["terms"]):
         level = result.get("relative_residual") or 0  # which format 1 lacks
         free = [name for name in free if sizes[name] > _UNSTABLE * level]
@@ -187,9 +192,15 @@ def _advice(result: Result) -> Iterator[str]:
         cause = "is largest" if where["finite"] else "is not finite"
         yield (
             f"The residual of '{where['term']}' {cause} at {where['place']}. Guard logarithms, "
-            "roots and divisions of the unknowns (with max), or lower optimizer.learning_rate if "
-            "there is one."
+            "roots and divisions of the unknowns (with max)"
+            + (
+                "."
+                if result.get("leaves")
+                else ", or lower optimizer.learning_rate if there is one."
+            )
         )
+    for name, place in (result.get("pinned") or {}).items():
+        yield f"Warning: nothing fixes the level of {name}, so it was set to 0 at {place}."
     if result.get("reached") is not None and result.get("is_partial"):
         yield f"Warning: it reached time {result['reached']:.6g}. Beyond that the solution is NaN."
     if (
@@ -197,7 +208,24 @@ def _advice(result: Result) -> Iterator[str]:
         and not result.get("blows_up")
         and result["status"] in ("max_rounds", "time_limit", "stalled")
     ):
-        yield from _limits(result)
+        yield from _local_limits(result) if result.get("leaves") else _limits(result)
+    if suggests_local(result):
+        yield "Local networks may do better here: start a new run with network=local."
+
+
+def _local_limits(result: Result) -> Iterator[str]:
+    code = (result.get("no_estimate") or {}).get("code")
+    if gigabytes := result.get("memory_limit"):
+        yield (
+            f"More leaves would need over {gigabytes:g} GB, so this is the best answer within "
+            "that. Raise network.memory, or loosen the tolerance."
+        )
+    elif result["status"] != "stalled":
+        yield f"To go on, resume the run with a larger {result['status']}."
+    elif code in ("far", "eased", "unexplained"):
+        yield "No solution was found. Check the signs and conditions: there may be none."
+    elif code != "not_unique":
+        yield "More leaves do not help: rounding, or a very singular place, limits the digits."
 
 
 def _limits(result: Result) -> Iterator[str]:

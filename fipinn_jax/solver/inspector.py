@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +12,6 @@ from jaxtyping import Array, PRNGKeyArray
 from fipinn_jax.compiling import quick_jit
 from fipinn_jax.geometry.prior import Prior
 from fipinn_jax.geometry.sets import Located, PointSet
-from fipinn_jax.networks.fields import Padded
 from fipinn_jax.sampling.base import Sampler
 from fipinn_jax.sampling.engines import NUMPY
 from fipinn_jax.sampling.estimator import Estimate, estimate
@@ -30,8 +29,10 @@ from fipinn_jax.sampling.survey import (
 from fipinn_jax.terms.field import Field
 from fipinn_jax.terms.term import Term
 from fipinn_jax.training.batch import Rows
-from fipinn_jax.training.causal import Causality
-from fipinn_jax.training.limit_state import Followed
+
+if TYPE_CHECKING:  # they bring Flax along
+    from fipinn_jax.training.causal import Causality
+    from fipinn_jax.training.limit_state import Followed
 
 _WITNESSES = 1024
 _TINY = 1e-30
@@ -92,7 +93,7 @@ class Inspector:
     sampler: Sampler
     count: int
     follows_gradient: bool = False
-    causality: Causality | None = None
+    causality: "Causality | None" = None
     brief: bool = False
     """Enough to find where the residual is large, but not to bound a tiny probability."""
 
@@ -131,11 +132,13 @@ class Inspector:
             found = self._survey(rng, functools.partial(self._score, field, _TINY), hurried=True)
             return _witnesses(rng, self.term.point_set, found)
 
-    def sample(self, key: PRNGKeyArray, field: Field, tolerance: float, slabs: np.ndarray) -> Offer:
+    def sample(self, key: PRNGKeyArray, field: Any, tolerance: float, slabs: np.ndarray) -> Offer:
+        from fipinn_jax.training.limit_state import Followed
+
         where = self.term.point_set
         followed = Followed(self.term.formula, where.whole, self.follows_gradient, self.causality)
         program = _sampling(followed, self.sampler, max(self.count, 1))
-        field = Padded.of(field)
+        field = field.padded()
         return jax.device_get(program(key, field, where.prior, np.float64(tolerance), slabs))
 
     @property
@@ -194,7 +197,7 @@ def _witnesses(rng: np.random.Generator, where: PointSet, found: Survey) -> Rows
 
 
 @functools.lru_cache(32)
-def _sampling(followed: Followed, sampler: Sampler, count: int) -> Callable[..., Offer]:
+def _sampling(followed: "Followed", sampler: Sampler, count: int) -> Callable[..., Offer]:
     def sample(
         key: PRNGKeyArray, field: Field, prior: Prior, tolerance: Array, slabs: Array
     ) -> Offer:

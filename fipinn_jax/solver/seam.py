@@ -31,6 +31,8 @@ class Clock(NamedTuple):
     """A reason to end early, if there is one. The round under way is still checked."""
     is_overdue: Callable[[], bool] = lambda: False
     """Whether even that check must be given up."""
+    remaining: Callable[[], float] = lambda: math.inf
+    """Seconds until the time limit."""
 
 
 NO_LIMIT = Clock()
@@ -119,6 +121,8 @@ class Round:
     is_final: bool = False
     """Whether a resumed run goes on after this round, and does not check it again."""
     notes: tuple[str, ...] = ()
+    boxes: Float[np.ndarray, "boxes 2 d"] | None = None
+    """The parts into which the finder has divided the domain, by their lower and upper corners."""
 
     @property
     def mean_residual(self) -> float:

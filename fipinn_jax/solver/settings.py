@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 from fipinn_jax.errors import InputError, check_choice, check_range
 
 if TYPE_CHECKING:  # the settings are checked before JAX is imported
-    from fipinn_jax.networks.base import Network
     from fipinn_jax.sampling.base import Sampler
     from fipinn_jax.training.base import Optimizer
 
@@ -111,7 +110,8 @@ class Settings:
     general: General
     points: PointBudget
     weights: Mapping[str, float]
-    network: "Network"
+    network: Any
+    """A `Network`, or the options of local networks, which have no optimizer."""
     optimizer: "Optimizer"
     sampler: "Sampler"
 

@@ -129,6 +129,41 @@ class Pieces(Over):
         return weights, {self.args[1]: places}
 
 
+class Total(Elsewhere):
+    """Total(f, x, a, b, y, c, d) is the integral of f over the domain, along x and y.
+
+    A field with leaves brings its own nodes. For any other, those of the box give a rough value.
+    """
+
+    @classmethod
+    def eval(cls, inner: sp.Expr, *_: sp.Expr) -> sp.Expr | None:
+        return inner if inner == 0 else None
+
+    @property
+    def along(self) -> Sequence[sp.Symbol]:
+        return list(self.args[1::3])
+
+    def depends_on(self, coordinates: Sequence[sp.Symbol]) -> set[sp.Symbol]:
+        return varies_with(self.inner, coordinates) - set(self.along)
+
+    def nodes(
+        self, known: Known, coordinates: Sequence[sp.Symbol], fineness: int, xp: Any
+    ) -> tuple[Any, Known]:
+        one = xp.ones_like(known[coordinates[0]])[:, None]
+        unit, weights = (
+            np.reshape(np.meshgrid(*[own] * len(self.along)), (len(self.along), 1, -1))
+            for own in _rule(0)
+        )
+        lower, upper = (np.array(self.args[i::3], float)[:, None, None] for i in (2, 3))
+        places = zip(self.along, lower + (upper - lower) * unit, strict=True)
+        return one * ((upper - lower) * weights).prod(0), {x: one * at for x, at in places}
+
+    def _eval_derivative(self, along: sp.Symbol) -> sp.Expr:
+        return (
+            sp.Integer(0) if along in self.along else Total(self.inner.diff(along), *self.args[1:])
+        )
+
+
 def outermost(expression: sp.Expr) -> list[Elsewhere]:
     """The sums in an expression that no other holds, in a fixed order."""
     every = expression.atoms(Elsewhere)

@@ -10,7 +10,7 @@ from fipinn_jax.errors import FormulaError, InputError, Remarks
 from fipinn_jax.geometry import sides
 from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.shapes import Box, Shape
-from fipinn_jax.symbolic.elsewhere import At, Over
+from fipinn_jax.symbolic.elsewhere import At, Over, Total
 from fipinn_jax.symbolic.nodes import Delta, Step
 from fipinn_jax.symbolic.pieces import can_cut, levels_of
 from fipinn_jax.symbolic.regions import SYMBOLIC, coordinates_of, in_domain
@@ -27,17 +27,22 @@ def integral(
     space: Space,
     outlines: Sequence[sp.Expr],
     remarks: Remarks,
+    on_leaves: bool,
     inner: sp.Expr,
     along: sp.Symbol | None,
 ) -> sp.Expr:
     """Along one coordinate, or over space. An infinite bound stands at three prior deviations.
 
-    `outlines` are the indicators of the materials, across which the unknowns bend.
+    `outlines` are the indicators of the materials, across which the unknowns bend. `on_leaves`, an
+    integral over all of space is left to the field.
     """
     coordinates = coordinates_of(domain)
     axes = [coordinates.index(x) for x in ([along] if along is not None else space.coordinates)]
     if along is None:
         inner, axes = inner * space.volume, axes or [domain.time_axis or 0]
+    if on_leaves and set(axes) >= set(domain.space_axes) and not inner.has(Delta):
+        ends = np.transpose(domain.window).tolist()
+        return Total(inner, *(part for axis in axes for part in (coordinates[axis], *ends[axis])))
     whole = Box(*domain.window)
     if domain.is_box or not set(axes) & set(domain.space_axes):
         return _over(whole, whole, axes, coordinates, inner)

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from fipinn_jax.arrays import namespace
 from fipinn_jax.symbolic.algebra import without_marks
-from fipinn_jax.symbolic.elsewhere import Elsewhere, Over, outermost
+from fipinn_jax.symbolic.elsewhere import Elsewhere, Over, Total, outermost
 from fipinn_jax.symbolic.nodes import Tape
 from fipinn_jax.terms.field import LAPLACIAN, Columns, Derivatives, Field, Local, Partial, Row
 
@@ -64,7 +64,7 @@ class Formula:
         expression = expression.xreplace({node: s for s, (node, _) in self._sums.items()})
         self._plain, self._slots, laplacian = _with_slots(expression, symbols)
         self.derivatives = Derivatives.of({p for _, p in self._slots if p != LAPLACIAN}, laplacian)
-        self._tape, self._integrates = Tape([self._plain]), self.expression.has(Over)
+        self._tape, self._integrates = Tape([self._plain]), self.expression.has(Over, Total)
         self._refined: dict[int, Formula] = {}
 
     @property
@@ -104,8 +104,15 @@ class Formula:
     def values(self, field: Field, points: Columns, extras: Columns, bound: Bound = UNBOUND) -> Row:
         known, _ = self._known(field, points, extras, bound)
         for symbol, (node, inner) in self._sums.items():
-            weights, place = self._nodes(node, known, points)
-            known[symbol] = (weights * inner.values(field, *place).reshape(weights.shape)).sum(1)
+            some, back = slice(None), slice(None)
+            if isinstance(node, Total) and namespace(points) is np and not bound:
+                # Its nodes are many, and all points of one time or value share the result.
+                others = points[[x not in node.along for x in self.symbols.coordinates]]
+                _, some, back = np.unique(others, True, True, axis=1)  # type: ignore[call-overload]
+            own = {s: at[some] if np.ndim(at) else at for s, at in known.items()}
+            weights, place = self._nodes(node, field, own, points[:, some])
+            sums = (weights * inner.values(field, *place).reshape(weights.shape)).sum(1)
+            known[symbol] = sums[back] if len(sums) > 1 else sums
         return _at_each_point(self._tape, known, points)[0]
 
     def linearised(
@@ -114,7 +121,7 @@ class Formula:
         xp, sums = namespace(points), []
         known, local = self._known(field, points, extras, bound)
         for symbol, (node, inner) in self._sums.items():
-            weights, place = self._nodes(node, known, points)
+            weights, place = self._nodes(node, field, known, points)
             linear = inner.linearised(field, *place)
             known[symbol] = (weights * linear.values.reshape(weights.shape)).sum(1)
             sums.append((weights, linear))
@@ -158,7 +165,7 @@ class Formula:
         return known, local
 
     def _nodes(
-        self, node: Elsewhere, known: Bound, points: Columns
+        self, node: Elsewhere, field: Any, known: Bound, points: Columns
     ) -> tuple[Any, tuple[Columns, Columns, Bound]]:
         """The weights of a sum, and the points, extras and bound variables of its nodes."""
         xp, symbols = namespace(points), self.symbols
@@ -166,7 +173,13 @@ class Formula:
         varying = {s: _full(value, points) for s, value in known.items() if s not in fixed}
         if not node.depends_on(symbols.coordinates) & set(varying):
             varying = {s: value[:1] for s, value in varying.items()}
-        weights, moved = node.nodes(varying, symbols.coordinates, self.fineness, xp)
+        if isinstance(node, Total) and xp is np and hasattr(field, "quadrature"):
+            axes = [symbols.coordinates.index(x) for x in node.along]
+            rows = np.stack([varying[x] for x in symbols.coordinates], 1)
+            weights, nodes = field.quadrature(axes, rows, self.fineness)
+            moved: Bound = {symbols.coordinates[axis]: nodes[..., axis] for axis in axes}
+        else:
+            weights, moved = node.nodes(varying, symbols.coordinates, self.fineness, xp)
         spread = {
             s: xp.broadcast_to(value, weights.shape).reshape(-1)
             for s, value in {**{s: value[:, None] for s, value in varying.items()}, **moved}.items()

@@ -8,7 +8,8 @@ from conftest import LINE, solve_small, statement
 
 import fipinn_jax as fp
 from fipinn_jax import config
-from fipinn_jax.deep import estimate, norms
+from fipinn_jax.deep import estimate
+from fipinn_jax.solver import norms
 
 GRID = np.linspace(0, 1, 201)[:, None]
 TRUTH = np.sin(np.pi * GRID)

@@ -15,9 +15,9 @@ from fipinn_jax.deep.correction import Factors, Overdue, correct
 from fipinn_jax.deep.enrich import start
 from fipinn_jax.deep.progress import March, Shot
 from fipinn_jax.deep.remedies import remedied
-from fipinn_jax.deep.scales import measure
 from fipinn_jax.deep.system import System
 from fipinn_jax.solver.error import Error
+from fipinn_jax.solver.scales import measure
 from fipinn_jax.terms.field import Level
 from fipinn_jax.training.batch import Rows
 

@@ -133,7 +133,7 @@ def test_signals_lose_nothing(tmp_path, line_file, interruptible):
 
 
 def newer(path):
-    path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 3'))
+    path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 4'))
 
 
 @pytest.mark.parametrize(

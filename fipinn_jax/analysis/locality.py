@@ -1,0 +1,59 @@
+"""Whether local networks can serve a problem: its terms must tie only neighbours and a few numbers."""
+
+from fipinn_jax.problem.statement import Statement
+from fipinn_jax.symbolic.algebra import has_unknown
+from fipinn_jax.symbolic.elsewhere import At, Elsewhere, Over, Total, outermost, varies_with
+from fipinn_jax.terms.formulas import Formula
+from fipinn_jax.terms.term import Term
+
+MOST_COORDINATES = 3
+
+
+def why_not_local(problem: Statement) -> str | None:
+    """The reason, as in 'it cannot serve ...'; None if it can."""
+    domain, coordinates = problem.domain, problem.symbols.coordinates
+    if domain.dimension > MOST_COORDINATES:
+        return (
+            f"more than {MOST_COORDINATES} coordinates, time and ranges included "
+            f"(there are {domain.dimension})"
+        )
+    if problem.mode:
+        return "an eigenvalue"
+    if not domain.is_bounded:
+        return "an unbounded domain"
+    for term in problem.sampled_terms:
+        if not isinstance(term.formula, Formula):
+            return f"a Python function ({term.key})"
+        for node in filter(has_unknown, outermost(term.formula.expression)):
+            if _looks_back(problem, node):
+                return f"a memory term or a delay ({term.key})"
+        for node in read_elsewhere(term):
+            if varies_with(node, coordinates) >= set(coordinates):
+                return f"a term that ties every point to others far away ({term.key})"
+    return None
+
+
+def holds_in_volume(term: Term) -> bool:
+    places = term.point_set.places
+    return term.kind == "equation" and not any(own.pins or own.outline for own in places)
+
+
+def read_elsewhere(term: Term) -> list[Elsewhere]:
+    """The values at other points that many points of a term would share."""
+    assert isinstance(term.formula, Formula)
+    nodes = [node for node in outermost(term.formula.expression) if has_unknown(node)]
+    if holds_in_volume(term):
+        return nodes
+    if term.point_set.dimension == 0 or term.point_set.places[0].outline == "once":
+        return []
+    return [node for node in nodes if any(not isinstance(own, At) for own in node.atoms(Elsewhere))]
+
+
+def _looks_back(problem: Statement, node: Elsewhere) -> bool:
+    """Whether it reads other times, which move with its own."""
+    if problem.domain.time_axis is None:
+        return False
+    time = problem.symbols.coordinates[problem.domain.time_axis]
+    moves = any(time in own.moves for own in node.atoms(At))
+    moves |= any(own.args[1] == time for own in node.atoms(Over, Total))
+    return moves and time in varies_with(node, problem.symbols.coordinates)

@@ -1,0 +1,252 @@
+"""The parts of boxes that outlines run through, found by rays along the axes.
+
+All that is here lives in space. A box's time and ranges only say where its shapes are read.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.polynomial.legendre import legvander
+
+from fipinn_jax.geometry.rays import Rows
+from fipinn_jax.local.features import gauss
+from fipinn_jax.local.medium import OUTSIDE, Medium, Stretches
+
+_SCOUTS = {1: 1, 2: 33, 3: 13}
+"""By dimension: the rays, along each side of a box, that look for its parts."""
+_THINNEST, _SMALLEST = 1e-6, 1e-4
+"""A part is dropped if it is below these shares of its cell along one axis, or along all."""
+_STRIP_RAYS, _MOST_STRIPS, _AREA_ERROR = 12, 512, 1e-11
+_MARGIN = 0.02
+"""A part may bulge between the rays that found it by this share of its size."""
+
+
+class Part(NamedTuple):
+    label: int
+    lower: np.ndarray
+    upper: np.ndarray
+    is_cut: bool
+
+
+class Rule(NamedTuple):
+    points: Rows
+    weights: Float[np.ndarray, " n"]
+
+
+class Wall(NamedTuple):
+    """Points of an outline. The normals point out of the part, to the label `beyond`."""
+
+    beyond: int
+    rule: Rule
+    normals: Rows
+
+
+class Filling(NamedTuple):
+    """Points of a cut part: those that it is fitted at, others to check it at, and its walls."""
+
+    fit: Rule
+    check: Rule
+    walls: list[Wall]
+
+
+class _Rays(NamedTuple):
+    starts: Rows
+    runs: Rows
+    weights: np.ndarray
+    found: Stretches
+
+    def at(self, rows: Any, along: np.ndarray) -> Rows:
+        segment = self.found.segment[rows]
+        return np.asarray(self.starts[segment] + along[:, None] * self.runs[segment])
+
+    def rule(self, rows: np.ndarray, count: int) -> Rule:
+        """Gauss points on each of some stretches."""
+        (nodes, weights), (segment, start, end, *_) = gauss(count, 1), self.found
+        lengths = (end - start)[rows, None]
+        along = start[rows, None] + lengths * (nodes.T + 1) / 2
+        shares = self.weights[segment[rows], None] * lengths * weights
+        return Rule(self.at(rows.repeat(count), along.ravel()), shares.ravel())
+
+
+class Cutter:
+    """It remembers what it found, since most boxes of a tree are those of the tree before."""
+
+    def __init__(self, medium: Medium) -> None:
+        self.medium, self._space = medium, medium.space
+        self._known: dict[Any, Any] = {}
+
+    def parts(self, lower: Rows, upper: Rows) -> list[list[Part]]:
+        if self.medium.can_cut:
+            return self._remembered("parts", self._parts, lower, upper)
+        labels = self.medium.labels((lower + upper) / 2).tolist()
+        boxes = zip(labels, lower, upper, strict=True)
+        return [[Part(*own, is_cut=False)] if own[0] != OUTSIDE else [] for own in boxes]
+
+    def fillings(self, lower: Rows, upper: Rows, labels: np.ndarray, count: int) -> list[Filling]:
+        """Of cut parts, with about `count` points along each axis."""
+
+        def find(lower: Rows, upper: Rows, labels: np.ndarray) -> Iterator[Filling]:
+            grid = gauss(count + 1, len(self._space) - 1)
+            each = [self._rays(lower, upper, axis, grid) for axis in self._space]
+            for label, *rays in zip(labels.tolist(), *each, strict=True):
+                yield _filling(label, rays, count)
+
+        return self._remembered(count, find, lower, upper, labels)
+
+    def face_parts(
+        self, lower: Rows, upper: Rows, axis: int, wraps: np.ndarray, count: int
+    ) -> list[dict[tuple[int, int], Rule]]:
+        """The rules on faces across a space axis, by the labels below and above.
+
+        Above a face that `wraps` lies the lower end of the axis.
+        """
+        along = [own for own in self._space if own != axis]
+        step = np.arange(lower.shape[1]) == axis
+
+        def find(lower: Rows, upper: Rows, wraps: np.ndarray) -> Iterator[Any]:
+            found, reach = {}, 2 * self.medium.hair
+            grid = gauss(count + count // 2, len(along) - 1)
+            for does in np.unique(wraps):
+                own = np.flatnonzero(wraps == does)
+                beyond = reach - does * 2 * self.medium.domain.half_width[axis]
+                shifts = -reach * step, beyond * step
+                rays = self._rays(lower[own], upper[own], along[0], grid, along[1:], shifts)
+                found |= dict(zip(own.tolist(), rays, strict=True))
+            for rays in map(found.__getitem__, range(len(lower))):
+                labels = rays.found.labels
+                yield {
+                    pair: rays.rule(np.flatnonzero((labels == pair).all(1)), count)
+                    for pair in sorted({(a, b) for a, b in labels.tolist()})
+                }
+
+        return self._remembered((axis, count), find, lower, upper, wraps)
+
+    def exact_rule(self, part: Part, count: int) -> Rule:
+        """For integrals over a cut part. In the plane it is right to rounding.
+
+        There the part is taken in strips, which are halved until their areas agree with their
+        halves'. In three dimensions the rays are only made denser.
+        """
+        if (
+            key := ("exact", count, part.label, part.lower.tobytes(), part.upper.tobytes())
+        ) in self._known:
+            return Rule(*self._known[key])
+        first, *others = self._space
+        nodes, weights = gauss(2 * count, len(others))
+        if len(others) == 1:
+            nodes, weights = _in_strips(lambda at: self._chords(part, at))
+        (rays,) = self._rays(part.lower[None], part.upper[None], first, (nodes, weights))
+        self._known[key] = rays.rule(np.flatnonzero(rays.found.labels[:, 0] == part.label), count)
+        return Rule(*self._known[key])
+
+    def _chords(self, part: Part, nodes: np.ndarray) -> np.ndarray:
+        """The share of each ray along the first axis that lies in a part."""
+        grid = nodes.reshape(-1, 1), nodes.ravel()
+        (rays,) = self._rays(part.lower[None], part.upper[None], self._space[0], grid)
+        segment, start, end, labels, _ = rays.found
+        lengths = (end - start) * (labels[:, 0] == part.label)
+        return np.bincount(segment, lengths, nodes.size).reshape(nodes.shape)
+
+    def _remembered(self, job: Any, find: Callable[..., Any], *columns: np.ndarray) -> list[Any]:
+        keys = [(job, row.tobytes()) for row in np.column_stack(columns)]
+        if new := [i for i, key in enumerate(keys) if key not in self._known]:
+            found = find(*(own[new] for own in columns))
+            self._known |= dict(zip([keys[i] for i in new], found, strict=True))
+        return [self._known[key] for key in keys]
+
+    def _parts(self, lower: Rows, upper: Rows) -> Iterator[list[Part]]:
+        size, space = len(self._space) - 1, self._space
+        ticks = np.cos(np.linspace(0, np.pi, _SCOUTS[len(space)])) * (1 - _THINNEST / 2)
+        nodes = np.array(list(itertools.product(ticks, repeat=size)))
+        each = [self._rays(lower, upper, axis, (nodes, np.ones(len(nodes)))) for axis in space]
+        for low, high, *rays in zip(lower, upper, *each, strict=True):
+            labels = np.concatenate([own.found.labels[:, 0] for own in rays])
+            if (labels == labels[0]).all():
+                yield [Part(int(labels[0]), low, high, False)] if labels[0] != OUTSIDE else []
+                continue
+            ends = np.concatenate(
+                [np.stack([own.at(..., at) for at in own.found[1:3]], 1) for own in rays]
+            )
+            found = []
+            for label in np.unique(labels[labels != OUTSIDE]).tolist():
+                points, box = ends[labels == label][..., space], np.array([low, high])
+                least, most = points.min((0, 1)), points.max((0, 1))
+                shares = (most - least) / (high - low)[space]
+                if shares.min() > _THINNEST and shares.max() > _SMALLEST:
+                    margin = _MARGIN * (most - least)
+                    box[:, space] = np.clip([least - margin, most + margin], *box[:, space])
+                    found.append(Part(label, box[0], box[1], True))
+            yield found
+
+    def _rays(
+        self,
+        lower: Rows,
+        upper: Rows,
+        axis: int,
+        grid: tuple[np.ndarray, np.ndarray],
+        across: Sequence[int] | None = None,
+        shifts: Sequence[Any] = (0.0,),
+    ) -> Iterator[_Rays]:
+        """For each box, the rays along an axis through a grid in [-1, 1] on the axes `across`."""
+        across = [own for own in self._space if own != axis] if across is None else list(across)
+        (nodes, weights), sizes = grid, upper - lower
+        starts = np.repeat((lower + upper)[:, None] / 2, len(nodes), 1)
+        starts[..., across] += sizes[:, None, across] / 2 * nodes
+        starts[..., axis] = lower[:, None, axis]
+        runs = np.zeros_like(starts)
+        runs[..., axis] = sizes[:, None, axis]
+        flat = -1, lower.shape[1]
+        found = self.medium.cast(starts.reshape(flat), runs.reshape(flat), shifts)
+        edges = np.searchsorted(found.segment, len(nodes) * np.arange(len(lower) + 1))
+        for i, (first, last) in enumerate(itertools.pairwise(edges)):
+            own = Stretches(*(part[first:last] for part in found))
+            own = own._replace(segment=own.segment - i * len(nodes))
+            yield _Rays(starts[i], runs[i], weights, own)
+
+
+def _filling(label: int, each: Sequence[_Rays], count: int) -> Filling:
+    """It is fitted along the rays that meet its walls most squarely, and checked along others."""
+    hits, squareness = [], []
+    for rays in each:
+        segment, start, _, labels, normals = rays.found
+        after, before = labels[:, 0], np.roll(labels[:, 0], 1)
+        rows = np.flatnonzero((start > 0) & ((after == label) | (before == label)))
+        is_entry, length = after[rows] == label, np.abs(rays.runs[0]).max()
+        slants = (normals[rows] * rays.runs[0]).sum(1) / length
+        weights = rays.weights[segment[rows]] * slants / length
+        outward = np.where(is_entry[:, None], -normals[rows], normals[rows])
+        beyond = np.where(is_entry, before[rows], after[rows])
+        hits.append((beyond, rays.at(rows, start[rows]), weights, outward))
+        squareness.append(weights.sum())
+    beyond, points, weights, normals = map(np.concatenate, zip(*hits, strict=True))
+    walls = [
+        Wall(own, Rule(points[beyond == own], weights[beyond == own]), normals[beyond == own])
+        for own in np.unique(beyond).tolist()
+    ]
+    order = np.argsort(squareness)
+    fit, check = (
+        rays.rule(np.flatnonzero(rays.found.labels[:, 0] == label), own)
+        for rays, own in ((each[order[-1]], count), (each[order[0]], count - 1))
+    )
+    return Filling(fit if len(fit.points) else check, check if len(check.points) else fit, walls)
+
+
+def _in_strips(chords: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes in [-1, 1], and weights that add up to one, for a function with kinks and roots."""
+    (nodes, weights), found = gauss(_STRIP_RAYS, 1), []
+    middles, half = np.array([-0.5, 0.5]), 0.5
+    # With its ends, the coarser rule sees a kink that lies beyond the last of Gauss's nodes.
+    ends = np.cos(np.linspace(0, np.pi, _STRIP_RAYS + 1)) * (1 - 1e-9)
+    end_weights = np.linalg.solve(legvander(ends, _STRIP_RAYS).T, np.eye(len(ends))[0])
+    while len(middles):
+        points = middles[:, None] + half * np.concatenate([nodes[:, 0], ends])
+        misses = half * np.abs(chords(points) @ np.concatenate([weights, -end_weights]))
+        is_done = (misses < _AREA_ERROR) | (len(middles) > _MOST_STRIPS)
+        found += [(own[: len(nodes)], half * weights) for own in points[is_done]]
+        half /= 2
+        middles = (middles[~is_done, None] + [-half, half]).ravel()
+    places, shares = map(np.concatenate, zip(*found, strict=True))
+    return places[:, None], shares

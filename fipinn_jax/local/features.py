@@ -1,0 +1,97 @@
+"""The hidden layer that every leaf shares, and the Gauss rules that go with it.
+
+Along one axis, feature j is Legendre's polynomial of sin(a y) / sin(a), for y in [-1, 1]. That is
+a fixed sum of cos(2k a y), or of sin((2k + 1) a y). A feature of the leaf is a product of one for
+each axis, and their degrees add up to `degree` at most.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy.polynomial import chebyshev, legendre
+
+from fipinn_jax.arrays import namespace
+from fipinn_jax.symbolic.algebra import MAX_ORDER
+from fipinn_jax.terms.field import Partial
+
+FREQUENCY = 1 / 32
+"""The a above. It is so low that a leaf holds a straight line to rounding. Stored weights mean
+nothing without it, so it is part of the format of run folders."""
+_SPARE_TERMS = 6
+"""Beyond its degree, a feature's Chebyshev series falls below rounding within this many terms."""
+
+
+class Features:
+    def __init__(self, degree: int, dimension: int) -> None:
+        self.degree, self.dimension = degree, dimension
+        every = itertools.product(range(degree + 1), repeat=dimension)
+        kept = sorted((own for own in every if sum(own) <= degree), key=sum)
+        self.powers = np.array(kept, int).reshape(len(kept), dimension)
+        """Each feature's degree along each axis. A lower `degree` has the first of them."""
+        self.degrees, self.size = self.powers.sum(1), len(kept)
+        self._series = [_series(degree)[:, :, own].copy() for own in self.powers.T]
+
+    def at(
+        self, unit: Float[Any, "... d"], partials: Iterable[Partial] = ((),)
+    ) -> dict[Partial, Float[Any, "... features"]]:
+        """Derivatives with respect to the coordinates of the box [-1, 1]^d. NumPy or JAX."""
+        xp, shape = namespace(unit), (*unit.shape[:-1], self.size)
+        if not self.dimension:
+            return {(): xp.ones(shape)}
+        y = unit.reshape(-1, self.dimension).T
+        terms = [xp.ones_like(y), y]
+        for _ in range(self.degree + _SPARE_TERMS - 1):
+            terms.append(2 * y * terms[-1] - terms[-2])
+        table = xp.stack(terms, 1)
+
+        @functools.cache
+        def along(axis: int, order: int) -> Any:
+            return table[axis].T @ self._series[axis][order]
+
+        def product(partial: Partial) -> Any:
+            first, *others = (along(axis, partial.count(axis)) for axis in range(self.dimension))
+            return math.prod(others, start=first).reshape(shape)
+
+        return {partial: product(partial) for partial in partials}
+
+
+features_of = functools.cache(Features)
+
+
+@functools.cache
+def gauss(count: int, dimension: int) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
+    """A product rule on [-1, 1]^d, whose weights add up to one."""
+    nodes, weights = legendre.leggauss(count)
+    rows = np.array(list(itertools.product(range(count), repeat=dimension)), int)
+    rows = rows.reshape(count**dimension, dimension)
+    return nodes[rows], (weights / 2)[rows].prod(1)
+
+
+def moments(values: Float[np.ndarray, "... n features"], weights: np.ndarray) -> np.ndarray:
+    """Rows that take means against the features, made orthonormal over some weighted points."""
+    roots = np.sqrt(weights)[..., None]
+    rows = np.swapaxes(np.linalg.qr(roots * values)[0] * roots, -1, -2)
+    missing = values.shape[-1] - rows.shape[-2]
+    return np.pad(rows, [(0, 0)] * (rows.ndim - 2) + [(0, missing), (0, 0)])
+
+
+@functools.cache
+def _series(degree: int) -> Float[np.ndarray, "orders terms features"]:
+    """By Bonnet's recurrence on whole series, which keeps the digits of their smallest terms."""
+    size = degree + _SPARE_TERMS + 1
+    taylor = [k % 2 * (-1) ** (k // 2) * FREQUENCY**k / math.factorial(k) for k in range(10)]
+    sine = chebyshev.poly2cheb(np.array(taylor) / math.sin(FREQUENCY))
+    columns = [np.ones(1), sine]
+    for j in range(1, degree):
+        raised = (2 * j + 1) * chebyshev.chebmul(sine, columns[j])
+        columns.append(chebyshev.chebsub(raised, j * columns[j - 1]) / (j + 1))
+    found = np.zeros((MAX_ORDER + 1, size, degree + 1))
+    for order, j in itertools.product(range(MAX_ORDER + 1), range(degree + 1)):
+        own = chebyshev.chebder(columns[j][:size], order)
+        found[order, : len(own), j] = math.sqrt(2 * j + 1) * own
+    return found

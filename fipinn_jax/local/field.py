@@ -1,0 +1,229 @@
+"""The field of a tree: each point is answered by the network of its leaf."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from fipinn_jax.arrays import namespace
+from fipinn_jax.local.cuts import Cutter
+from fipinn_jax.local.features import Features, features_of
+from fipinn_jax.local.medium import Medium
+from fipinn_jax.local.quadrature import rule_over
+from fipinn_jax.local.tree import Tree, in_a_row
+from fipinn_jax.terms.field import LAPLACIAN, Columns, Derivatives, Local, Partial
+
+Weights = Float[Any, "leaves unknowns features"]
+
+_LABELS = 2**32
+_NUDGES = 1e-13, 1e-8, 1e-6
+"""Shares of the domain. A point on an outline may be that far from the leaf that it belongs to."""
+_AT_A_TIME = 1024
+_STATIC = {"static": True}
+
+
+class Leaves(NamedTuple):
+    """A leaf is one label's part of a cell, with the least box around it. They are in order."""
+
+    cell: Int[Any, " leaves"]
+    label: Int[Any, " leaves"]
+    lower: Float[Any, "leaves d"]
+    upper: Float[Any, "leaves d"]
+
+    def of(self, cells: Any, labels: Any) -> Any:
+        """The leaf with each cell and label; -1 if there is none."""
+        xp = namespace(cells)
+        keys, wanted = xp.asarray(self.cell * _LABELS + self.label), cells * _LABELS + labels
+        found = xp.minimum(xp.searchsorted(keys, wanted), len(keys) - 1)
+        return xp.where((keys[found] == wanted) & (cells >= 0) & (labels >= 0), found, -1)
+
+    def unit(self, leaves: Any, points: Any) -> Any:
+        """Points in the coordinates of their leaves."""
+        lower, upper = (namespace(points).asarray(own)[leaves] for own in self[2:])
+        return ((points - lower) - (upper - points)) / (upper - lower)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LocalField:
+    """Where there is no leaf, as deep in a hole, it is NaN."""
+
+    cutter: Cutter = dataclasses.field(metadata=_STATIC)
+    degree: int = dataclasses.field(metadata=_STATIC)
+    depth: int = dataclasses.field(metadata=_STATIC)
+    tree: Tree
+    leaves: Leaves
+    weights: Weights
+    parameters: Float[Any, " parameters"]
+
+    @property
+    def medium(self) -> Medium:
+        return self.cutter.medium
+
+    @property
+    def features(self) -> Features:
+        return features_of(self.degree, self.tree.lower.shape[1])
+
+    @property
+    def boxes(self) -> Float[np.ndarray, "cells 2 d"]:
+        """The cells that hold leaves."""
+        cells = np.unique(self.leaves.cell)
+        return np.stack([self.tree.lower[cells], self.tree.upper[cells]], 1)
+
+    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+        rows = self.wrapped(points.T)
+        owners = self.owners(rows)
+        if namespace(points) is not np or len(rows) <= _AT_A_TIME:
+            return self.within(owners, rows, wanted)
+        pieces = (slice(start, start + _AT_A_TIME) for start in range(0, len(rows), _AT_A_TIME))
+        found = [self.within(owners[own], rows[own], wanted) for own in pieces]
+        return {p: np.concatenate([own[p] for own in found], 1) for p in wanted.channels}
+
+    def within(self, owners: Any, points: Float[Any, "n d"], wanted: Derivatives) -> Local:
+        """By the networks of given leaves."""
+        xp = namespace(points)
+        half = xp.asarray(self.leaves.upper - self.leaves.lower)[owners] / 2
+        unit = xp.where(owners[:, None] < 0, 0, self.leaves.unit(owners, points))
+        features, weights = (
+            self.features.at(unit, spelled(wanted)),
+            xp.asarray(self.weights)[owners],
+        )
+        known = xp.where(owners < 0, xp.nan, 1.0)[None]
+        plain = {
+            p: xp.einsum("nuf,nf->un", weights, own) * known * gain(half, p)[None]
+            for p, own in features.items()
+        }
+        return {p: sum(plain[own] for own in summands(wanted, p)) for p in wanted.channels}
+
+    def wrapped(self, points: Any) -> Any:
+        xp, domain = namespace(points), self.medium.domain
+        if not domain.periodic:
+            return points
+        lower, upper = (bound[None] for bound in domain.window)
+        is_periodic = np.isin(np.arange(domain.dimension), domain.periodic)[None]
+        is_beyond = is_periodic & ((points < lower) | (points > upper))
+        return xp.where(is_beyond, lower + (points - lower) % (upper - lower), points)
+
+    def owners(self, points: Float[Any, "n d"]) -> Int[Any, " n"]:
+        xp, size = namespace(points), points.shape[1]
+
+        def find(at: Any) -> Any:
+            return self.leaves.of(self.tree.find(at, self.depth), self.medium.sides(at))
+
+        def nearby(at: Any) -> Any:
+            ways = np.array(list(itertools.product((-1.0, 0.9), repeat=size)))
+            steps = np.concatenate([own * ways for own in _NUDGES]) * self.medium.domain.half_width
+            tries = find((at[:, None] + steps[None]).reshape(-1, size)).reshape(len(at), len(steps))
+            return tries[xp.arange(len(at)), (tries >= 0).argmax(1)]
+
+        found = find(points)
+        if xp is not np:
+            return xp.where(found < 0, nearby(points), found)
+        if (lost := found < 0).any():
+            found[lost] = nearby(points[lost])
+        return found
+
+    def quadrature(self, axes: Sequence[int], points: np.ndarray, fineness: int) -> tuple[Any, Any]:
+        """For an integral along some axes through each point: weights, and nodes (points, n, d)."""
+        boxes, others = self.boxes, np.delete(np.arange(points.shape[1]), axes)
+        lower, upper = boxes[:, 0, others], boxes[:, 1, others]
+        is_first = lower == self.tree.lower[0, others]
+        known, rules = dict[bytes, Any](), []
+        for point in points[:, others]:
+            holds = (((lower < point) | is_first) & (point <= upper)).all(1)
+            if (key := holds.tobytes()) not in known:
+                count = self.degree + max(fineness - 2, 1)
+                known[key] = rule_over(self.cutter, *boxes[holds].swapaxes(0, 1), axes, count)
+            rules.append(known[key])
+        size = max([1, *(len(own.weights) for own in known.values())])
+        weights, nodes = np.zeros((len(points), size)), np.repeat(points[:, None], size, 1)
+        for i, rule in enumerate(rules):
+            if count := len(rule.weights):  # or else the field is NaN there, and so is the sum
+                weights[i, :count] = rule.weights
+                nodes[i][:, axes] = rule.points[np.minimum(np.arange(size), count - 1)][:, axes]
+        return weights, nodes
+
+    def padded(self) -> "LocalField":
+        """In arrays whose shapes seldom change, for compiled samplers."""
+        _register()
+
+        def longer(array: np.ndarray) -> np.ndarray:
+            size = 4 ** max(4, (len(array).bit_length() + 1) // 2)
+            return array[np.minimum(np.arange(size), len(array) - 1)]
+
+        tree, leaves = Tree(*map(longer, self.tree)), Leaves(*map(longer, self.leaves))
+        depth = 32 * (self.depth // 32 + 1)
+        return dataclasses.replace(
+            self, depth=depth, tree=tree, leaves=leaves, weights=longer(self.weights)
+        )
+
+    def stored(self) -> dict[str, Any]:
+        arrays = {"weights": self.weights, "parameters": self.parameters}
+        parts = {"tree": self.tree._asdict(), "leaves": self.leaves._asdict()}
+        return {"kind": "local", "degree": self.degree, **parts, **arrays}
+
+    @classmethod
+    def restored(cls, cutter: Cutter, content: Mapping[str, Any]) -> "LocalField":
+        tree, own = restored_tree(content["tree"]), content["leaves"]
+        leaves = Leaves(
+            own["cell"].astype(int), own["label"].astype(int), own["lower"], own["upper"]
+        )
+        degree, weights = int(content["degree"]), content["weights"]
+        if not 0 < degree < weights.shape[2] or len(weights) != len(leaves.cell):
+            raise ValueError("the weights do not suit the leaves")
+        found = cls(cutter, degree, tree.depth, tree, leaves, weights, content["parameters"])
+        if weights.shape[2] != found.features.size:
+            raise ValueError("the weights do not suit the degree")
+        return found
+
+
+def restored_tree(content: Mapping[str, Any]) -> Tree:
+    children = content["children"].astype(int)
+    tree = Tree(content["lower"], content["upper"], content["axis"].astype(int), children)
+    below = children[~tree.is_cell].ravel()
+    if not np.array_equal(np.sort(below), np.arange(1, len(children))):
+        raise ValueError("the nodes are no tree")
+    return tree
+
+
+def joined(fields: Sequence[LocalField], axis: int) -> LocalField:
+    """One field of some that follow each other along an axis. Beyond them it is NaN."""
+    fields = sorted(fields, key=lambda own: own.tree.lower[0, axis])
+    (lower, upper), trees = fields[0].medium.domain.window, [own.tree for own in fields]
+    is_axis, first, last = np.arange(len(lower)) == axis, trees[0].lower[0], trees[-1].upper[0]
+    before = [Tree.of(lower, np.where(is_axis, first, upper))] if lower[axis] < first[axis] else []
+    after = [Tree.of(np.where(is_axis, last, lower), upper)] if last[axis] < upper[axis] else []
+    tree, offsets = in_a_row([*before, *trees, *after], axis)
+    pairs = zip(fields, offsets[len(before) :], strict=False)
+    moved = [own.leaves._replace(cell=own.leaves.cell + start) for own, start in pairs]
+    return dataclasses.replace(
+        fields[0],
+        depth=tree.depth,
+        tree=tree,
+        leaves=Leaves(*map(np.concatenate, zip(*moved, strict=True))),
+        weights=np.concatenate([own.weights for own in fields]),
+    )
+
+
+def summands(wanted: Derivatives, channel: Partial) -> list[Partial]:
+    return [(axis, axis) for axis in wanted.laplacian] if channel == LAPLACIAN else [channel]
+
+
+def spelled(wanted: Derivatives) -> list[Partial]:
+    """The plain derivatives that the channels are made of."""
+    return list(dict.fromkeys(p for own in wanted.channels for p in summands(wanted, own)))
+
+
+def gain(half: Float[Any, "... d"], partial: Partial) -> Any:
+    """What turns a derivative in a leaf's own coordinates into the real one."""
+    return 1 / half[..., np.array(partial, int)].prod(-1)
+
+
+@functools.cache
+def _register() -> None:
+    import jax
+
+    jax.tree_util.register_dataclass(LocalField)

@@ -1,0 +1,78 @@
+"""Local networks behind the seam."""
+
+from collections.abc import Generator, Mapping
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from fipinn_jax.errors import InputError
+from fipinn_jax.local.context import Context
+from fipinn_jax.local.steady import Growing, Steady
+from fipinn_jax.problem.statement import Statement
+from fipinn_jax.solver.seam import Clock, Collocation, Progress, Refined, Round, Saved, State
+from fipinn_jax.solver.settings import Settings
+from fipinn_jax.terms.field import Field
+
+
+class LocalFinder:
+    """A `Finder`, which explains the methods."""
+
+    def __init__(self, problem: Statement, settings: Settings) -> None:
+        self.settings, self.context = settings, Context(problem, settings)
+
+    @property
+    def _way(self) -> Any:
+        return Steady(self.context)
+
+    def refuse_unsuited(self) -> None:
+        terms = self.context.problem.sampled_terms
+        order = max(len(p) for own in terms for p in own.derivatives.partials)
+        order = max(order, 2 * any(own.derivatives.laplacian for own in terms))
+        if self.context.degree < order + 1:
+            raise InputError(
+                f"network.degree: the problem has derivatives of order {order}. Give {order + 1} "
+                "or more."
+            )
+
+    def preparing(self) -> AbstractContextManager[Any]:
+        """Where a leaf is unresolved, overflow is ordinary, and the steps deal with it."""
+        return np.errstate(all="ignore")
+
+    def start(self) -> State:
+        problem = self.context.problem
+        given = self.context.laws.symbols.parameters
+        return self._way.start(np.array([problem.parameters[own.name] for own in given]))
+
+    def solve(self, state: State, clock: Clock) -> Generator[Progress, None, State]:
+        return (yield from self._way.solve(state, clock))
+
+    def estimate(self, state: State, clock: Clock) -> Round:
+        return self._way.estimate(state, clock)
+
+    def refine(self, checked: Round) -> Refined:
+        return self._way.refine(checked)
+
+    def save(self, state: State) -> Saved:
+        return Saved({}, {"state": state.stored()})
+
+    def restore(self, saved: Saved) -> State:
+        return Growing.restored(self.context, saved.notes["state"])
+
+    def progress(self, state: State) -> Progress:
+        return self._way.progress(state)
+
+    def field(self, state: State) -> Field:
+        return self.context.answer(state.field)
+
+    def weights(self, state: State) -> Saved:
+        return Saved({}, {})
+
+    def points(self, state: State) -> Mapping[str, Collocation]:
+        """A leaf's points are Gauss's, so its middle stands for them."""
+        leaves, name = state.field.leaves, self.context.laws.interior[0].name
+        middles = (leaves.lower + leaves.upper) / 2
+        return {name: Collocation(middles, 0 * middles, np.zeros(len(middles), int))}
+
+    def epsilon_r(self, state: State) -> list[float]:
+        return self.context.epsilon_r

@@ -1,0 +1,84 @@
+"""The order in which the blocks of a sparse symmetric matrix are eliminated."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Int
+from scipy.sparse.linalg import splu
+
+_COPYING = 60
+_CALLING = 1.5e6
+"""In floating-point operations: what it costs to pass one number on, and to start a front."""
+
+
+class Front(NamedTuple):
+    """One dense step of the factorisation."""
+
+    own: Int[np.ndarray, " own"]
+    """The blocks that it eliminates."""
+    rest: Int[np.ndarray, " rest"]
+    """The later blocks that they are tied to, in their order."""
+    children: int
+    """How many of the remainders that wait on the stack are its to take."""
+
+
+def plan(pairs: Int[np.ndarray, "pairs 2"], count: int, size: int) -> list[Front]:
+    """For `count` blocks of `size` unknowns, of which some `pairs` are tied. Children come first."""
+    if (count * size) ** 3 / 3 < 2 * _CALLING:
+        return [Front(np.arange(count), np.arange(0), 0)]
+    rank = _least_degree(pairs, count)
+    later: list[set[int]] = [set() for _ in range(count)]
+    for first, second in np.sort(rank[pairs], axis=1).tolist():
+        later[first].add(second)
+    own = [[block] for block in range(count)]
+    children: list[list[int]] = [[] for _ in range(count + 1)]
+
+    def cost(eliminated: int, left: int) -> float:
+        a, b = eliminated * size, left * size
+        return a**3 / 3 + a * b * (a + b) + _COPYING * b * b + _CALLING
+
+    for block, rest in enumerate(later):
+        rest.update(*(later[child] for child in children[block]))
+        rest.discard(block)
+        for child in sorted(children[block], key=lambda child: -len(later[child])):
+            apart = cost(len(own[child]), len(later[child])) + cost(len(own[block]), len(rest))
+            if cost(len(own[child]) + len(own[block]), len(rest)) <= apart:
+                own[block] = own[child] + own[block]
+                children[block].remove(child)
+                children[block] += children[child]
+        children[min(rest, default=count)].append(block)
+    order, blocks = list(_children_first(children))[:-1], np.argsort(rank)
+    turn = np.argsort(np.concatenate([own[block] for block in order]))
+    return [
+        Front(blocks[own[i]], blocks[sorted(later[i], key=turn.__getitem__)], len(children[i]))
+        for i in order
+    ]
+
+
+def numbers_held(fronts: Sequence[Front], size: int) -> int:
+    """The most that the factorisation keeps at one time."""
+    most, factors, stack = 0, 0, list[int]()
+    for own, rest, children in fronts:
+        factors += len(own) * (len(own) + len(rest))
+        most = max(most, factors + sum(stack) + len(rest) ** 2)
+        stack[len(stack) - children :] = [len(rest) ** 2] * bool(len(rest))
+    return most * size**2
+
+
+def _least_degree(pairs: np.ndarray, count: int) -> np.ndarray:
+    """Each block's turn in SuperLU's minimum degree ordering, which it gives only with factors."""
+    ties = scipy.sparse.csc_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count))
+    ties = ties + ties.T
+    matrix = (scipy.sparse.diags_array(ties.sum(0) + 1) - ties).tocsc()
+    options = {"SymmetricMode": True}
+    return np.asarray(splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c)
+
+
+def _children_first(children: Sequence[Sequence[int]]) -> Iterator[int]:
+    order, waiting = [], [len(children) - 1]
+    while waiting:
+        order.append(waiting.pop())
+        waiting += children[order[-1]]
+    return reversed(order)

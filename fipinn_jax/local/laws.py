@@ -1,0 +1,193 @@
+"""A problem's terms in the form that leaves take: equations that read only their own point.
+
+What an equation reads elsewhere, and a parameter that conditions determine, becomes a further
+unknown of fewer coordinates. Every leaf has a copy of it, which its faces keep continuous.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from fipinn_jax.analysis.locality import holds_in_volume, read_elsewhere
+from fipinn_jax.analysis.timeline import Timeline
+from fipinn_jax.geometry.sets import Place, PointSet
+from fipinn_jax.geometry.sides import inner_points
+from fipinn_jax.local.features import Features
+from fipinn_jax.problem.statement import Statement
+from fipinn_jax.symbolic.algebra import has_unknown, order_along
+from fipinn_jax.symbolic.elsewhere import At, Elsewhere, outermost, varies_with
+from fipinn_jax.symbolic.nodes import Tape
+from fipinn_jax.terms.field import Level, Partial
+from fipinn_jax.terms.formulas import Formula, Symbols
+from fipinn_jax.terms.term import Term
+
+Slot = tuple[int, Partial]
+"""An unknown, and one of its derivatives."""
+
+FINENESS = 4
+"""Of the integrals that do not follow the leaves."""
+_EASING = sp.Symbol("#easing")
+
+
+class Equations:
+    """Some formulas of one point, computed together."""
+
+    def __init__(self, formulas: Sequence[sp.Expr], symbols: Symbols, space: Sequence[Any]) -> None:
+        self._symbols = symbols
+        parts = {u: (i, ()) for i, u in enumerate(symbols.unknowns)}
+        for part in set().union(*(own.atoms(sp.Derivative) for own in formulas)):
+            axes = tuple(sorted(map(symbols.coordinates.index, part.variables)))
+            parts[part] = symbols.unknowns.index(part.expr), axes
+        names = {part: sp.Symbol(f"#{u}{axes}") for part, (u, axes) in parts.items()}
+        nodes = [node for own in formulas for node in outermost(own)]
+        data = {node: sp.Symbol(f"#data{i}") for i, node in enumerate(nodes)}
+        self._data = {s: Formula("equations", node, symbols, FINENESS) for node, s in data.items()}
+        plain = []
+        for formula in formulas:
+            most = max(order_along(formula, space), 2)
+            eased = {p: _EASING * s for p, s in names.items() if order_along(p, space) == most}
+            plain.append(formula.xreplace(data | names | eased))
+        self.can_be_eased = any(own.has(_EASING) for own in plain)
+        used = set().union(*(own.free_symbols for own in plain))
+        slots = sorted((slot, names[p]) for p, slot in parts.items() if names[p] in used)
+        self.slots: dict[Slot, sp.Symbol] = dict(slots)
+        slopes = {(e, at): own.diff(s) for e, own in enumerate(plain) for at, s in slots}
+        slopes = {key: own for key, own in slopes.items() if own != 0}
+        self.reads: list[tuple[int, Slot]] = list(slopes)
+        """Which equation has a slope by which slot."""
+        self.partials = tuple(sorted({partial for _, partial in self.slots}))
+        self.count, self._tapes = len(plain), (Tape(plain), Tape([*plain, *slopes.values()]))
+
+    def at(
+        self,
+        points: np.ndarray,
+        local: Mapping[Slot, np.ndarray],
+        parameters: np.ndarray,
+        easing: float,
+        *,
+        slopes: bool,
+    ) -> list[Any]:
+        """The residuals, and after them the slopes of `reads`. A constant one is a number."""
+        known = {symbol: local[slot] for slot, symbol in self.slots.items()} | {_EASING: easing}
+        known |= {x: points[..., i] for i, x in enumerate(self._symbols.coordinates)}
+        known |= dict(zip(self._symbols.parameters, parameters, strict=True))
+        known |= dict.fromkeys(self._symbols.normals, 0.0)
+        for symbol, formula in self._data.items():
+            columns = points.reshape(-1, points.shape[-1]).T
+            found = formula.values(Level(np.zeros(0), parameters), columns, 0 * columns)
+            known[symbol] = found.reshape(points.shape[:-1])
+        return self._tapes[slopes](known)
+
+
+class Laws:
+    def __init__(self, problem: Statement, line: Timeline | None, more: Sequence[Term]) -> None:
+        """`more` are conditions besides the problem's own. With a `line`, time goes in slabs."""
+        self.problem, self.line = problem, line
+        terms = [*problem.sampled_terms, *more]
+        formulas: list[sp.Expr] = [term.formula.expression for term in terms]  # type: ignore[union-attr]
+        coordinates, normals, unknowns, parameters = problem.symbols
+        is_fitted = len(problem.terms) > len(problem.sampled_terms)
+        self.further: list[sp.Expr] = [] if is_fitted else [*parameters]
+        """What the unknowns after the problem's own stand for."""
+        self.further += dict.fromkeys(node for term in terms for node in read_elsewhere(term))
+        stand_ins = {
+            own: sp.Function(f"#further{i}")(*coordinates) for i, own in enumerate(self.further)
+        }
+        given = parameters if is_fitted else []
+        self.symbols = Symbols(coordinates, normals, [*unknowns, *stand_ins.values()], given)
+        self.varies = np.ones((len(self.symbols.unknowns), len(coordinates)), bool)
+        for i, own in enumerate(self.further, len(unknowns)):
+            self.varies[i] = [x in varies_with(own, coordinates) for x in coordinates]
+        named = {own: stand_in for own, stand_in in stand_ins.items() if own.is_Symbol}
+        lowered = [
+            formula.xreplace(named | {own: stand_ins[own] for own in read_elsewhere(term)})
+            for term, formula in zip(terms, formulas, strict=True)
+        ]
+        pairs = list(zip(terms, lowered, strict=True))
+        pairs += [
+            (self._definition(own), stand_in - own.xreplace(named))
+            for own, stand_in in stand_ins.items()
+            if not own.is_Symbol
+        ]
+        self.checked = [
+            dataclasses.replace(term, formula=Formula(term.key, own, self.symbols, FINENESS))
+            if self.further
+            else term
+            for term, own in zip(problem.sampled_terms, lowered, strict=False)
+        ]
+        """The problem's equations and conditions, for a field of all these unknowns."""
+        self.interior = [term for term in self.checked if holds_in_volume(term)]
+        inner = [formula for term, formula in pairs if holds_in_volume(term)]
+        self.equations = Equations(inner, self.symbols, problem.scope.space.coordinates)
+        self.conditions = [
+            (term, Formula(term.key, formula, self.symbols, FINENESS))
+            for term, formula in pairs
+            if not holds_in_volume(term)
+        ]
+        self.is_linear = all(_is_linear(formula, self.symbols) for _, formula in pairs)
+
+    @functools.cached_property
+    def orders(self) -> np.ndarray:
+        """By unknown and axis: how many derivatives, the value included, are continuous."""
+        found = (~self.varies).astype(int)
+        for _, (unknown, partial) in self.equations.reads:
+            counts = np.bincount(np.array(partial, int), minlength=found.shape[1])
+            found[unknown] = np.maximum(found[unknown], counts)
+        for _, formula in self.conditions if self.further else ():
+            for part in formula.expression.atoms(sp.Derivative):
+                if (i := self.symbols.unknowns.index(part.expr)) >= len(self.problem.unknowns):
+                    counts = [part.variables.count(x) for x in self.symbols.coordinates]
+                    found[i] = np.maximum(found[i], counts)
+        return found
+
+    @functools.cached_property
+    def equation_orders(self) -> np.ndarray:
+        found = np.zeros(self.equations.count, int)
+        for equation, (unknown, partial) in self.equations.reads:
+            if self.varies[unknown].all():
+                found[equation] = max(found[equation], len(partial))
+        return found
+
+    @functools.cached_property
+    def multipliers(self) -> list[int]:
+        """The unknowns that, like a pressure, have derivatives but never an equation's highest."""
+        reads = [(u, len(p), self.equation_orders[e]) for e, (u, p) in self.equations.reads]
+        leading = {u for u, order, most in reads if order == most}
+        return sorted({u for u, order, _ in reads if order and self.varies[u].all()} - leading)
+
+    def columns(self, features: Features) -> np.ndarray | slice:
+        """Of all the unknowns' features in a row, those that they have."""
+        if self.varies.all():
+            return slice(None)
+        return np.flatnonzero(((features.powers == 0) | self.varies[:, None]).all(2))
+
+    def anywhere(self, formula: sp.Expr) -> dict[int, float]:
+        """A place in the domain, along the axes that a formula does not vary with."""
+        coordinates, point = self.problem.symbols.coordinates, inner_points(self.problem.domain)[0]
+        varying = varies_with(formula, coordinates)
+        return {i: float(point[i]) for i, x in enumerate(coordinates) if x not in varying}
+
+    def _definition(self, node: Elsewhere) -> Term:
+        pins, coordinates = self.anywhere(node), self.problem.symbols.coordinates
+        if isinstance(node, At):
+            pins |= {
+                coordinates.index(x): float(at) for x, at in node.moves.items() if at.is_Number
+            }
+        where = PointSet(self.problem.domain, places=(Place(pins),))
+        return Term("read elsewhere", "condition", where, self.problem.terms[0].formula)
+
+
+def _is_linear(formula: sp.Expr, symbols: Symbols) -> bool:
+    sums = [node for node in outermost(formula) if has_unknown(node)]
+    slots = {part: sp.Dummy() for part in _parts(formula, symbols, sums)}
+    plain = formula.xreplace({node: sp.Dummy() for node in outermost(formula)} | slots)
+    is_plain = not any(plain.diff(slot).has(*slots.values()) for slot in slots.values())
+    return is_plain and all(_is_linear(node.inner, symbols) for node in sums)
+
+
+def _parts(formula: sp.Expr, symbols: Symbols, sums: Sequence[sp.Expr]) -> Iterator[sp.Expr]:
+    yield from (*sums, *formula.atoms(sp.Derivative), *filter(formula.has, symbols.unknowns))

@@ -1,0 +1,353 @@
+"""The leaves of a tree, and points in them, between them and on their outlines."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from fipinn_jax.local.cuts import Cutter, Filling, Rule
+from fipinn_jax.local.features import features_of, gauss, moments
+from fipinn_jax.local.field import Leaves, LocalField, Weights
+from fipinn_jax.local.medium import OUTSIDE
+from fipinn_jax.local.tree import Tree
+from fipinn_jax.terms.field import Partial
+
+NOBODY = -1
+_MEAN_WEIGHT = 10.0
+"""A misfit's mean acts as a source, and is felt far away. The rest of it fades within the leaf."""
+_BATCH = 2**19
+"""Points times features in one batch: few enough for the processor's cache."""
+_GRAZING = 1e-5
+"""A piece of a face below this share of its leaves is where an outline only touches the face."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Patches:
+    """A batch of point sets of one size. Leading axes of length one are shared by all of them."""
+
+    leaves: Int[np.ndarray, "patches sides"]
+    """With two sides, the normals point from the first to the second, which may be `NOBODY`."""
+    points: Float[np.ndarray, "patches n d"]
+    normals: Float[np.ndarray, "patches n d"]
+    unit: Float[np.ndarray, "#patches sides n d"]
+    weights: Float[np.ndarray, "#patches n"]
+    tests: Float[np.ndarray, "#patches rows n"]
+    """Turn a residual at the points into rows."""
+    degree: int
+    axis: int | None = None
+    """The one that they lie across, if they are faces."""
+    is_shared: bool = False
+    """Whether they are whole leaves, which have the same points in their own coordinates."""
+    kept: dict[Any, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def located(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.points, self.normals
+
+    def features(self, partials: Iterable[Partial], side: int = 0) -> dict[Partial, np.ndarray]:
+        """In three coordinates those of single leaves are too large to keep."""
+        partials, size = tuple(partials), self.unit.shape[-1]
+        if (found := self.kept.get((side, partials))) is None:
+            found = features_of(self.degree, size).at(self.unit[:, side], partials)
+            if size < 3 or self.is_shared:
+                self.kept[side, partials] = found
+        return found
+
+    def values(self, weights: Weights) -> Float[np.ndarray, "patches unknowns n"]:
+        return np.asarray(weights[self.leaves[:, 0]] @ self.features([()])[()].swapaxes(1, 2))
+
+    def tested(self, values: Float[np.ndarray, "patches ... n"]) -> np.ndarray:
+        return np.asarray(values @ self.tests.swapaxes(1, 2))
+
+    def fitted(self, values: Float[np.ndarray, "patches n k"], rows: Any = slice(None)) -> Any:
+        """The weights of volumes that come nearest to values at their points, and stay small."""
+        if self.is_shared:
+            if "inverse" not in self.kept:
+                triangle = self.tests @ self.features([()])[()]
+                self.kept["inverse"] = np.linalg.solve(triangle, self.tests)
+            return self.kept["inverse"] @ values
+        features = self.features([()])[()][rows]
+        weighted = (features * self.weights[rows, :, None]).swapaxes(1, 2)
+        squares = weighted @ features + 1e-13 * np.eye(features.shape[2])
+        return np.linalg.solve(squares, weighted @ values)
+
+    def taken(self, rows: np.ndarray, flips: np.ndarray | None = None) -> "Patches":
+        """Some of them, of which some have their two sides exchanged."""
+        arrays = {
+            name: own[rows] if len(own) == len(self.leaves) else own
+            for name, own in vars(self).items()
+            if isinstance(own, np.ndarray)
+        }
+        if flips is not None:
+            flips = flips[rows, None]
+            arrays["normals"] = np.where(flips[..., None], -arrays["normals"], arrays["normals"])
+            arrays["leaves"] = np.where(flips, arrays["leaves"][:, ::-1], arrays["leaves"])
+            arrays["unit"] = np.where(
+                flips[..., None, None], arrays["unit"][:, ::-1], arrays["unit"]
+            )
+        return Patches(**arrays, degree=self.degree, axis=self.axis)
+
+
+class _Piece(NamedTuple):
+    """One patch of its own size, before it joins a batch."""
+
+    leaves: Sequence[int]
+    rule: Rule
+    normals: Any = 0.0
+
+
+class Mesh:
+    def __init__(self, cutter: Cutter, tree: Tree, degree: int) -> None:
+        self.cutter, self.tree, self.degree = cutter, tree, degree
+        self.features, cells = features_of(degree, tree.lower.shape[1]), tree.cells
+        parts = cutter.parts(tree.lower[cells], tree.upper[cells])
+        rows = [(cell, *part) for cell, own in zip(cells, parts, strict=True) for part in own]
+        *columns, self.is_cut = map(np.array, zip(*rows, strict=True))
+        self.leaves = Leaves(*columns)
+        self._count = degree + 2
+        """Points along each axis."""
+        cut = np.flatnonzero(self.is_cut)
+        self._fillings: dict[int, Filling] = dict(
+            zip(cut.tolist(), self._filled(*(own[cut] for own in self.leaves[1:])), strict=True)
+        )
+        self.kept: dict[Any, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.is_cut)
+
+    def field(self, weights: Weights, parameters: np.ndarray) -> LocalField:
+        shape = self.degree, self._depth, self.tree, self.leaves
+        return LocalField(self.cutter, *shape, weights, parameters)
+
+    @functools.cached_property
+    def _depth(self) -> int:
+        return self.tree.depth
+
+    @functools.cached_property
+    def shares(self) -> np.ndarray:
+        """Of each leaf in the volume of the tree."""
+        whole = self.tree.upper[0] - self.tree.lower[0]
+        found = ((self.leaves.upper - self.leaves.lower) / whole).prod(1)
+        found[list(self._fillings)] *= [own.fit.weights.sum() for own in self._fillings.values()]
+        return np.asarray(found)
+
+    @functools.cached_property
+    def volumes(self) -> list[Patches]:
+        """Where the equations are fitted. Their tests are the moments of the features."""
+        pieces = [self._within(leaf, own.fit) for leaf, own in self._fillings.items()]
+        return [*self._plain(self._count), *self._batched(pieces, self._moments)]
+
+    @functools.cached_property
+    def checks(self) -> list[Patches]:
+        """Other points of the same leaves."""
+        pieces = [self._within(leaf, own.check) for leaf, own in self._fillings.items()]
+        return [
+            *self._plain(self._count + 1),
+            *self._batched(pieces, lambda *_: np.empty((1, 0, 0))),
+        ]
+
+    @functools.cached_property
+    def surfaces(self) -> list[Patches]:
+        """All faces and outlines, each once. The first side is always a leaf."""
+        found = [own for axis in range(self.features.dimension) for own in self._faces(axis)]
+        return [*found, *self._batched(list(self._walls()), _pointwise)]
+
+    def section(self, pins: Mapping[int, float]) -> list[Patches]:
+        """Where some coordinates take given values. Each point has one leaf."""
+        axes, values, medium = list(pins), np.array([*pins.values()]), self.cutter.medium
+        lower, upper = self.leaves.lower.copy(), self.leaves.upper.copy()
+        is_near = ((lower[:, axes] <= values) & (values <= upper[:, axes])).all(1)
+        lower[:, axes] = upper[:, axes] = values
+        if len(axes) == 1 and axes[0] not in medium.space:
+            own = np.flatnonzero(is_near & ~self.is_cut)
+            plain = self._flat(own[:, None], lower[own], upper[own], axes[0], has_normal=False)
+            pieces = [
+                _Piece([leaf], self._spread(filling.fit, lower[leaf], upper[leaf]))
+                for leaf, filling in self._fillings.items()
+                if is_near[leaf]
+            ]
+            return [*plain, *self._batched(pieces, self._face_moments, axes[0])]
+        field, pieces = self.field(np.empty(0), np.empty(0)), []
+        for leaf in np.flatnonzero(is_near).tolist():
+            points, weights = self._gauss(lower[leaf], upper[leaf], range(len(lower[leaf])))
+            keep = medium.domain.holds(points) & (field.owners(points) == leaf)
+            pieces += [_Piece([leaf], Rule(points[keep], weights[keep]))] if keep.any() else []
+        return list(self._batched(pieces, _pointwise))
+
+    def _filled(self, labels: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> list[Filling]:
+        return self.cutter.fillings(lower, upper, labels, self._count)
+
+    def _plain(self, count: int) -> Iterator[Patches]:
+        unit, weights = gauss(count, self.features.dimension)
+        tests, kept = _plain_moments(self.degree, self.features.dimension, count)
+        for own in self._chunks(np.flatnonzero(~self.is_cut), self.features.size):
+            lower, upper = self.leaves.lower[own, None], self.leaves.upper[own, None]
+            points = (lower + upper) / 2 + (upper - lower) / 2 * unit
+            shared = unit[None, None], weights[None], tests[None]
+            normals = np.broadcast_to(0.0, points.shape)
+            yield Patches(own[:, None], points, normals, *shared, self.degree, None, True, kept)
+
+    def _faces(self, axis: int) -> Iterator[Patches]:
+        tree, domain = self.tree, self.cutter.medium.domain
+        cells = tree.neighbours(axis, wraps=axis in domain.periodic)
+        if axis not in domain.space_axes:  # a condition there takes a `section`
+            cells = cells[(cells >= 0).all(1)]
+        present = np.where(cells < 0, cells[:, ::-1], cells)
+        lower, upper = tree.lower[present].max(1), tree.upper[present].min(1)
+        places = np.where(cells[:, 0] < 0, tree.lower[0, axis], tree.upper[cells[:, 0], axis])
+        lower[:, axis] = upper[:, axis] = places
+        owners, is_cut = np.full(len(tree.axis) + 1, NOBODY), np.zeros(len(tree.axis) + 1, bool)
+        owners[self.leaves.cell], is_cut[self.leaves.cell] = np.arange(len(self)), self.is_cut
+        leaves, is_cut = owners[cells], is_cut[cells].any(1)
+        own = ~is_cut & (leaves >= 0).any(1)
+        found = [*self._flat(leaves[own], lower[own], upper[own], axis, has_normal=True)]
+        if is_cut.any():
+            pieces = self._cut_faces(cells[is_cut], lower[is_cut], upper[is_cut], axis)
+            found += self._batched(list(pieces), self._face_moments, axis)
+        for own in found:
+            yield own.taken(np.arange(len(own.leaves)), own.leaves[:, 0] == NOBODY)
+
+    def _cut_faces(
+        self, cells: np.ndarray, lower: np.ndarray, upper: np.ndarray, axis: int
+    ) -> Iterator[_Piece]:
+        space, sizes = self.cutter.medium.space, self.leaves.upper - self.leaves.lower
+        along = [own for own in space if own != axis]
+        if axis in space:
+            wraps = (cells[:, 1] >= 0) & (lower[:, axis] == self.tree.upper[0, axis])
+            rules = self.cutter.face_parts(lower, upper, axis, wraps, self._count)
+        else:
+            rules = [self._shared_parts(*box) for box in zip(lower, upper, strict=True)]
+        for pair, low, high, own in zip(cells, lower, upper, rules, strict=True):
+            for labels, rule in own.items():
+                leaves = self.leaves.of(pair, np.array(labels))
+                is_lost = (leaves == NOBODY) & (np.array(labels) != OUTSIDE)
+                if is_lost.any() or (leaves == NOBODY).all():
+                    continue
+                area = rule.weights.sum() * (high - low)[along].prod()
+                if area > _GRAZING * sizes[leaves[leaves >= 0]][:, along].prod(1).min():
+                    normal = np.eye(len(low))[axis]
+                    yield _Piece(leaves.tolist(), self._spread(rule, low, high), normal)
+
+    def _shared_parts(self, lower: np.ndarray, upper: np.ndarray) -> dict[tuple[int, int], Rule]:
+        """On a face across time or a range, which is a volume in space."""
+        (parts,), found = self.cutter.parts(lower[None], upper[None]), {}
+        for label, low, high, _ in parts:
+            (filling,) = self._filled(np.array([label]), low[None], high[None])
+            found[label, label] = filling.fit
+        return found
+
+    def _walls(self) -> Iterator[_Piece]:
+        """Of two leaves that share a wall, the smaller places its points."""
+        cell, _, lower, upper = self.leaves
+        sizes = np.linalg.norm((upper - lower)[:, self.cutter.medium.space], axis=1)
+        for leaf, filling in self._fillings.items():
+            for beyond, rule, normals in filling.walls:
+                other = int(self.leaves.of(cell[leaf], np.array(beyond)))
+                if beyond == OUTSIDE or (
+                    other >= 0 and (sizes[leaf], leaf) < (sizes[other], other)
+                ):
+                    spread = self._spread(rule, lower[leaf], upper[leaf])
+                    repeats = len(spread.points) // len(rule.points)
+                    yield _Piece([leaf, other], spread, normals.repeat(repeats, 0))
+
+    def _flat(
+        self, leaves: np.ndarray, lower: np.ndarray, upper: np.ndarray, axis: int, has_normal: bool
+    ) -> Iterator[Patches]:
+        size = self.features.dimension
+        nodes, weights = gauss(self._count, size - 1)
+        tests = _plain_moments(self.degree, size - 1, self._count)[0] * self._emphasis[:, None]
+        for own in self._chunks(np.arange(len(leaves)), 2 * len(nodes)):
+            low, high = lower[own, None], upper[own, None]
+            points = (low + high) / 2 + (high - low) / 2 * np.insert(nodes, axis, 0.0, 1)
+            normals = np.broadcast_to(np.eye(size)[axis] if has_normal else 0.0, points.shape)
+            unit = self._unit(leaves[own], points, axis)
+            yield Patches(
+                leaves[own], points, normals, unit, weights[None], tests[None], self.degree, axis
+            )
+
+    def _batched(
+        self, pieces: Sequence[_Piece], tests: Callable[..., np.ndarray], axis: int | None = None
+    ) -> Iterator[Patches]:
+        """Those of about one size are filled up with points of no weight."""
+        sizes = np.array([len(own.rule.points) for own in pieces], int)
+        classes = np.where(sizes > 0, np.ceil(np.log(np.maximum(sizes, 1)) / np.log(1.5)), -1)
+        for size_class in np.unique(classes[classes >= 0]):
+            members = np.flatnonzero(classes == size_class)
+            size = sizes[members].max()
+            for chunk in self._chunks(members, size):
+                filled = [_filled_up(pieces[i], size) for i in chunk]
+                leaves, points, normals, weights = map(np.array, zip(*filled, strict=True))
+                unit = self._unit(leaves, points, axis)
+                own = tests(unit[:, 0], weights, axis)
+                yield Patches(leaves, points, normals, unit, weights, own, self.degree, axis)
+
+    def _unit(self, leaves: np.ndarray, points: np.ndarray, axis: int | None) -> np.ndarray:
+        owners = np.where(leaves == NOBODY, leaves.max(1, keepdims=True), leaves)
+        unit = self.leaves.unit(owners[..., None], points[:, None])
+        if axis in self.cutter.medium.domain.periodic and leaves.shape[1] == 2:
+            wraps = points[:, 0, axis] == self.tree.upper[0, axis]
+            unit[wraps, 1, :, axis] = -1.0
+        return np.asarray(unit)
+
+    def _moments(self, unit: np.ndarray, weights: np.ndarray, _: None) -> np.ndarray:
+        return moments(self.features.at(unit)[()], weights)
+
+    def _face_moments(self, unit: np.ndarray, weights: np.ndarray, axis: int) -> np.ndarray:
+        own = np.delete(unit, axis, 2)
+        least, most = own.min(1, keepdims=True), own.max(1, keepdims=True)
+        own = (2 * own - least - most) / np.maximum(most - least, 1e-300)
+        values = features_of(self.degree, own.shape[2]).at(own)[()]
+        return np.asarray(moments(values, weights) * self._emphasis[:, None])
+
+    @functools.cached_property
+    def _emphasis(self) -> np.ndarray:
+        """Of the moments on a face. The lower one is, the farther its misfit is felt."""
+        degrees = features_of(self.degree, self.features.dimension - 1).degrees
+        return np.where(degrees, 1, _MEAN_WEIGHT**0.5) * (self.degree + 1) / (1 + degrees)
+
+    def _within(self, leaf: int, rule: Rule) -> _Piece:
+        return _Piece([leaf], self._spread(rule, self.leaves.lower[leaf], self.leaves.upper[leaf]))
+
+    def _spread(self, rule: Rule, lower: np.ndarray, upper: np.ndarray) -> Rule:
+        """A rule in space, times Gauss's along the other axes of a box."""
+        others = [own for own in range(len(lower)) if own not in self.cutter.medium.space]
+        if not others:
+            return rule
+        nodes, weights = self._gauss(lower, upper, others)
+        points = rule.points.repeat(len(nodes), 0)
+        points[:, others] = np.tile(nodes[:, others], (len(rule.points), 1))
+        return Rule(points, np.outer(rule.weights, weights).ravel())
+
+    def _gauss(self, lower: np.ndarray, upper: np.ndarray, axes: Iterable[int]) -> Rule:
+        axes = [own for own in axes if upper[own] > lower[own]]
+        nodes, weights = gauss(self._count, len(axes))
+        points = np.tile((lower + upper) / 2, (len(nodes), 1))
+        points[:, axes] += (upper - lower)[axes] / 2 * nodes
+        return Rule(points, weights)
+
+    def _chunks(self, items: np.ndarray, points: int) -> list[np.ndarray]:
+        most = max(_BATCH // (points * self.features.size), 1)
+        return np.array_split(items, -(-len(items) // most)) if len(items) else []
+
+
+@functools.cache
+def _plain_moments(degree: int, dimension: int, count: int) -> tuple[np.ndarray, dict[Any, Any]]:
+    """Those of a whole box, and a place for what all such boxes have in common."""
+    unit, weights = gauss(count, dimension)
+    return moments(features_of(degree, dimension).at(unit)[()], weights), {}
+
+
+def _pointwise(_: np.ndarray, weights: np.ndarray, __: None) -> np.ndarray:
+    """Where no moments are known: each point by itself, and their mean."""
+    each = np.sqrt(weights)[:, None] * np.eye(weights.shape[1])
+    return np.concatenate([_MEAN_WEIGHT * weights[:, None], each], 1)
+
+
+def _filled_up(piece: _Piece, size: int) -> tuple[Any, ...]:
+    points, weights = piece.rule
+    rows = np.minimum(np.arange(size), len(points) - 1)
+    weights = np.pad(weights / weights.sum(), (0, size - len(points)))
+    return piece.leaves, points[rows], np.broadcast_to(piece.normals, points.shape)[rows], weights

@@ -1,0 +1,168 @@
+"""Fitting the weights of one mesh, by damped steps of Gauss and Newton."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fipinn_jax.local.conditions import conditions
+from fipinn_jax.local.field import LocalField, Weights
+from fipinn_jax.local.interior import Elimination, Interior
+from fipinn_jax.local.joints import joints
+from fipinn_jax.local.least_squares import LeastSquares, TooLarge
+from fipinn_jax.local.system import System
+from fipinn_jax.terms.field import values_at
+
+SHARE_POWER = 0.35
+"""A misfit in a leaf counts by its share of the volume to this power. One half would suit an error
+that stays in the leaf, and zero one that spreads undiminished, as from a corner."""
+_DAMPINGS = 1.0, 0.5, 0.2, 0.05
+_BRISK = 0.3
+"""Factors are kept while each step is at most this share of the one before."""
+_ROUNDING = 1e-9
+"""Steps that stop shrinking below this size are noise."""
+
+
+class Linearised:
+    """All the rows of a system near some weights, factorised."""
+
+    def __init__(self, system: System, weights: Weights) -> None:
+        self.system, mesh, known = system, system.mesh, dict[bytes, Elimination]()
+        self._interiors = [Interior(system, own, weights, known) for own in mesh.volumes]
+        self.units = np.empty(weights.shape[:2])
+        parts = [
+            (one.leaves[own[0]], own[2]) for one in self._interiors for own in one.eliminations
+        ]
+        size = max(own.free.shape[1] for _, own in parts)
+        self._free = np.zeros((len(mesh), len(parts[0][1].free), max(size, 1)))
+        for leaves, own in parts:
+            self._free[leaves, :, : own.free.shape[1]] = own.free
+        for own in self._interiors:
+            self.units[own.leaves] = own.units
+        self.blocks = [*joints(system, self.units), *conditions(system, weights, self.units)]
+        self._rows = [own.rows for own in (*self._interiors, *self.blocks)]
+        # An elimination is smaller than its leaf's square, and traces are no larger than rows.
+        held = self._free.nbytes + 2 * sum(own.matrix.nbytes for own in self._rows)
+        held += 8 * len({id(own) for _, own in parts}) * self._free.shape[1] ** 2
+        held += sum(own.tests.nbytes for own in mesh.volumes if not own.is_shared)
+        if held > system.memory:
+            raise TooLarge
+        reduced = [own.after(self._free) for own in self._rows]
+        self.solver = LeastSquares(reduced, len(mesh), system.memory - held)
+        self.bytes = held + self.solver.bytes
+
+    def step(self, weights: Weights) -> Weights:
+        change, residuals = np.empty(self._free.shape[:2]), []
+        for own in self._interiors:
+            change[own.leaves], rest = own.residuals(weights)
+            residuals.append(rest)
+        residuals += [own.residuals(weights) for own in self.blocks]
+        left = [own + rows.times(change) for own, rows in zip(residuals, self._rows, strict=True)]
+        if not all(np.isfinite(own).all() for own in left):
+            return np.full_like(weights, np.nan)
+        return self.as_weights(self.solver.solve(left), change)
+
+    def as_weights(self, mix: np.ndarray, change: np.ndarray | float = 0.0) -> Weights:
+        """A mix of each leaf's free directions."""
+        found = np.zeros((len(mix), self.units.shape[1] * self.system.mesh.features.size))
+        found[:, self.system.columns] = change + (self._free @ mix[..., None])[..., 0]
+        return found.reshape(*self.units.shape, -1) * self.units[..., None]
+
+    def size(self, change: Weights) -> float:
+        mesh, total = self.system.mesh, 0.0
+        scaled = change * (mesh.shares[:, None] ** SHARE_POWER / self.units)[..., None]
+        for own in mesh.volumes:
+            if own.is_shared:
+                total += (scaled[own.leaves[:, 0]] ** 2).sum()
+            else:
+                total += (own.values(scaled) ** 2 * own.weights[:, None]).sum()
+        return float(np.sqrt(total))
+
+
+class Fitted(NamedTuple):
+    weights: Weights
+    linearised: Linearised
+    left: float
+    """The size of the step that would come next, or a bound of it."""
+    factorisations: int
+
+
+def fitted(
+    system: System,
+    weights: Weights,
+    goal: float,
+    most: int = 12,
+    is_overdue: Callable[[], bool] = lambda: False,
+) -> Fitted | None:
+    """Until a step is below the goal, with `most` factorisations. None if the steps do not settle.
+
+    A step is taken if the next, by the same factors, is shorter (Deuflhard's natural test).
+    """
+    for count in range(1, most + 1):
+        near = None  # two sets of factors need not fit in memory
+        try:
+            near = Linearised(system, weights)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return None
+        step, dampings = near.step(weights), _DAMPINGS
+        size = near.size(step)
+        while size >= goal:
+            found = _damped(near, weights, step, size, dampings)
+            if found is None:
+                break
+            weights, step, rate = found
+            size *= rate
+            if rate * size < goal and rate < _BRISK:
+                return Fitted(weights + step, near, rate * size, count)
+            dampings = _DAMPINGS[:1]
+            if rate > _BRISK:
+                break
+        if size < goal:
+            return Fitted(weights + step, near, size, count)
+        if size < _ROUNDING or (system.laws.is_linear and np.isfinite(size)):
+            return Fitted(
+                weights if dampings is not _DAMPINGS else weights + step, near, size, count
+            )
+        if dampings is _DAMPINGS or is_overdue():
+            return None
+    return None
+
+
+def _damped(
+    near: Linearised, weights: Weights, step: Weights, size: float, dampings: tuple[float, ...]
+) -> tuple[Weights, Weights, float] | None:
+    """The weights after as much of a step as helps, the next step, and its size over this one's."""
+    for damping in dampings:
+        moved = weights + damping * step
+        following = near.step(moved)
+        if (rate := near.size(following) / size) < 1 - damping / 4:
+            return moved, following, rate
+    return None
+
+
+def level_weights(system: System, levels: np.ndarray) -> Weights:
+    """Those of unknowns that are the same everywhere."""
+    found = np.zeros((len(system.mesh), len(levels), system.mesh.features.size))
+    found[..., 0] = levels
+    return found
+
+
+def carried_over(system: System, field: LocalField) -> Weights:
+    """A field's weights on another mesh. A whole leaf that is in both keeps its own."""
+    mesh, own = system.mesh, system.field(np.empty(0)).leaves
+    found = np.zeros((len(mesh), field.weights.shape[1], mesh.features.size))
+    owners = field.owners((own.lower + own.upper) / 2)
+    is_same = (field.leaves.lower[owners] == own.lower) & (field.leaves.upper[owners] == own.upper)
+    is_same = is_same.all(1) & (field.leaves.label[owners] == own.label) & ~mesh.is_cut
+    if field.degree > mesh.degree:
+        is_same[:] = False
+    else:
+        found[is_same, :, : field.features.size] = field.weights[owners[is_same]]
+    for patches in mesh.volumes:
+        if len(rows := np.flatnonzero(~is_same[patches.leaves[:, 0]])):
+            points = system.placed(patches.points[rows])
+            given = values_at(field, points.reshape(-1, points.shape[2]))
+            given = np.nan_to_num(given).reshape(*points.shape[:2], -1)
+            found[patches.leaves[rows, 0]] = patches.fitted(given, rows).swapaxes(1, 2)
+    unused = (mesh.features.powers > 0) & ~system.laws.varies[:, None]
+    return np.where(unused.any(2), 0, found)

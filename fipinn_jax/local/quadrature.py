@@ -1,0 +1,28 @@
+"""Integrals over the domain, leaf by leaf, so that they are as fine as the solution is."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fipinn_jax.geometry.rays import Rows
+from fipinn_jax.local.cuts import Cutter, Rule
+from fipinn_jax.local.features import gauss
+
+
+def rule_over(cutter: Cutter, lower: Rows, upper: Rows, axes: Sequence[int], count: int) -> Rule:
+    """Over the domain's part of some cells, along some of their axes."""
+    parts = list(_rules(cutter, lower, upper, list(axes), count))
+    return Rule(*map(np.concatenate, zip(Rule(lower[:0], np.empty(0)), *parts, strict=True)))
+
+
+def _rules(cutter: Cutter, lower: Rows, upper: Rows, axes: list[int], count: int) -> Iterator[Rule]:
+    nodes, weights = gauss(count, len(axes))
+    for parts in cutter.parts(lower, upper):
+        for part in parts:
+            sizes = (part.upper - part.lower)[axes]
+            if part.is_cut:
+                points, shares = cutter.exact_rule(part, count)
+            else:
+                points, shares = np.tile((part.lower + part.upper) / 2, (len(nodes), 1)), weights
+                points[:, axes] += sizes / 2 * nodes
+            yield Rule(points, shares * sizes.prod())

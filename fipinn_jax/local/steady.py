@@ -1,0 +1,293 @@
+"""One tree for the whole domain: solve, check, and split, until the error is small."""
+
+import dataclasses
+import time
+from collections.abc import Generator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fipinn_jax.local.check import Failures, chosen, failures, found_by_sampler
+from fipinn_jax.local.context import Context
+from fipinn_jax.local.easing import Easing, first_easing
+from fipinn_jax.local.field import LocalField, restored_tree
+from fipinn_jax.local.least_squares import TooLarge
+from fipinn_jax.local.mesh import Mesh
+from fipinn_jax.local.newton import carried_over, fitted, level_weights
+from fipinn_jax.local.settings import FINER
+from fipinn_jax.local.system import System
+from fipinn_jax.local.totals import totals
+from fipinn_jax.local.tree import Tree
+from fipinn_jax.solver.error import Error
+from fipinn_jax.solver.seam import Clock, Progress, Reading, Refined, Round, Status
+
+_FIRST_THRESHOLD = 100
+"""Times the tolerance. The first estimate then says how misfit and error are related."""
+_ROUND_FALL = 1e3
+"""A round ends early once its misfit has fallen by this factor, in case the error has by more."""
+_AIM = 0.4
+"""The share of the tolerance that the next round is planned for."""
+_SAFE = 0.75
+"""A run goes on for a round while its estimate is above this share of the tolerance."""
+_RESOLVED, _EASED_THRESHOLD = 3e-2, 3e-3
+"""The misfit at which an eased problem makes way for the next, and below which it is not split."""
+_PATIENCE, _GAIN = 3, 0.8
+"""A run has stalled after this many rounds in which its error stays above that share of its best."""
+_ESTIMATE_COST = 4
+"""In the time and the memory of the solve that it measures."""
+_MOST_PASSES = 200
+
+
+class Solved(NamedTuple):
+    """One pass, without its factors."""
+
+    system: System
+    field: LocalField
+    failures: Failures
+    left: float
+    bytes: float
+    factorisations: int
+    is_free: bool
+    """Whether the rows leave some change of the solution open."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Growing:
+    """What the next pass starts from."""
+
+    tree: Tree
+    field: LocalField
+    sizes: np.ndarray
+    easing: Easing
+    threshold: float
+    """The misfit at which the round ends."""
+    misfit: float = 1.0
+    round: int = 1
+    passes: int = 0
+    best: float | None = None
+    idle_rounds: int = 0
+    last: Solved | None = None
+    """The pass that ended the round. A resumed run makes it again."""
+    ending: str | None = None
+    """What keeps the run from a further pass: "time", "memory" or "newton"."""
+
+    def stored(self) -> dict[str, Any]:
+        own = {"tree": self.tree._asdict(), "field": self.field.stored()}
+        return {**vars(self), **own, "last": None, "ending": None}
+
+    @classmethod
+    def restored(cls, context: Context, content: dict[str, Any]) -> "Growing":
+        field = LocalField.restored(context.cutter, content["field"])
+        own = {"tree": restored_tree(content["tree"]), "easing": Easing(*content["easing"])}
+        return cls(**content | own | {"field": field})
+
+
+class Steady:
+    def __init__(self, context: Context) -> None:
+        self.context, self.settings = context, context.settings
+
+    def start(self, parameters: np.ndarray) -> Growing:
+        context, (levels, sizes) = self.context, self.context.first_values
+        tree = context.splitter.around_spots(context.splitter.first(), slice(None))
+        system = self._system(tree, context.degree, sizes, parameters)
+        weights = level_weights(system, levels)
+        threshold = _FIRST_THRESHOLD * context.rule.aim
+        return Growing(tree, system.field(weights), sizes, first_easing(system, weights), threshold)
+
+    def progress(self, state: Growing) -> Progress:
+        return Progress(state, state.round, state.passes, state.passes + 1, None, state.passes)
+
+    def solve(self, state: Growing, clock: Clock) -> Generator[Progress, None, Growing]:
+        """Passes, each on a finer tree, until the misfit is below the round's threshold."""
+        context, before = self.context, None
+        for _ in range(_MOST_PASSES):
+            yield self.progress(state)
+            started = time.monotonic()
+            try:
+                last = self.one_pass(state, clock)
+            except TooLarge:
+                return dataclasses.replace(before or state, ending="memory")
+            if last is None:
+                easing = state.easing.after_failure()
+                if easing is None or not context.laws.equations.can_be_eased or clock.cut_short():
+                    ending = "time" if clock.cut_short() else "newton"
+                    return dataclasses.replace(before or state, ending=ending)
+                state = dataclasses.replace(state, easing=easing)
+                continue
+            before = dataclasses.replace(state, last=last)
+            following = self._following(state, last, state.threshold)
+            growth = len(following.tree.cells) / len(state.tree.cells)
+            if last.bytes * growth * _ESTIMATE_COST**0.5 > context.memory:
+                before = dataclasses.replace(before, ending="memory")
+            elif (time.monotonic() - started) * growth**1.5 * _ESTIMATE_COST > clock.remaining():
+                before = dataclasses.replace(before, ending="time")
+            is_done = last.failures.total <= following.threshold or following.tree is state.tree
+            is_done |= not context.rule.goes_by_error
+            if (is_done and state.easing.factor == 1) or before.ending or clock.cut_short():
+                break
+            state = following
+        assert before is not None and before.last is not None
+        reading = Reading({"leaves": before.last.failures.total**2}, context.answer(last.field))  # type: ignore[union-attr]
+        yield self.progress(before)._replace(all_steps=before.passes + 1, reading=reading)
+        return before
+
+    def one_pass(self, state: Growing, clock: Clock) -> Solved | None:
+        context, easing = self.context, state.easing
+        system = self._system(state.tree, context.degree, state.sizes, state.field.parameters)
+        system = dataclasses.replace(system, easing=easing.factor)
+        if easing.solved is None or context.laws.is_linear:
+            weights = level_weights(system, context.first_values[0])
+        else:
+            weights = carried_over(system, state.field)
+        goal = 1e-4 * min(state.misfit, 1) if easing.factor == 1 else 1e-2 * _EASED_THRESHOLD
+        return solved(system, weights, min(goal, 1e-3 * state.threshold**0.5), clock)
+
+    def estimate(self, state: Growing, clock: Clock) -> Round:
+        context, last = self.context, state.last
+        whole = state.field if last is None else last.field
+        field = context.answer(whole)
+        points = len(field.weights) * (context.degree + 2) ** context.problem.domain.dimension
+        points *= len(context.laws.interior)
+        found = context.inspect(context.laws.checked, whole, state.round, points, clock)
+        ending, raised = state.ending, None
+        if last is None:
+            error = Error("too_large" if ending == "memory" else "far")
+        elif state.easing.factor > 1:
+            error = Error("eased")
+        else:
+            raised, is_missed = found_by_sampler(last.system, last.failures, whole, found)
+            error = self._error(last, raised, clock)
+            if error.reason is None and is_missed:
+                error = Error("unresolved", level=error.level)
+            ending = "memory" if error.reason == "too_large" else ending
+        is_met = last is not None and context.rule.is_met(found.terms, error, is_bounded=True)
+        is_met &= state.easing.factor == 1 and error.reason != "not_unique"
+        is_close = context.rule.goes_by_error and error.worst > _SAFE * context.rule.aim
+        is_close &= (state.best or np.inf) > context.rule.aim and bool(
+            last and last.failures.real.any()
+        )
+        is_last = state.round >= self.settings.general.max_rounds or bool(
+            ending or clock.cut_short()
+        )
+        status: Status | None = None
+        if is_met and (is_last or not is_close):
+            status = "converged"
+        elif ending or error.reason == "not_unique":
+            status = "time_limit" if ending == "time" else "stalled"
+            status = "diverged" if last is None and ending == "newton" else status
+        misfit = np.inf if last is None else last.failures.total
+        figures = context.figures(field, state.passes + 1, misfit, f"{len(field.weights)} leaves")
+        figures["memory_limit"] = context.gigabytes if ending == "memory" and not is_met else None
+        return Round(
+            state,
+            field,
+            found.terms,
+            {},
+            error,
+            status,
+            state.round,
+            figures,
+            raised,
+            inspected=field,
+            boxes=field.boxes,
+        )
+
+    def refine(self, checked: Round) -> Refined:
+        state, rule, worst = checked.state, self.context.rule, checked.error.worst
+        last: Solved = state.last
+        fall = np.clip(_AIM * rule.aim / worst, 1 / _ROUND_FALL, 0.5) if worst < np.inf else 0.03
+        threshold = float(fall) * last.failures.total if rule.goes_by_error else 0.0
+        failures = last.failures._replace(sizes=np.maximum(last.failures.sizes, checked.work))
+        following = self._following(state, last._replace(failures=failures), threshold)
+        is_idle = state.best is not None and not worst < _GAIN * state.best and rule.goes_by_error
+        idle_rounds = state.idle_rounds + 1 if is_idle else 0
+        if following.tree is state.tree or idle_rounds >= _PATIENCE:
+            return Refined(None)
+        best = min(worst, state.best or np.inf)
+        return Refined(
+            dataclasses.replace(
+                following,
+                threshold=threshold or state.threshold,
+                round=state.round + 1,
+                best=best if best < np.inf else None,
+                idle_rounds=idle_rounds,
+            )
+        )
+
+    def _following(self, state: Growing, last: Solved, threshold: float) -> Growing:
+        context, misfit, easing = self.context, last.failures.total, state.easing
+        if state.round == 1 and easing.factor == 1 and easing.solved != 1:
+            threshold = max(threshold, misfit / _ROUND_FALL)
+        is_eased = easing.factor > 1
+        marks = chosen(last.failures, last.system.mesh, _EASED_THRESHOLD if is_eased else threshold)
+        tree = context.splitter.refined(last.system.mesh, last.failures, marks)
+        is_resolved = misfit < _RESOLVED or _is_singular(last, state.misfit, easing)
+        easing = easing.after_success(
+            is_resolved=is_resolved or tree is state.tree, was_easy=last.factorisations < 3
+        )
+        found = totals(last.system, last.field.weights)
+        sizes = np.maximum(np.sqrt(found.variance), 1e-4 * found.rms)
+        sizes = np.where(context.laws.varies.all(1), sizes, np.maximum(found.rms, state.sizes / 10))
+        sizes = np.where(sizes > 1e-13 * context.first_values[1], sizes, state.sizes)
+        return dataclasses.replace(
+            state,
+            tree=tree,
+            field=last.field,
+            sizes=sizes,
+            easing=easing,
+            threshold=threshold,
+            misfit=misfit,
+            passes=state.passes + 1,
+            last=None,
+        )
+
+    def _error(self, last: Solved, raised: np.ndarray, clock: Clock) -> Error:
+        """From a solution of higher degree, on a tree in which rough leaves are split too."""
+        context, system, level = self.context, last.system, last.failures.total
+        if clock.is_overdue():
+            return Error("overdue", level=level)
+        failures = last.failures._replace(sizes=np.maximum(last.failures.sizes, raised))
+        is_rough = failures.is_rough | (raised > last.failures.sizes)
+        marks = chosen(failures, system.mesh, 0.0) & is_rough
+        tree = context.splitter.refined(system.mesh, failures, marks)
+        for finer in range(FINER, 0, -1):
+            other = self._system(tree, context.degree + finer, system.sizes[0], system.parameters)
+            weights = carried_over(other, last.field)
+            try:
+                better = solved(other, weights, 1e-3 * min(level, context.rule.aim), clock)
+                break
+            except TooLarge:
+                continue
+        else:
+            return Error("too_large", level=level)
+        if better is None:
+            return Error("far", level=level)
+        if better.is_free:
+            return Error("not_unique", level=level)
+        found = totals(other, better.field.weights, (last.field, weights))
+        # What is left of the misfit says how much of the error the two solutions share.
+        shared = np.linalg.norm(better.failures.real) / level if level else 0.0
+        error = context.error(found, better.field, level, 1 / (1 - min(shared, 0.8) ** 2))
+        if shared > 0.7 and shared * level > 1e3 * max(error.worst, 1e-2 * context.rule.aim):
+            return Error("unexplained", level=level)
+        return error
+
+    def _system(self, tree: Tree, degree: int, sizes: np.ndarray, parameters: Any) -> System:
+        context = self.context
+        mesh = Mesh(context.cutter, tree, degree)
+        return System(context.laws, mesh, sizes[None], parameters, memory=context.memory)
+
+
+def solved(system: System, weights: np.ndarray, goal: float, clock: Clock) -> Solved | None:
+    if (fit := fitted(system, weights, goal, is_overdue=clock.is_overdue)) is None:
+        return None
+    near, field = fit.linearised, system.field(fit.weights)
+    is_free = near.solver.free_direction() is not None
+    return Solved(system, field, failures(fit), fit.left, near.bytes, fit.factorisations, is_free)
+
+
+def _is_singular(last: Solved, misfit: float, easing: Easing) -> bool:
+    """Whether splitting has hardly lowered a misfit that lies in a few small leaves."""
+    is_rest = last.system.mesh.shares > 1e-3
+    is_local = np.linalg.norm(last.failures.sizes[is_rest]) < _RESOLVED
+    return bool(is_local and easing.solved == easing.factor and last.failures.total > misfit / 4)

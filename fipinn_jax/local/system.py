@@ -1,0 +1,91 @@
+"""The laws on one mesh: all that its rows are made from."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from fipinn_jax.local.factors import Rows
+from fipinn_jax.local.field import LocalField, Weights
+from fipinn_jax.local.laws import Laws
+from fipinn_jax.local.mesh import Mesh
+from fipinn_jax.terms.field import Partial
+
+Units = Float[np.ndarray, "leaves unknowns"]
+
+_UNEVEN = 10
+"""The points of a patch share one factor, so that the mean of a conservation law is what is kept.
+Where a residual's scale peaks at this many times its mean, as beside an axis, the peak counts less."""
+
+
+class Block(NamedTuple):
+    """Rows for a change of the weights, each over its unit, and what gives their residuals."""
+
+    rows: Rows
+    residuals: Callable[[Weights], Float[np.ndarray, "groups rows"]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class System:
+    laws: Laws
+    mesh: Mesh
+    sizes: Float[np.ndarray, "#leaves unknowns"]
+    """What a change of each unknown is held against."""
+    parameters: np.ndarray
+    """The values of those that are fitted."""
+    easing: float = 1.0
+    """The factor on the equations' highest derivatives in space."""
+    span: tuple[float, float] | None = None
+    """The slab's lower and upper time. A mesh is made for the whole time, and shrunk to this."""
+    previous: LocalField | None = None
+    """The slab that this one starts from."""
+    memory: float = np.inf
+
+    def placed(self, points: np.ndarray) -> np.ndarray:
+        """From the mesh's time to the slab's."""
+        if self.span is None or self.laws.line is None:
+            return points
+        axis, tree, points = self.laws.line.axis, self.mesh.tree, points.copy()
+        first, last = tree.lower[0, axis], tree.upper[0, axis]
+        share = (points[..., axis] - first) / (last - first)
+        points[..., axis] = (1 - share) * self.span[0] + share * self.span[1]
+        return points
+
+    def field(self, weights: Weights) -> LocalField:
+        """Of all the unknowns of the laws."""
+        return dataclasses.replace(self._empty, weights=weights)
+
+    @functools.cached_property
+    def half(self) -> Float[np.ndarray, "leaves d"]:
+        return np.asarray(self._empty.leaves.upper - self._empty.leaves.lower) / 2
+
+    @functools.cached_property
+    def columns(self) -> np.ndarray | slice:
+        return self.laws.columns(self.mesh.features)
+
+    def steepness(self, partial: Partial) -> float:
+        """How much larger a typical feature's derivative is than the feature, in a leaf's units."""
+        return float((self.mesh.degree / 3) ** len(partial))
+
+    @functools.cached_property
+    def _empty(self) -> LocalField:
+        field = self.mesh.field(np.empty(0), self.parameters)
+        tree, leaves = (
+            own._replace(lower=self.placed(own.lower), upper=self.placed(own.upper))
+            for own in (field.tree, field.leaves)
+        )
+        return dataclasses.replace(field, tree=tree, leaves=leaves)
+
+
+def row_factors(scales: Float[np.ndarray, "... n"], weights: np.ndarray) -> np.ndarray:
+    """What residuals at weighted points are multiplied by, given what they are made of."""
+    mean = (scales * weights).sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)
+    is_uneven = scales.max(-1, keepdims=True) > _UNEVEN * mean
+    found = mean
+    if is_uneven.any():
+        usual = np.maximum(np.median(scales, -1, keepdims=True), mean / _UNEVEN**4)
+        found = np.where(is_uneven, np.sqrt(np.maximum(scales, usual) * usual), mean)
+    return np.where(found > 0, 1 / found, 0.0)

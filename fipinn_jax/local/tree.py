@@ -1,0 +1,106 @@
+"""A binary tree of boxes. It knows nothing of equations or shapes."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from fipinn_jax.arrays import iterated, namespace
+
+_AT_A_TIME = 1024
+
+
+class Tree(NamedTuple):
+    """Node 0 is the root. A *cell* is a node that is not split, and is its own two children."""
+
+    lower: Float[Any, "nodes d"]
+    upper: Float[Any, "nodes d"]
+    axis: Int[Any, " nodes"]
+    children: Int[Any, "nodes 2"]
+
+    @classmethod
+    def of(cls, lower: np.ndarray, upper: np.ndarray) -> "Tree":
+        return cls(np.array([lower]), np.array([upper]), np.zeros(1, int), np.zeros((1, 2), int))
+
+    @property
+    def is_cell(self) -> np.ndarray:
+        return np.asarray(self.children[:, 0] == np.arange(len(self.axis)))
+
+    @property
+    def cells(self) -> np.ndarray:
+        return np.flatnonzero(self.is_cell)
+
+    @property
+    def depth(self) -> int:
+        nodes, is_cell, count = np.zeros(1, int), self.is_cell, 0
+        while len(nodes := self.children[nodes[~is_cell[nodes]]].ravel()):
+            count += 1
+        return count
+
+    def split(self, cells: np.ndarray, axes: np.ndarray, places: np.ndarray) -> "Tree":
+        """Nodes keep their numbers, and the two children of each cell follow in order."""
+        new = len(self.axis) + np.arange(2 * len(cells))
+        lower, upper = (np.concatenate([own, own[cells].repeat(2, 0)]) for own in self[:2])
+        upper[new[::2], axes] = lower[new[1::2], axes] = places
+        axis = np.concatenate([self.axis, 0 * new])
+        children = np.concatenate([self.children, np.column_stack([new, new])])
+        axis[cells], children[cells] = axes, new.reshape(-1, 2)
+        return Tree(lower, upper, axis, children)
+
+    def merged(self, parents: np.ndarray) -> "Tree":
+        """These nodes, whose children are cells, become cells again."""
+        is_kept, children = np.ones(len(self.axis), bool), self.children.copy()
+        is_kept[children[parents]] = False
+        children[parents] = parents[:, None]
+        numbers = np.cumsum(is_kept) - 1
+        return Tree(*(own[is_kept] for own in (*self[:3], numbers[children])))
+
+    def find(self, points: Float[Any, "n d"], depth: int) -> Int[Any, " n"]:
+        """The cell of each point, in NumPy or JAX. One on a cut belongs to the lower side."""
+        xp = namespace(points)
+        tree, roots = Tree(*map(xp.asarray, self)), xp.zeros(len(points), int)
+        return iterated(lambda nodes: tree.below(nodes, points), roots, depth, np.array_equal)
+
+    def below(self, nodes: Int[Any, " n"], points: Float[Any, "n d"]) -> Int[Any, " n"]:
+        """The child of each node that holds its point."""
+        axes, rows = self.axis[nodes], namespace(points).arange(len(points))
+        is_above = points[rows, axes] > self.upper[self.children[nodes, 0], axes]
+        return self.children[nodes, is_above.astype(int)]
+
+    def neighbours(self, axis: int, *, wraps: bool) -> Int[np.ndarray, "pairs 2"]:
+        """The cells that share a face across an axis, the lower first. -1 is the outside."""
+        cells, found = self.cells, []
+        starts, ends = self.lower[cells, axis], self.upper[cells, axis]
+        is_first, is_last = starts == self.lower[0, axis], ends == self.upper[0, axis]
+        if wraps:
+            starts = np.where(is_first, self.upper[0, axis], starts)
+        else:
+            found.append(np.column_stack([np.full(is_first.sum(), -1), cells[is_first]]))
+            found.append(np.column_stack([cells[is_last], np.full(is_last.sum(), -1)]))
+        for first in range(0, len(cells), _AT_A_TIME):
+            one, other = np.nonzero(ends[first : first + _AT_A_TIME, None] == starts)
+            pairs = np.column_stack([cells[first + one], cells[other]])
+            overlaps = self.upper[pairs].min(1) > self.lower[pairs].max(1)
+            found.append(pairs[np.delete(overlaps, axis, 1).all(1)])
+        return np.concatenate(found)
+
+
+def in_a_row(trees: Sequence[Tree], axis: int) -> tuple[Tree, np.ndarray]:
+    """One tree of some whose roots follow each other along an axis, and where each begins in it."""
+    sizes = [len(own.axis) for own in trees]
+    offsets = len(trees) - 1 + np.cumsum([0, *sizes[:-1]])
+    top: list[Any] = []
+
+    def node(first: int, last: int) -> int:
+        if first == last:
+            return int(offsets[first])
+        number, middle = len(top), (first + last) // 2
+        top.append(None)
+        children = [node(first, middle), node(middle + 1, last)]
+        top[number] = trees[first].lower[:1], trees[last].upper[:1], [axis], [children]
+        return number
+
+    node(0, len(trees) - 1)
+    moved = [(*own[:3], own.children + start) for own, start in zip(trees, offsets, strict=True)]
+    return Tree(*map(np.concatenate, zip(*top, *moved, strict=True))), offsets
