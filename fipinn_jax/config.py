@@ -170,7 +170,9 @@ def build(config: Mapping[str, Any]) -> Settings:
     for group in GROUPS:
         _check_built_in(group, config[group])
     groups = [own for own in GROUPS if own != "optimizer" or not is_local(config["network"])]
-    parts = {"optimizer": None} | {group: component(group, config[group]) for group in groups}
+    parts: dict[str, Any] = {"optimizer": None} | {
+        group: component(group, config[group]) for group in groups
+    }
     if parts["sampler"].replaces and is_local(config["network"]):
         raise InputError(
             "sampler: it replaces training points, and network=local places its own. Choose "

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fipinn_jax.analysis.locality import why_not_local
-from fipinn_jax.analysis.places import Place, find_places, unbounded_places
+from fipinn_jax.analysis.places import Place, bare_places, find_places
 from fipinn_jax.analysis.treatment import treated
 from fipinn_jax.errors import InputError
 from fipinn_jax.local.settings import Local
@@ -44,7 +44,7 @@ def prepared(
     if reason := why_not_local(problem):
         raise InputError(f"network: local cannot serve {reason}. Use network=mlp.")
     problem = for_leaves(problem)
-    return treated(problem, unbounded_places(problem) if places is None else places)
+    return treated(problem, bare_places(problem) if places is None else places)
 
 
 def field_reader(problem: Statement, network: Any) -> Callable[[Mapping[str, Any]], Field]:

@@ -1,5 +1,6 @@
-"""Whether local networks can serve a problem: its terms must tie only neighbours and a few numbers."""
+"""Whether local networks can serve a problem: it must tie only neighbours and a few numbers."""
 
+from fipinn_jax.analysis.timeline import timeline, unstated_starts
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.symbolic.algebra import has_unknown
 from fipinn_jax.symbolic.elsewhere import At, Elsewhere, Over, Total, outermost, varies_with
@@ -30,6 +31,10 @@ def why_not_local(problem: Statement) -> str | None:
         for node in read_elsewhere(term):
             if varies_with(node, coordinates) >= set(coordinates):
                 return f"a term that ties every point to others far away ({term.key})"
+    line = timeline(problem, needs_start=False) if problem.is_observed else None
+    is_open = line is not None and bool(unstated_starts(line))
+    if problem.is_observed and (domain.space_axes if is_open else not problem.parameters):
+        return "an unknown field that only the observations determine"
     return None
 
 

@@ -54,16 +54,16 @@ def find_places(problem: Statement, *, grading: bool) -> list[Place]:
 
 
 @np.errstate(all="ignore")
-def unbounded_places(problem: Statement) -> list[Place]:
-    """Those at which an unknown has no bound: point sources, and the corners of a pressure.
+def bare_places(problem: Statement) -> list[Place]:
+    """Those that change how errors are measured: sources, layers, and the corners of a pressure.
 
-    Local networks find all other places by themselves. These are `bare`: they bring no inputs.
+    Local networks find all other places by themselves. These bring no inputs and no weights.
     """
-    has_sources = any(entry.residual.has(Delta) for entry in problem.typed)
-    if not problem.domain.space_axes or not (has_sources or pressures(problem)):
+    if not problem.domain.space_axes:
         return []
     roughness = Roughness(problem)
-    found = list(_sources(problem, roughness))
+    found = [*_sources(problem, roughness)]
+    found += find_layers(problem, roughness, boundary.sides(problem.domain))
     if pressures(problem):
         found += [own for own in find_corners(problem, roughness) if own["exponent"] < 1]
     return [{**place, "bare": True} for place in found]

@@ -61,7 +61,8 @@ class Handover(Formula):
         return known
 
 
-def timeline(problem: Statement) -> Timeline | None:
+def timeline(problem: Statement, *, needs_start: bool = True) -> Timeline | None:
+    """Unless it `needs_start`, a problem with no initial condition runs forward."""
     domain, axis = problem.domain, problem.domain.time_axis
     if axis is None or axis in domain.periodic or domain.base.is_gaussian[axis]:
         return None
@@ -76,6 +77,7 @@ def timeline(problem: Statement) -> Timeline | None:
     instants = {term: term.point_set.pinned(axis) for term in problem.sampled_terms}
     initial = tuple(term for term, times in instants.items() if times != {None})
     given = set().union(*(instants[term] for term in initial))
+    given = given if given or needs_start else {ends[0]}
     orders = time_orders(problem)
     if len(given) != 1 or not given <= set(ends) or not any(orders):
         return None
@@ -94,6 +96,18 @@ def timeline(problem: Statement) -> Timeline | None:
         test for entry in problem.typed for place in entry.where.places for test in place.tests
     ]
     return Timeline(axis, start, end, tuple(switch_points(formulas, time, *ends)), initial, state)
+
+
+def unstated_starts(line: Timeline) -> dict[str, sp.Expr]:
+    """The quantities of the state that no initial condition holds, if those are too few."""
+    formulas = [term.formula.expression for term in line.initial]  # type: ignore[union-attr]
+    held = set().union(*(own.atoms(sp.Derivative) for own in formulas))
+    formulas = [own.xreplace(dict.fromkeys(held, sp.Dummy())) for own in formulas]
+    held |= set().union(*(own.atoms(sp.core.function.AppliedUndef) for own in formulas))
+    missing = {
+        name: own.expression for name, own in line.state.items() if own.expression not in held
+    }
+    return missing if len(line.initial) < len(line.state) else {}
 
 
 def time_orders(problem: Statement) -> list[int]:

@@ -22,7 +22,7 @@ from fipinn_jax.geometry.shapes import Mask, Points
 from fipinn_jax.problem.interfaces import factor_of
 from fipinn_jax.problem.statement import Entry, Statement, Treatment, assembled
 from fipinn_jax.symbolic.algebra import order_along, without_marks
-from fipinn_jax.symbolic.nodes import Delta, Exp, Step
+from fipinn_jax.symbolic.nodes import Delta, Exp, Larger, Step
 from fipinn_jax.symbolic.regions import at_points
 
 _LAYER_CUTS = np.array([6.0, 30.0])
@@ -47,7 +47,14 @@ def treated(problem: Statement, places: Sequence[Place]) -> Statement:
         return problem
     if all(own.get("bare") for own in places):
         shaping = _shaping(problem, [own for own in places if own["kind"] == "source"])
-        bare = Treatment(places, shaping=shaping, measured=_away_from(problem, places))
+        points = [own for own in places if own["kind"] != "layer"]
+        layers = [_crowding(problem, own) for own in places if own["kind"] == "layer"]
+        bare = Treatment(
+            places,
+            shaping=shaping,
+            measured=_away_from(problem, points),
+            density=1 + sp.Add(*layers),
+        )
         return assembled(problem, problem.entries, bare, before_treatment=problem)
     make = {"corner": _corner, "source": _corner, "front": _front, "layer": _layer}
     make |= {"inner layer": _inner_layer, "vast": _vast}
@@ -74,6 +81,12 @@ def treated(problem: Statement, places: Sequence[Place]) -> Statement:
 
 def _away_from(problem: Statement, places: Sequence[Place]) -> sp.Expr:
     return sp.Mul(*(Step(_offsets(problem, own)[1] - _APART**2) for own in places))
+
+
+def _crowding(problem: Statement, layer: Place) -> sp.Expr:
+    """A density that gives every decade of the distance from a layer's side the same share."""
+    across, size, _, _ = _distance(problem, layer)
+    return size / math.log(1 + size / layer["width"]) / (Larger(across, -across) + layer["width"])
 
 
 def _weighted(

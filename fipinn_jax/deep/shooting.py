@@ -13,10 +13,10 @@ import numpy as np
 from fipinn_jax.analysis.timeline import handed_from, with_parameters
 from fipinn_jax.deep.context import Context
 from fipinn_jax.deep.correction import Step, resolved
-from fipinn_jax.deep.fits import analyse_shot, remaining_step
 from fipinn_jax.deep.progress import March, Shot
 from fipinn_jax.networks.fields import Corrected
 from fipinn_jax.solver.error import Error
+from fipinn_jax.solver.fits import analyse_slopes, least_step, series_size
 from fipinn_jax.solver.norms import Norm
 from fipinn_jax.terms.term import Observed
 
@@ -56,10 +56,12 @@ def observed(context: Context, march: March, step: Step, norm: Norm) -> March:
         own = ((times > sign * march.edges[-2]) | (len(march.passed) == 1)) & (
             (times <= sign * last.end) | march.is_complete
         )
-        values, by_parameter = (part[:, unknown] / _size(data) for part in slopes(points[own]))
+        values, by_parameter = (
+            part[:, unknown] / series_size(data) for part in slopes(points[own])
+        )
         rows.append(
             np.column_stack(
-                [np.full(own.sum(), owner), values - data[own] / _size(data), by_parameter]
+                [np.full(own.sum(), owner), values - data[own] / series_size(data), by_parameter]
             )
         )
     found, length = (
@@ -126,8 +128,13 @@ def fitting_error(context: Context, march: March, error: Error) -> Error:
     assert shot is not None
     if not march.is_complete or not march.repeats:
         return Error("fitting")
-    series = {term.name: _size(term.where.values) for term in _series(context)}
-    fit, step = analyse_shot(list(context.problem.parameters), shot, series), remaining_step(shot)
+    series = {term.name: series_size(term.where.values) for term in _series(context)}
+    names, rows = list(context.problem.parameters), shot.rows
+    observed = rows[:, 0].astype(int), rows[:, 1], rows[:, 2:]
+    fit, step = (
+        analyse_slopes(names, *observed, shot.sizes, shot.gram, series),
+        remaining_step(shot),
+    )
     spread, size = march.sizes()
     solver = np.hypot(
         np.array([*error.over_spread.values()]) * spread, np.sqrt(np.abs(step @ shot.gram @ step))
@@ -146,7 +153,7 @@ def misfits(context: Context, march: March) -> dict[str, tuple[float, float]]:
         assert march.shot is not None
         own, data = march.shot.rows[march.shot.rows[:, 0] == owner, 1], term.where.values
         found[term.name] = (
-            float(np.sqrt(own @ own / max(len(own), 1)) * _size(data)),
+            float(np.sqrt(own @ own / max(len(own), 1)) * series_size(data)),
             float(data.std()),
         )
     return found
@@ -156,5 +163,6 @@ def _series(context: Context) -> list[Any]:
     return [term for term in context.problem.terms if isinstance(term.where, Observed)]
 
 
-def _size(data: np.ndarray) -> float:
-    return float(data.std() or np.abs(data).max() or 1)
+def remaining_step(shot: Shot) -> np.ndarray:
+    """The Gauss-Newton step of a march's parameters, over their sizes."""
+    return least_step(shot.rows[:, 2:], shot.rows[:, 1])

@@ -7,7 +7,6 @@ from jaxtyping import Bool, Float
 
 from fipinn_jax.local.field import LocalField
 from fipinn_jax.local.interior import factors_of, read
-from fipinn_jax.local.mesh import Mesh
 from fipinn_jax.local.newton import SHARE_POWER, Fitted
 from fipinn_jax.local.system import System
 from fipinn_jax.solver.check import Inspection
@@ -36,7 +35,7 @@ class Failures(NamedTuple):
     is_rough: Bool[np.ndarray, " leaves"]
     """Whether a higher degree would gain little, as at a corner."""
     factors: Float[np.ndarray, "leaves equations"]
-    """What turns a residual into such a misfit."""
+    """What turns a residual into such a misfit. Zero where that differs within the leaf."""
 
     @property
     def total(self) -> float:
@@ -58,19 +57,19 @@ def failures(fit: Fitted) -> Failures:
         factors = factors_of(system, patches, reading, units[leaves])
         scaled = np.where(factors == 0, 0, reading.values * factors)
         squares[leaves] = (scaled**2 * patches.weights[:, None]).sum((1, 2))
-        usual[leaves] = factors.min(2)
+        usual[leaves] = factors[..., 0] * (np.ptp(factors, axis=2) == 0)
     moments = weights / units[..., None]
     noise = np.linalg.norm(moments, axis=(1, 2)) ** 2
-    lengths = np.abs(moments).reshape(len(mesh), -1)[:, system.columns] ** 2
+    columns = moments.reshape(len(mesh), -1)[:, system.columns]
     for rows, residuals in near.blocks:
-        added = np.einsum("gkrw,gkrw,gkw->g", rows.matrix, rows.matrix, lengths[rows.blocks])
+        added = rows.squares(columns)
         for total, each in ((squares, (residuals(weights) ** 2).sum(1)), (noise, added / 100)):
             count = rows.blocks.shape[1]
             total += np.bincount(rows.blocks.ravel(), each.repeat(count) / count**2, len(mesh))
     for patches in mesh.volumes:
         if not patches.is_shared:  # whose features are far from orthogonal
             moments[patches.leaves[:, 0]] = patches.tested(patches.values(moments))
-    counts, parts = mesh.shares**SHARE_POWER, (moments**2).sum(1)
+    counts, parts = system.shares**SHARE_POWER, (moments**2).sum(1)
     below = mesh.degree - mesh.features.degrees
     highest, before = parts[:, below < 2], parts[:, (below >= 2) & (below < 4)]
     return Failures(
@@ -82,13 +81,13 @@ def failures(fit: Fitted) -> Failures:
     )
 
 
-def chosen(failures: Failures, mesh: Mesh, threshold: float) -> Bool[np.ndarray, " leaves"]:
+def chosen(failures: Failures, system: System, threshold: float) -> Bool[np.ndarray, " leaves"]:
     """Those near the worst, less the ones that the threshold has room for.
 
     A small leaf's error may spread or stay, so the worst are sought by both counts.
     """
     sizes = failures.real
-    staying = sizes * mesh.shares ** (_STAYING_POWER - SHARE_POWER)
+    staying = sizes * system.shares ** (_STAYING_POWER - SHARE_POWER)
     order, is_needed = np.argsort(sizes), np.zeros(len(sizes), bool)
     is_needed[order] = np.sqrt(np.cumsum(sizes[order] ** 2)) > threshold / 2
     is_bad = (sizes > _NEAR_WORST * sizes.max()) | (staying > _NEAR_WORST * staying.max())
@@ -98,7 +97,7 @@ def chosen(failures: Failures, mesh: Mesh, threshold: float) -> Bool[np.ndarray,
 def found_by_sampler(
     system: System, failures: Failures, field: LocalField, found: Inspection
 ) -> tuple[ByLeaf, bool]:
-    """Each leaf's misfit by the points where the equations fail; and whether one missed a source."""
+    """Each leaf's misfit by the points that fail; and whether a leaf has missed a source."""
     terms, shares = system.laws.checked, system.mesh.shares
     raised, means = np.zeros(len(shares)), np.zeros(len(shares))
     for i, term in enumerate(system.laws.interior):

@@ -51,7 +51,7 @@ class _Tabled:
             if points is self.points:
                 shape = (*patches.points.shape[:2], field.features.size)
                 owners = patches.leaves[:, 0].repeat(shape[1])
-                found = patches.features(spelled(wanted))
+                found = patches.features(spelled(wanted), keep=True)
                 found = {
                     p: np.broadcast_to(f, shape).reshape(-1, shape[2]) for p, f in found.items()
                 }
@@ -67,7 +67,11 @@ class _Tabled:
 def conditions(system: System, weights: Weights, units: Units) -> Iterator[Block]:
     laws = system.laws
     for term, formula in laws.conditions:
-        if system.previous is not None and laws.line is not None and term in laws.line.initial:
+        if (
+            system.previous
+            and laws.line
+            and term.point_set.pinned(laws.line.axis) == {laws.line.start}
+        ):
             continue
         for patches, mask, test in sites(laws, system.mesh, term):
             if test != 1:

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
-from fipinn_jax.analysis.timeline import Timeline, timeline
-from fipinn_jax.geometry.sets import Place, PointSet
+from fipinn_jax.analysis.timeline import Timeline, timeline, unstated_starts
+from fipinn_jax.arrays import bisected
 from fipinn_jax.geometry.sides import inner_points
+from fipinn_jax.local.completion import free_levels, free_starts
 from fipinn_jax.local.cuts import Cutter
 from fipinn_jax.local.field import LocalField
 from fipinn_jax.local.landmarks import landmarks
@@ -31,10 +31,11 @@ from fipinn_jax.solver.settings import Settings
 from fipinn_jax.solver.stop import stop_rule
 from fipinn_jax.solver.streams import Streams
 from fipinn_jax.terms.field import Level
-from fipinn_jax.terms.formulas import Formula
 from fipinn_jax.terms.term import Observed, Term
 
 _PROBES, _OFFERED = 512, 128
+_SAFE, _SAFE_IF_SMALL, _SMALL = 0.7, 0.2, 10_000
+"""The share of the tolerance to end below, in general and with few weights. Estimates err too."""
 _ROUNDING = 1e-15
 """No error is said to be below this share of the values."""
 
@@ -52,33 +53,16 @@ class Context:
     @functools.cached_property
     def line(self) -> Timeline | None:
         """The problem's course in time, if each slab follows from the one before."""
-        line, problem = timeline(self.problem), self.problem
-        is_fitted = len(problem.terms) > len(problem.sampled_terms)
-        return None if problem.parameters and not is_fitted else line
-
-    @functools.cached_property
-    def pins(self) -> list[Term]:
-        """For each unknown that enters only by its derivatives, a condition that it is 0 somewhere."""
-        problem, domain = self.problem, self.problem.domain
-        formulas = list(problem.expressions().values())
-        hidden = {part: sp.Dummy() for own in formulas for part in own.atoms(sp.Derivative)}
-        formulas = [own.xreplace(hidden) for own in formulas]
-        found = []
-        for name, unknown in zip(problem.unknowns, problem.symbols.unknowns, strict=True):
-            if not any(own.has(unknown) for own in formulas) and domain.space_axes:
-                points = inner_points(domain)
-                point = points[
-                    (((points - domain.center) / domain.half_width) ** 2).sum(1).argmin()
-                ]
-                point = domain.center if domain.contains(domain.center[None])[0] else point
-                place = Place({axis: float(point[axis]) for axis in domain.space_axes})
-                formula = Formula("conditions", unknown, problem.symbols)
-                found.append(Term(name, "condition", PointSet(domain, places=(place,)), formula))
-        return found
+        problem = self.problem
+        line = timeline(problem, needs_start=not problem.is_observed)
+        if line is None or problem.is_observed:
+            return line
+        return None if problem.parameters or unstated_starts(line) else line
 
     @functools.cached_property
     def laws(self) -> Laws:
-        return Laws(self.problem, self.line, self.pins)
+        problem, line = self.problem, self.line
+        return Laws(problem, line, [*free_levels(problem), *free_starts(problem, line)])
 
     @functools.cached_property
     def splitter(self) -> Splitter:
@@ -100,16 +84,60 @@ class Context:
     def first_values(self) -> tuple[np.ndarray, np.ndarray]:
         """A level and a size for each unknown of the laws."""
         problem, guess = self.problem, self.guess
-        point, levels, sizes = inner_points(problem.domain)[:1].T, [*guess.shift], [*guess.scale]
+        point, levels, sizes = inner_points(problem.domain)[:1].T, [*self._levels()], [*guess.scale]
         for own in self.laws.further:
             formula = problem.formula("equations", own)
             level, raised = (
                 formula.values(Level.of(problem, at), point, 0 * point)[0]
-                for at in (guess.shift, guess.shift + guess.scale)
+                for at in (levels[: len(guess.scale)] + own * guess.scale for own in (0, 1))
             )
             levels.append(level)
             sizes.append(max(abs(level), abs(raised)) or guess.scale.max())
         return np.nan_to_num(levels), np.nan_to_num(sizes, nan=1.0)
+
+    @functools.cached_property
+    def tilts(self) -> np.ndarray:
+        """A level is no start where it makes an equation's highest derivatives drop out."""
+        (levels, sizes), equations = self.first_values, self.laws.equations
+        local = {(u, p): np.full(1, 0.0 if p else levels[u]) for u, p in equations.slots}
+        point = inner_points(self.problem.domain)[:1]
+        found = equations.at(point, local, self.given, 1.0, slopes=True)[equations.count :]
+        is_sound = self.laws.equation_orders == 0
+        for (e, (_, partial)), slope in zip(equations.reads, found, strict=True):
+            is_sound[e] |= (
+                len(partial) == self.laws.equation_orders[e] and 0 < abs(np.mean(slope)) < np.inf
+            )
+        return sizes * self.laws.varies.all(1) * (not is_sound.all() and not self.laws.is_linear)
+
+    @property
+    def given(self) -> np.ndarray:
+        """The first guesses of the parameters that are fitted."""
+        guesses = [*self.problem.parameters.values(), *(own.value for own in self.laws.supplied)]
+        return np.array(guesses if self.problem.is_observed else [], float)
+
+    def _levels(self) -> np.ndarray:
+        """The mean of the values that conditions give, or else a level at which one holds."""
+        problem, levels = self.problem, self.guess.shift.copy()
+        tries = np.geomspace(1e-9, 1e9, 37)
+        for unknown in np.flatnonzero(levels == 0) if not self.laws.is_linear else ():
+            for term in problem.sampled_terms:
+                if term.kind == "condition" and getattr(term.formula, "is_nonlinear", False):
+                    place = term.point_set.draw(np.random.default_rng(0), 8)[:2]
+                    is_own = np.arange(len(levels)) == unknown
+
+                    def misfit(level: float, at: Any = (term, is_own, place)) -> float:
+                        field = Level.of(problem, np.where(at[1], level, levels))
+                        return float(at[0].residuals(field, *at[2]).mean())
+
+                    signs = np.sign([misfit(own) for own in tries])
+                    for i in np.flatnonzero(signs[1:] * signs[:-1] < 0)[:1]:
+                        levels[unknown] = bisected(
+                            lambda at: np.sign([misfit(*at)]),
+                            tries[i : i + 1],
+                            tries[i + 1 : i + 2],
+                            8,
+                        )[0][0]
+        return levels
 
     @property
     def epsilon_r(self) -> list[float]:
@@ -122,14 +150,15 @@ class Context:
         if len(parameters) < len(self.problem.parameters):
             copies = field.weights[:, count : count + len(self.problem.parameters), 0]
             parameters = np.median(copies, 0)
+        parameters = parameters[: len(self.problem.parameters)]
         return dataclasses.replace(field, weights=field.weights[:, :count], parameters=parameters)
 
     def inspect(
-        self, terms: Sequence[Term], field: LocalField, number: int, points: int, clock: Clock
+        self, terms: Sequence[Term], field: LocalField, number: int, clock: Clock
     ) -> Inspection:
-        """The failure check of some of the problem's terms. The equations share the `points`."""
+        """The failure check of some of the problem's terms."""
         names = [term.name for term in self.problem.sampled_terms]
-        count = sum(term.kind == "equation" for term in terms)
+        points = len(field.weights) * (self.degree + 2) ** self.problem.domain.dimension
         inspectors, standards = [], []
         for term in terms:
             is_equation, i = term.kind == "equation", names.index(term.name)
@@ -137,16 +166,19 @@ class Context:
             is_brief = self.rule.goes_by_error
             inspectors.append(Inspector(term, sampler, _OFFERED * is_equation, brief=is_brief))
             limit, scale = self.epsilon_r[i], float(self.guess.terms[i])
-            standards.append(Standard(points // count * is_equation, scale, limit, limit))
+            standards.append(Standard(points * is_equation, scale, limit, limit))
         checker = Checker(inspectors, self.rule, self.streams, is_small=True)
         return checker.inspect(field, number, standards, np.ones(1), clock.is_overdue)
 
-    def error(self, found: Totals, better: LocalField, level: float, more: float = 1.0) -> Error:
-        """`more` is the error over the distance between the two fields."""
-        names = self.problem.unknowns
-        found = found.of_first(len(names))
-        errors = np.maximum(more * np.sqrt(found.square_error), _ROUNDING * found.rms)
-        over_spread, over_size = errors / found.yardsticks(self.guess.scale)
+    def error(
+        self, measures: Sequence[Totals], better: LocalField, level: float, more: float = 1.0
+    ) -> Error:
+        """By the worst of some measures. `more` is the error over the distance that they give."""
+        names, relative = self.problem.unknowns, []
+        for found in (own.of_first(len(names)) for own in measures):
+            errors = np.maximum(more * np.sqrt(found.square_error), _ROUNDING * found.rms)
+            relative.append(errors / found.yardsticks(self.guess.scale))
+        over_spread, over_size = np.max(relative, 0)
         if not over_spread.max() < NEAR:
             return Error("unresolved", level=level)
         worst = int(over_spread.argmax())
@@ -160,11 +192,17 @@ class Context:
             level,
         )
 
-    def figures(self, field: LocalField, passes: int, misfit: float, remark: str) -> dict[str, Any]:
+    def is_close(self, error: Error, best: float | None, field: LocalField) -> bool:
+        """Whether an estimate that is the first below the tolerance is worth one more round."""
+        share = _SAFE_IF_SMALL if field.weights.size < _SMALL else _SAFE
+        is_first = self.rule.goes_by_error and (best or np.inf) > self.rule.aim
+        return is_first and error.worst > share * self.rule.aim
+
+    def figures(self, field: LocalField, passes: int, misfit: float) -> dict[str, Any]:
         return {
             "steps": passes,
             "loss": misfit**2,
-            "optimizer_stop": remark,
+            "optimizer_stop": f"{len(field.weights)} leaves",
             "n_weights": field.weights.size,
             "causal_weight_min": None,
             "leaves": len(field.weights),
@@ -173,6 +211,6 @@ class Context:
 
     def _pinned(self) -> Iterator[tuple[str, str]]:
         names = self.problem.domain.names
-        for term in self.pins:
-            pins = term.point_set.places[0].pins
-            yield term.name, ", ".join(f"{names[axis]} = {at:.6g}" for axis, at in pins.items())
+        for own in () if self.problem.is_observed else self.laws.supplied:
+            pins = own.where.places[0].pins
+            yield own.name, ", ".join(f"{names[axis]} = {at:.6g}" for axis, at in pins.items())

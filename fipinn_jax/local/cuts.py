@@ -107,14 +107,14 @@ class Cutter:
         step = np.arange(lower.shape[1]) == axis
 
         def find(lower: Rows, upper: Rows, wraps: np.ndarray) -> Iterator[Any]:
-            found, reach = {}, 2 * self.medium.hair
+            found, reach = dict[int, _Rays](), 2 * self.medium.hair
             grid = gauss(count + count // 2, len(along) - 1)
             for does in np.unique(wraps):
                 own = np.flatnonzero(wraps == does)
                 beyond = reach - does * 2 * self.medium.domain.half_width[axis]
                 shifts = -reach * step, beyond * step
-                rays = self._rays(lower[own], upper[own], along[0], grid, along[1:], shifts)
-                found |= dict(zip(own.tolist(), rays, strict=True))
+                each = self._rays(lower[own], upper[own], along[0], grid, along[1:], shifts)
+                found |= dict(zip(own.tolist(), each, strict=True))
             for rays in map(found.__getitem__, range(len(lower))):
                 labels = rays.found.labels
                 yield {

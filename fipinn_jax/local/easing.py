@@ -1,4 +1,4 @@
-"""Continuation: a way to a hard problem through easier ones, whose highest derivatives are stronger."""
+"""Continuation: to a hard problem through easier ones, whose highest derivatives are stronger."""
 
 from typing import NamedTuple
 

@@ -23,11 +23,19 @@ class Rows(NamedTuple):
     blocks: Int[np.ndarray, "groups reads"]
     matrix: Float[np.ndarray, "groups reads rows size"]
 
+    @property
+    def nbytes(self) -> int:
+        return self.matrix.nbytes
+
     def times(self, vector: Blocks) -> Float[np.ndarray, "groups rows"]:
         return np.asarray((self.matrix @ vector[self.blocks][..., None]).sum(1)[..., 0])
 
     def add_transposed(self, values: Float[np.ndarray, "groups rows"], total: Blocks) -> None:
         np.add.at(total, self.blocks, (values[:, None, None] @ self.matrix)[:, :, 0])
+
+    def squares(self, vector: Blocks) -> Float[np.ndarray, " groups"]:
+        """The sum of the squares of all that `times` adds up."""
+        return np.asarray(((self.matrix * vector[self.blocks][:, :, None]) ** 2).sum((1, 2, 3)))
 
     def after(self, change: Float[np.ndarray, "blocks size new"]) -> "Rows":
         """For other unknowns, of which the present ones are that linear function."""
@@ -63,10 +71,10 @@ def by_cholesky(batches: Sequence[Rows], squares: np.ndarray, fronts: Sequence[F
     """`squares` are the diagonal blocks of M^T M. It squares the condition of M, and may raise."""
     count, size = squares.shape[:2]
     turn, entries = _turns(fronts, count), [[(i, own)] for i, own in enumerate(squares)]
-    for own in batches:
-        for i, j in _pairs(own):
-            products = own.matrix[:, i].swapaxes(1, 2) @ own.matrix[:, j]
-            for (a, b), product in zip(own.blocks[:, [i, j]].tolist(), products, strict=True):
+    for rows in batches:
+        for i, j in _pairs(rows):
+            products = rows.matrix[:, i].swapaxes(1, 2) @ rows.matrix[:, j]
+            for (a, b), product in zip(rows.blocks[:, [i, j]].tolist(), products, strict=True):
                 if turn[a] >= turn[b]:
                     entries[b].append((a, product))
                 if turn[b] >= turn[a]:

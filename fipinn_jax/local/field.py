@@ -136,7 +136,7 @@ class LocalField:
             holds = (((lower < point) | is_first) & (point <= upper)).all(1)
             if (key := holds.tobytes()) not in known:
                 count = self.degree + max(fineness - 2, 1)
-                known[key] = rule_over(self.cutter, *boxes[holds].swapaxes(0, 1), axes, count)
+                known[key] = rule_over(self.cutter, boxes[holds, 0], boxes[holds, 1], axes, count)
             rules.append(known[key])
         size = max([1, *(len(own.weights) for own in known.values())])
         weights, nodes = np.zeros((len(points), size)), np.repeat(points[:, None], size, 1)

@@ -1,5 +1,6 @@
-"""Local networks behind the seam."""
+"""Local networks behind the seam: on one tree or in slabs, and with fitting around either."""
 
+import functools
 from collections.abc import Generator, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
@@ -8,7 +9,9 @@ import numpy as np
 
 from fipinn_jax.errors import InputError
 from fipinn_jax.local.context import Context
-from fipinn_jax.local.steady import Growing, Steady
+from fipinn_jax.local.fitting import Fitter
+from fipinn_jax.local.march import March
+from fipinn_jax.local.steady import Steady
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.solver.seam import Clock, Collocation, Progress, Refined, Round, Saved, State
 from fipinn_jax.solver.settings import Settings
@@ -21,15 +24,17 @@ class LocalFinder:
     def __init__(self, problem: Statement, settings: Settings) -> None:
         self.settings, self.context = settings, Context(problem, settings)
 
-    @property
+    @functools.cached_property
     def _way(self) -> Any:
-        return Steady(self.context)
+        context = self.context
+        forward = Steady(context) if context.line is None else March(context)
+        return Fitter(context, forward) if context.problem.is_observed else forward
 
     def refuse_unsuited(self) -> None:
         terms = self.context.problem.sampled_terms
         order = max(len(p) for own in terms for p in own.derivatives.partials)
         order = max(order, 2 * any(own.derivatives.laplacian for own in terms))
-        if self.context.degree < order + 1:
+        if self.context.degree <= order:
             raise InputError(
                 f"network.degree: the problem has derivatives of order {order}. Give {order + 1} "
                 "or more."
@@ -40,9 +45,7 @@ class LocalFinder:
         return np.errstate(all="ignore")
 
     def start(self) -> State:
-        problem = self.context.problem
-        given = self.context.laws.symbols.parameters
-        return self._way.start(np.array([problem.parameters[own.name] for own in given]))
+        return self._way.start(self.context.given)
 
     def solve(self, state: State, clock: Clock) -> Generator[Progress, None, State]:
         return (yield from self._way.solve(state, clock))
@@ -57,20 +60,20 @@ class LocalFinder:
         return Saved({}, {"state": state.stored()})
 
     def restore(self, saved: Saved) -> State:
-        return Growing.restored(self.context, saved.notes["state"])
+        return self._way.restored(self.context, saved.notes["state"])
 
     def progress(self, state: State) -> Progress:
         return self._way.progress(state)
 
     def field(self, state: State) -> Field:
-        return self.context.answer(state.field)
+        return self.context.answer(self._way.field(state))
 
     def weights(self, state: State) -> Saved:
         return Saved({}, {})
 
     def points(self, state: State) -> Mapping[str, Collocation]:
         """A leaf's points are Gauss's, so its middle stands for them."""
-        leaves, name = state.field.leaves, self.context.laws.interior[0].name
+        leaves, name = self._way.field(state).leaves, self.context.laws.interior[0].name
         middles = (leaves.lower + leaves.upper) / 2
         return {name: Collocation(middles, 0 * middles, np.zeros(len(middles), int))}
 

@@ -25,7 +25,7 @@ class Front(NamedTuple):
 
 
 def plan(pairs: Int[np.ndarray, "pairs 2"], count: int, size: int) -> list[Front]:
-    """For `count` blocks of `size` unknowns, of which some `pairs` are tied. Children come first."""
+    """For `count` blocks of `size` unknowns, of which some `pairs` are tied; children first."""
     if (count * size) ** 3 / 3 < 2 * _CALLING:
         return [Front(np.arange(count), np.arange(0), 0)]
     rank = _least_degree(pairs, count)

@@ -38,6 +38,10 @@ class Elimination:
             self.free[:count] = below.T
         self.free[self._order] = self.free.copy()
 
+    @property
+    def nbytes(self) -> int:
+        return 8 * len(self.free) ** 2
+
     def particular(self, right: Float[np.ndarray, "n rows"]) -> Float[np.ndarray, "n columns"]:
         count, found = right.shape[1], np.zeros((len(right), len(self._order)))
         if count:

@@ -1,8 +1,10 @@
 """Rows that keep the unknowns continuous: between leaves, and from one slab to the next."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from fipinn_jax.local.factors import Rows
 from fipinn_jax.local.field import Weights, gain
@@ -45,36 +47,70 @@ def _inner_surfaces(mesh: Mesh) -> list[tuple[Patches, bool]]:
     return list(mesh.kept["inner"])
 
 
+class _Jumps(NamedTuple):
+    """Rows of which each part reads one unknown, by traces that all unknowns share."""
+
+    blocks: Int[np.ndarray, "faces sides"]
+    traces: Sequence[Float[np.ndarray, "faces sides rows features"]]
+    factors: Sequence[Float[np.ndarray, "faces sides"]]
+    columns: Sequence[slice]
+
+    @property
+    def nbytes(self) -> int:
+        return sum({id(own): own.nbytes for own in self.traces}.values())
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        return np.asarray(self.after(vector[..., None]).matrix.sum((1, 3)))
+
+    def squares(self, vector: np.ndarray) -> np.ndarray:
+        traces = {id(own): (own**2).sum(2) for own in self.traces}
+        each = zip(self.traces, self.factors, self.columns, strict=True)
+        parts = (
+            traces[id(t)] * (f[..., None] * vector[:, c][self.blocks]) ** 2 for t, f, c in each
+        )
+        return np.asarray(sum(own.sum((1, 2)) for own in parts))
+
+    def after(self, change: np.ndarray) -> Rows:
+        own, each = change[self.blocks], zip(self.traces, self.factors, self.columns, strict=True)
+        parts = [f[..., None, None] * (t @ own[:, :, c]) for t, f, c in each]
+        return Rows(self.blocks, np.concatenate(parts, 2))
+
+
 def _block(system: System, patches: Patches, jumps: Sequence[Jump], units: Units) -> Block:
     """With one side, the other is the slab before."""
-    leaves, axis = patches.leaves, patches.axis or 0
-    half, own = system.half[leaves], units[leaves]
+    leaves, axis, laws = patches.leaves, patches.axis or 0, system.laws
+    half, own, signs = system.half[leaves], units[leaves], [1.0, -1.0][: leaves.shape[1]]
     # A multiplier's unit grows as leaves shrink. Any other's is least where it must be exact.
     shared = own.min(1)
-    shared[:, system.laws.multipliers] = own.max(1)[:, system.laws.multipliers]
-    traces = _traces(patches, max(order for _, order in jumps) + 1)
-    count, sides, rows, size = traces[0].shape
-    matrix, factors = np.zeros((count, sides, len(jumps), rows, units.shape[1], size)), []
-    for i, (unknown, order) in enumerate(jumps):
-        partial, signs = (axis,) * order, np.array([1.0, -1.0][:sides])
-        gains = gain(half, partial)
-        factors.append(1 / (gains.max(1) * system.steepness(partial) * shared[:, unknown]))
-        each = signs * gains * own[..., unknown] * factors[-1][:, None]
-        matrix[:, :, i, :, unknown] = each[..., None, None] * traces[order]
-    found = Rows(leaves, matrix.reshape(count, sides, len(jumps) * rows, -1)[..., system.columns])
+    shared[:, laws.multipliers] = own.max(1)[:, laws.multipliers]
+    by_order = _traces(patches, max(order for _, order in jumps) + 1)
+    gains = [gain(half, (axis,) * order) for order in range(len(by_order))]
+    scales = [
+        1 / (gains[o].max(1) * system.steepness((axis,) * o) * shared[:, u]) for u, o in jumps
+    ]
+    has = laws.has_feature(system.mesh.features)
+    edges = np.cumsum([0, *has.sum(1)])
+    rows = _Jumps(
+        leaves,
+        [by_order[o] if has[u].all() else by_order[o][..., has[u]] for u, o in jumps],
+        [
+            signs * gains[o] * own[..., u] * s[:, None]
+            for (u, o), s in zip(jumps, scales, strict=True)
+        ],
+        [slice(edges[u], edges[u + 1]) for u, _ in jumps],
+    )
     given: float | np.ndarray = 0.0
-    if sides == 1 and system.previous is not None:
+    if len(signs) == 1 and system.previous is not None:
         points = system.placed(patches.points).reshape(-1, half.shape[-1])
-        wanted = Derivatives.of([(axis,) * (len(traces) - 1)])
-        local = system.previous.derivatives(points.T, wanted)
-        values = np.stack([local[(axis,) * order][u].reshape(count, -1) for u, order in jumps], 1)
-        given = (patches.tested(values) * np.transpose(factors)[..., None]).reshape(count, -1)
+        local = system.previous.derivatives(points.T, Derivatives.of([(axis,) * (len(gains) - 1)]))
+        values = np.stack([local[(axis,) * o][u].reshape(len(leaves), -1) for u, o in jumps], 1)
+        given = (patches.tested(values) * np.transpose(scales)[..., None]).reshape(len(leaves), -1)
 
     def residuals(weights: Weights) -> np.ndarray:
         scaled = (weights / units[..., None]).reshape(len(weights), -1)
-        return found.times(scaled[:, system.columns]) - given
+        return rows.times(scaled[:, system.columns]) - given
 
-    return Block(found, residuals)
+    return Block(rows, residuals)
 
 
 def _traces(patches: Patches, orders: int) -> list[np.ndarray]:

@@ -1,4 +1,4 @@
-"""What the problem's text says of where to cut: planes, corners, and things too small to be seen."""
+"""What the problem's text says of where to cut: planes, corners, and things too small to see."""
 
 import itertools
 from collections.abc import Iterator, Sequence

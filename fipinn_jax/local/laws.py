@@ -16,6 +16,7 @@ from fipinn_jax.analysis.locality import holds_in_volume, read_elsewhere
 from fipinn_jax.analysis.timeline import Timeline
 from fipinn_jax.geometry.sets import Place, PointSet
 from fipinn_jax.geometry.sides import inner_points
+from fipinn_jax.local.completion import Supplied
 from fipinn_jax.local.features import Features
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.symbolic.algebra import has_unknown, order_along
@@ -38,7 +39,7 @@ class Equations:
 
     def __init__(self, formulas: Sequence[sp.Expr], symbols: Symbols, space: Sequence[Any]) -> None:
         self._symbols = symbols
-        parts = {u: (i, ()) for i, u in enumerate(symbols.unknowns)}
+        parts: dict[sp.Expr, Slot] = {u: (i, ()) for i, u in enumerate(symbols.unknowns)}
         for part in set().union(*(own.atoms(sp.Derivative) for own in formulas)):
             axes = tuple(sorted(map(symbols.coordinates.index, part.variables)))
             parts[part] = symbols.unknowns.index(part.expr), axes
@@ -84,20 +85,31 @@ class Equations:
 
 
 class Laws:
-    def __init__(self, problem: Statement, line: Timeline | None, more: Sequence[Term]) -> None:
-        """`more` are conditions besides the problem's own. With a `line`, time goes in slabs."""
-        self.problem, self.line = problem, line
+    def __init__(
+        self, problem: Statement, line: Timeline | None, supplied: Sequence[Supplied]
+    ) -> None:
+        """With a `line`, time goes in slabs."""
+        self.problem, self.line, self.supplied = problem, line, supplied
+        values = [sp.Symbol(f"#value{i}") for i in range(len(supplied) * problem.is_observed)]
+        more = [
+            Term(
+                own.name,
+                "condition",
+                own.where,
+                Formula("conditions", own.quantity - value, problem.symbols),
+            )
+            for own, value in zip(supplied, values or [0] * len(supplied), strict=True)
+        ]
         terms = [*problem.sampled_terms, *more]
         formulas: list[sp.Expr] = [term.formula.expression for term in terms]  # type: ignore[union-attr]
         coordinates, normals, unknowns, parameters = problem.symbols
-        is_fitted = len(problem.terms) > len(problem.sampled_terms)
-        self.further: list[sp.Expr] = [] if is_fitted else [*parameters]
+        self.further: list[sp.Expr] = [] if problem.is_observed else [*parameters]
         """What the unknowns after the problem's own stand for."""
         self.further += dict.fromkeys(node for term in terms for node in read_elsewhere(term))
         stand_ins = {
             own: sp.Function(f"#further{i}")(*coordinates) for i, own in enumerate(self.further)
         }
-        given = parameters if is_fitted else []
+        given = [*parameters, *values] if problem.is_observed else []
         self.symbols = Symbols(coordinates, normals, [*unknowns, *stand_ins.values()], given)
         self.varies = np.ones((len(self.symbols.unknowns), len(coordinates)), bool)
         for i, own in enumerate(self.further, len(unknowns)):
@@ -115,7 +127,7 @@ class Laws:
         ]
         self.checked = [
             dataclasses.replace(term, formula=Formula(term.key, own, self.symbols, FINENESS))
-            if self.further
+            if self.further or values
             else term
             for term, own in zip(problem.sampled_terms, lowered, strict=False)
         ]
@@ -140,8 +152,9 @@ class Laws:
         for _, formula in self.conditions if self.further else ():
             for part in formula.expression.atoms(sp.Derivative):
                 if (i := self.symbols.unknowns.index(part.expr)) >= len(self.problem.unknowns):
-                    counts = [part.variables.count(x) for x in self.symbols.coordinates]
-                    found[i] = np.maximum(found[i], counts)
+                    found[i] = np.maximum(
+                        found[i], [*map(part.variables.count, self.symbols.coordinates)]
+                    )
         return found
 
     @functools.cached_property
@@ -159,11 +172,9 @@ class Laws:
         leading = {u for u, order, most in reads if order == most}
         return sorted({u for u, order, _ in reads if order and self.varies[u].all()} - leading)
 
-    def columns(self, features: Features) -> np.ndarray | slice:
-        """Of all the unknowns' features in a row, those that they have."""
-        if self.varies.all():
-            return slice(None)
-        return np.flatnonzero(((features.powers == 0) | self.varies[:, None]).all(2))
+    def has_feature(self, features: Features) -> np.ndarray:
+        """By unknown and feature."""
+        return np.asarray(((features.powers == 0) | self.varies[:, None]).all(2))
 
     def anywhere(self, formula: sp.Expr) -> dict[int, float]:
         """A place in the domain, along the axes that a formula does not vary with."""

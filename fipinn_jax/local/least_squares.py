@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fipinn_jax.local.factors import Blocks, Rows, by_cholesky, by_reflections, ties
 from fipinn_jax.local.fronts import numbers_held, plan
@@ -13,7 +14,7 @@ _WIDE = 12
 """A group that reads more blocks would fill the factors, and is left to conjugate gradients."""
 _SQUARABLE, _DIRECT = 3e-12, 1e-8
 """Least eigenvalues of the normal equations: for Cholesky to serve, and to serve by itself."""
-_ACCURACY, _MOST_STEPS = 1e-6, 100
+_ACCURACY, _MOST_STEPS = 1e-10, 200
 
 
 class TooLarge(Exception):
@@ -21,16 +22,17 @@ class TooLarge(Exception):
 
 
 class LeastSquares:
-    """Minimises |M x + r|^2 + RIDGE^2 |x|^2, for any number of r."""
+    """Minimises |M x + r|^2 + RIDGE^2 |x|^2, for any number of r. It overwrites the rows of M."""
 
     def __init__(self, batches: Sequence[Rows], count: int, memory: float = np.inf) -> None:
         size = batches[0].matrix.shape[-1]
-        ridge = np.broadcast_to(RIDGE * np.eye(size), (count, 1, size, size))
+        ridge = np.tile(RIDGE * np.eye(size), (count, 1, 1, 1))
         self._rows = [*batches, Rows(np.arange(count)[:, None], ridge)]
         squares = self._whiten(count, size)
         narrow = [_narrowed(own) for own in self._rows]
         fronts = plan(ties(narrow), count, size)
-        self.bytes = 8 * (numbers_held(fronts, size) + 2 * sum(own.matrix.size for own in narrow))
+        self.bytes = 8 * (numbers_held(fronts, size) + sum(own.matrix.size for own in narrow))
+        self.bytes += 3 * ridge.nbytes + 8 * size**2 * len(ties(narrow))
         if self.bytes > memory:
             raise TooLarge
         try:
@@ -42,17 +44,22 @@ class LeastSquares:
         if not self.is_squared:
             self._factors = by_reflections(narrow, count, fronts)
             self._least_eigenvalue()
-        is_whole = all(a is b for a, b in zip(narrow, self._rows, strict=True))
-        self._is_direct = is_whole and least > _DIRECT
+        wide = [own for own in self._rows if own.blocks.shape[1] > _WIDE]
+        self._patience = 1 + 2 * sum(own.matrix[:, 0, :, 0].size for own in wide)
+        self._is_direct = not wide and least > _DIRECT
 
-    def solve(self, residuals: Sequence[np.ndarray]) -> Blocks:
-        """By conjugate gradients on the rows themselves, which mend what the factors lose."""
+    def solve(self, residuals: Sequence[np.ndarray], *, is_rough: bool = False) -> Blocks:
+        """By conjugate gradients on the rows themselves, which mend what the factors lose.
+
+        If it `is_rough`, six digits are enough.
+        """
         left = [*residuals, np.zeros(self._change.shape[:2])]
         slope = self._transposed(left)
         way = -self._factors.solve(slope)
-        if self._is_direct:
+        if self._is_direct and is_rough:
             return self._unwhitened(way)
         x, fall = np.zeros_like(way), -np.vdot(slope, way)
+        least, idle = fall, 0
         for _ in range(_MOST_STEPS):
             moved = [own.times(way) for own in self._rows]
             length = -np.vdot(slope, way) / sum(np.vdot(own, own) for own in moved)
@@ -63,7 +70,8 @@ class LeastSquares:
             slope = self._transposed(left)
             next_way = -self._factors.solve(slope)
             before, fall = fall, -np.vdot(slope, next_way)
-            if np.linalg.norm(next_way) < _ACCURACY * np.linalg.norm(x) or fall > 1e4 * before:
+            least, idle = (fall, 0) if fall < least / 2 else (least, idle + 1)
+            if np.linalg.norm(next_way) < _ACCURACY * np.linalg.norm(x) or idle > self._patience:
                 break
             way = next_way + fall / before * way
         return self._unwhitened(x)
@@ -74,30 +82,37 @@ class LeastSquares:
         return self._unwhitened(self._weakest) if np.linalg.norm(others) < ridge else None
 
     def _whiten(self, count: int, size: int) -> np.ndarray:
-        """Make the columns of each block orthonormal, or nearly. Returns their products.
+        """Make the columns of each block orthonormal, or nearly, in place. Returns their products.
 
         One pass of Cholesky's takes up to six digits out of a block's condition.
         """
-        self._change = np.broadcast_to(np.eye(size), (count, size, size))
+        self._change, is_open = np.tile(np.eye(size), (count, 1, 1)), np.ones(count, bool)
+        squares = self._squares(is_open, size)
         for _ in range(3):
-            squares = self._squares(count, size)
-            lengths = np.sqrt(np.einsum("bii->bi", squares))[:, None]
-            scaled = squares / lengths / lengths.swapaxes(1, 2) + 1e-13 * np.eye(size)
-            triangles = np.linalg.cholesky(scaled)
-            change = (np.linalg.inv(triangles) / lengths).swapaxes(1, 2)
-            self._rows = [own.after(change) for own in self._rows]
-            self._change = self._change @ change
-            if np.einsum("bii->bi", triangles).min() > 1e-4:
+            lengths = np.sqrt(np.einsum("bii->bi", squares[is_open]))[:, None]
+            scaled = squares[is_open] / lengths / lengths.swapaxes(1, 2) + 1e-13 * np.eye(size)
+            triangles, places = np.linalg.cholesky(scaled), np.cumsum(is_open) - 1
+            change = np.array([lapack.dtrtri(own.T)[0] for own in triangles]) / lengths.swapaxes(
+                1, 2
+            )
+            for blocks, matrix in self._rows:
+                own = is_open[blocks]
+                matrix[own] = matrix[own] @ change[places[blocks[own]]]
+            self._change[is_open] = self._change[is_open] @ change
+            squares[is_open] = self._squares(is_open, size)[is_open]
+            is_open[is_open] = np.einsum("bii->bi", triangles).min(1) < 1e-4
+            if not is_open.any():
                 break
-        return self._squares(count, size)
+        return squares
 
-    def _squares(self, count: int, size: int) -> np.ndarray:
-        total = np.zeros((count, size * size))
+    def _squares(self, is_wanted: np.ndarray, size: int) -> np.ndarray:
+        total = np.zeros((len(is_wanted), size, size))
         for blocks, matrix in map(_narrowed, self._rows):
-            products = (matrix.swapaxes(2, 3) @ matrix).reshape(blocks.size, -1)
-            for block, product in zip(blocks.ravel().tolist(), products, strict=True):
+            own = matrix[is_wanted[blocks]]
+            pairs = zip(blocks[is_wanted[blocks]].tolist(), own.swapaxes(1, 2) @ own, strict=True)
+            for block, product in pairs:
                 total[block] += product
-        return total.reshape(count, size, size)
+        return total
 
     def _least_eigenvalue(self) -> float:
         """Roughly, by two steps of inverse iteration."""

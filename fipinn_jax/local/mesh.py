@@ -47,12 +47,13 @@ class Patches:
     def located(self) -> tuple[np.ndarray, np.ndarray]:
         return self.points, self.normals
 
-    def features(self, partials: Iterable[Partial], side: int = 0) -> dict[Partial, np.ndarray]:
-        """In three coordinates those of single leaves are too large to keep."""
+    def features(
+        self, partials: Iterable[Partial], side: int = 0, *, keep: bool = False
+    ) -> dict[Partial, np.ndarray]:
         partials, size = tuple(partials), self.unit.shape[-1]
         if (found := self.kept.get((side, partials))) is None:
             found = features_of(self.degree, size).at(self.unit[:, side], partials)
-            if size < 3 or self.is_shared:
+            if keep or self.is_shared:
                 self.kept[side, partials] = found
         return found
 
@@ -76,7 +77,7 @@ class Patches:
 
     def taken(self, rows: np.ndarray, flips: np.ndarray | None = None) -> "Patches":
         """Some of them, of which some have their two sides exchanged."""
-        arrays = {
+        arrays: dict[str, Any] = {
             name: own[rows] if len(own) == len(self.leaves) else own
             for name, own in vars(self).items()
             if isinstance(own, np.ndarray)
@@ -117,6 +118,12 @@ class Mesh:
 
     def __len__(self) -> int:
         return len(self.is_cut)
+
+    def forget(self) -> None:
+        """Drop all that only a solve needs."""
+        for name in ("surfaces", "checks"):
+            vars(self).pop(name, None)
+        self.kept.clear()
 
     def field(self, weights: Weights, parameters: np.ndarray) -> LocalField:
         shape = self.degree, self._depth, self.tree, self.leaves

@@ -10,13 +10,14 @@ from fipinn_jax.local.field import LocalField, Weights
 from fipinn_jax.local.interior import Elimination, Interior
 from fipinn_jax.local.joints import joints
 from fipinn_jax.local.least_squares import LeastSquares, TooLarge
-from fipinn_jax.local.system import System
+from fipinn_jax.local.system import AnyRows, System
 from fipinn_jax.terms.field import values_at
 
 SHARE_POWER = 0.35
 """A misfit in a leaf counts by its share of the volume to this power. One half would suit an error
 that stays in the leaf, and zero one that spreads undiminished, as from a corner."""
 _DAMPINGS = 1.0, 0.5, 0.2, 0.05
+_REFINEMENTS = 4
 _BRISK = 0.3
 """Factors are kept while each step is at most this share of the one before."""
 _ROUNDING = 1e-9
@@ -37,13 +38,13 @@ class Linearised:
         self._free = np.zeros((len(mesh), len(parts[0][1].free), max(size, 1)))
         for leaves, own in parts:
             self._free[leaves, :, : own.free.shape[1]] = own.free
-        for own in self._interiors:
-            self.units[own.leaves] = own.units
+        for one in self._interiors:
+            self.units[one.leaves] = one.units
         self.blocks = [*joints(system, self.units), *conditions(system, weights, self.units)]
-        self._rows = [own.rows for own in (*self._interiors, *self.blocks)]
-        # An elimination is smaller than its leaf's square, and traces are no larger than rows.
-        held = self._free.nbytes + 2 * sum(own.matrix.nbytes for own in self._rows)
-        held += 8 * len({id(own) for _, own in parts}) * self._free.shape[1] ** 2
+        self._rows: list[AnyRows] = [own.rows for own in self._interiors]
+        self._rows += [own.rows for own in self.blocks]
+        held = self._free.nbytes + sum(own.nbytes for own in self._rows)
+        held += sum(own.nbytes for own in {own for _, own in parts})
         held += sum(own.tests.nbytes for own in mesh.volumes if not own.is_shared)
         if held > system.memory:
             raise TooLarge
@@ -60,7 +61,9 @@ class Linearised:
         left = [own + rows.times(change) for own, rows in zip(residuals, self._rows, strict=True)]
         if not all(np.isfinite(own).all() for own in left):
             return np.full_like(weights, np.nan)
-        return self.as_weights(self.solver.solve(left), change)
+        # In a cut leaf the free directions may have a large change to cancel.
+        is_rough = not self.system.mesh.is_cut.any()
+        return self.as_weights(self.solver.solve(left, is_rough=is_rough), change)
 
     def as_weights(self, mix: np.ndarray, change: np.ndarray | float = 0.0) -> Weights:
         """A mix of each leaf's free directions."""
@@ -70,7 +73,7 @@ class Linearised:
 
     def size(self, change: Weights) -> float:
         mesh, total = self.system.mesh, 0.0
-        scaled = change * (mesh.shares[:, None] ** SHARE_POWER / self.units)[..., None]
+        scaled = change * (self.system.shares[:, None] ** SHARE_POWER / self.units)[..., None]
         for own in mesh.volumes:
             if own.is_shared:
                 total += (scaled[own.leaves[:, 0]] ** 2).sum()
@@ -104,8 +107,11 @@ def fitted(
             near = Linearised(system, weights)
         except (FloatingPointError, np.linalg.LinAlgError):
             return None
-        step, dampings = near.step(weights), _DAMPINGS
+        step = near.step(weights)
+        dampings: tuple[float, ...] = _DAMPINGS
         size = near.size(step)
+        if system.laws.is_linear and np.isfinite(size):
+            return _refined(near, weights + step, size, goal)
         while size >= goal:
             found = _damped(near, weights, step, size, dampings)
             if found is None:
@@ -117,15 +123,22 @@ def fitted(
             dampings = _DAMPINGS[:1]
             if rate > _BRISK:
                 break
-        if size < goal:
+        if size < max(goal, _ROUNDING):
             return Fitted(weights + step, near, size, count)
-        if size < _ROUNDING or (system.laws.is_linear and np.isfinite(size)):
-            return Fitted(
-                weights if dampings is not _DAMPINGS else weights + step, near, size, count
-            )
+
         if dampings is _DAMPINGS or is_overdue():
             return None
     return None
+
+
+def _refined(near: Linearised, weights: Weights, size: float, goal: float) -> Fitted:
+    """A linear system's further steps only mend rounding."""
+    for _ in range(_REFINEMENTS):
+        step = near.step(weights)
+        weights, before, size = weights + step, size, near.size(step)
+        if size < goal or size > _BRISK * before or size**2 < goal * before:
+            break
+    return Fitted(weights, near, size, 1)
 
 
 def _damped(
@@ -140,10 +153,16 @@ def _damped(
     return None
 
 
-def level_weights(system: System, levels: np.ndarray) -> Weights:
-    """Those of unknowns that are the same everywhere."""
-    found = np.zeros((len(system.mesh), len(levels), system.mesh.features.size))
-    found[..., 0] = levels
+def level_weights(system: System, levels: np.ndarray, tilts: np.ndarray) -> Weights:
+    """Of unknowns that have their levels in the middle, and rise by their tilts along each axis."""
+    mesh, size = system.mesh, system.mesh.features.dimension
+    unit = (np.array(mesh.leaves[2:]) - mesh.tree.lower[0]) / (
+        mesh.tree.upper[0] - mesh.tree.lower[0]
+    )
+    found = np.zeros((len(mesh), len(levels), mesh.features.size))
+    found[..., 0] = levels + tilts * (unit.mean(0) - 0.5).sum(1, keepdims=True)
+    rises = (unit[1] - unit[0]) @ mesh.features.powers[1 : size + 1].T / (2 * 3**0.5)
+    found[..., 1 : size + 1] = tilts[:, None] * rises[:, None]
     return found
 
 
@@ -164,5 +183,4 @@ def carried_over(system: System, field: LocalField) -> Weights:
             given = values_at(field, points.reshape(-1, points.shape[2]))
             given = np.nan_to_num(given).reshape(*points.shape[:2], -1)
             found[patches.leaves[rows, 0]] = patches.fitted(given, rows).swapaxes(1, 2)
-    unused = (mesh.features.powers > 0) & ~system.laws.varies[:, None]
-    return np.where(unused.any(2), 0, found)
+    return found * system.laws.has_feature(mesh.features)

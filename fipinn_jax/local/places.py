@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -20,7 +21,7 @@ def sites(laws: Laws, mesh: Mesh, term: Term) -> list[Site]:
     where = term.point_set
     if where not in mesh.kept:
         if interfaces := [own for own in laws.problem.interfaces if own.where is where]:
-            found = [(own, True, sp.S.One) for own in _across(mesh, interfaces[0])]
+            found: list[Any] = [(own, True, sp.S.One) for own in _across(mesh, interfaces[0])]
         else:
             found = [
                 (*own, sp.Mul(*place.tests))
@@ -59,7 +60,7 @@ def _on_place(
     elif outline is not None:
         for patches in _boundary(mesh):
             points, normals = (own.reshape(-1, domain.dimension) for own in patches.located)
-            is_on = np.ones(len(points), bool)
+            is_on: np.ndarray = np.ones(len(points), bool)
             if outline in domain.holes:
                 is_on = domain.holes[outline].contains(domain.nudge(points, normals))
             for axis, end in domain.poles:

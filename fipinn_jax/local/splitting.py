@@ -26,7 +26,7 @@ _FINEST = 2e-11
 class Splitter:
     def __init__(self, cutter: Cutter, marks: Landmarks, axes: Sequence[int]) -> None:
         """It cuts across these `axes` only."""
-        self._cutter, self._marks, domain = cutter, marks, cutter.medium.domain
+        self._cutter, self.marks, domain = cutter, marks, cutter.medium.domain
         self._is_open = np.isin(np.arange(domain.dimension), axes)
         self._is_space = np.isin(np.arange(domain.dimension), domain.space_axes)
         self._finest = _FINEST * np.abs(domain.window).max(0)
@@ -52,7 +52,7 @@ class Splitter:
         return tree
 
     def around_spots(self, tree: Tree, is_active: Bool[np.ndarray, " spots"] | slice) -> Tree:
-        spots, limits = self._marks.spots[is_active], self._marks.limits[is_active]
+        spots, limits = self.marks.spots[is_active], self.marks.limits[is_active]
         while len(spots):
             cells = tree.cells
             lower, upper = tree.lower[cells, None], tree.upper[cells, None]
@@ -92,7 +92,7 @@ class Splitter:
 
     def _planes_within(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """By box, plane and axis."""
-        (low, high), slack = self._marks.planes.swapaxes(0, 1), self._finest / 100
+        (low, high), slack = self.marks.planes.swapaxes(0, 1), self._finest / 100
         meets = (lower[:, None] + slack < high) & (low < upper[:, None] - slack)
         return np.asarray(meets.all(2, keepdims=True) & (low == high) & self._is_open)
 
@@ -103,7 +103,7 @@ class Splitter:
         cells, within = cells[within.any((1, 2))], within[within.any((1, 2))]
         if not len(cells):
             return None
-        lower, upper, values = tree.lower[cells, None], tree.upper[cells, None], self._marks.planes
+        lower, upper, values = tree.lower[cells, None], tree.upper[cells, None], self.marks.planes
         apart = np.where(within, np.abs((values[:, 0] - lower) / (upper - lower) - 0.5), np.inf)
         planes, axes = np.divmod(apart.reshape(len(cells), -1).argmin(1), within.shape[2])
         return tree.split(cells, axes, values[planes, 0, axes])
@@ -139,9 +139,9 @@ class Splitter:
         return tree
 
     def _snapped(self, places: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        if not len(self._marks.hints):
+        if not len(self.marks.hints):
             return places
-        (low, high), lower, upper = self._marks.hints.swapaxes(0, 1), lower[:, None], upper[:, None]
+        (low, high), lower, upper = self.marks.hints.swapaxes(0, 1), lower[:, None], upper[:, None]
         meets = ((lower <= high) & (low <= upper)).all(2, keepdims=True) & (low == high)
         is_inner = meets & (np.abs((low - lower) / (upper - lower) - 0.5) < 0.45)
         nearest = np.where(is_inner, np.abs(low - places[:, None]), np.inf).argmin(1)

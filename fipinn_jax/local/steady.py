@@ -27,14 +27,14 @@ _ROUND_FALL = 1e3
 """A round ends early once its misfit has fallen by this factor, in case the error has by more."""
 _AIM = 0.4
 """The share of the tolerance that the next round is planned for."""
-_SAFE = 0.75
-"""A run goes on for a round while its estimate is above this share of the tolerance."""
 _RESOLVED, _EASED_THRESHOLD = 3e-2, 3e-3
 """The misfit at which an eased problem makes way for the next, and below which it is not split."""
 _PATIENCE, _GAIN = 3, 0.8
-"""A run has stalled after this many rounds in which its error stays above that share of its best."""
+"""A run has stalled after this many rounds with an error above that share of its best."""
 _ESTIMATE_COST = 4
-"""In the time and the memory of the solve that it measures."""
+"""In the time of the solve that it measures."""
+_NO_GAIN, _NOISY = 0.8, 1e-9
+"""A finer solution that keeps this share of a misfit above rounding measures nothing."""
 _MOST_PASSES = 200
 
 
@@ -44,7 +44,6 @@ class Solved(NamedTuple):
     system: System
     field: LocalField
     failures: Failures
-    left: float
     bytes: float
     factorisations: int
     is_free: bool
@@ -78,21 +77,48 @@ class Growing:
     @classmethod
     def restored(cls, context: Context, content: dict[str, Any]) -> "Growing":
         field = LocalField.restored(context.cutter, content["field"])
-        own = {"tree": restored_tree(content["tree"]), "easing": Easing(*content["easing"])}
-        return cls(**content | own | {"field": field})
+        own: dict[str, Any] = {
+            "tree": restored_tree(content["tree"]),
+            "easing": Easing(*content["easing"]),
+        }
+        return cls(**{**content, **own, "field": field})
 
 
 class Steady:
+    restored = Growing.restored
+
     def __init__(self, context: Context) -> None:
         self.context, self.settings = context, context.settings
+        size = context.problem.domain.dimension
+        self._finer_size = 1.1 * (1 + 1 / context.degree) ** (2 * size - 2)
+        """The least memory that an estimate takes, over that of the solve that it measures."""
 
     def start(self, parameters: np.ndarray) -> Growing:
         context, (levels, sizes) = self.context, self.context.first_values
         tree = context.splitter.around_spots(context.splitter.first(), slice(None))
         system = self._system(tree, context.degree, sizes, parameters)
-        weights = level_weights(system, levels)
+        weights = level_weights(system, levels, context.tilts)
         threshold = _FIRST_THRESHOLD * context.rule.aim
         return Growing(tree, system.field(weights), sizes, first_easing(system, weights), threshold)
+
+    def again(self, state: Growing, parameters: np.ndarray) -> Growing:
+        """On the same tree, with other parameters."""
+        field = dataclasses.replace(self.field(state), parameters=parameters)
+        easing = Easing(1.0, 1.0) if self.is_whole(state) else Easing()
+        return dataclasses.replace(state, field=field, easing=easing, last=None, ending=None)
+
+    def is_whole(self, state: Growing) -> bool:
+        return state.last is not None and state.easing.factor == 1
+
+    def field(self, state: Growing) -> LocalField:
+        return state.field if state.last is None else state.last.field
+
+    def varied(self, state: Growing, parameters: np.ndarray) -> LocalField | None:
+        """The solution for parameters that differ slightly, on the same tree."""
+        assert state.last is not None
+        system = dataclasses.replace(state.last.system, parameters=parameters)
+        fit = fitted(system, state.last.field.weights, 1e-12)
+        return fit and system.field(fit.weights)
 
     def progress(self, state: Growing) -> Progress:
         return Progress(state, state.round, state.passes, state.passes + 1, None, state.passes)
@@ -117,7 +143,7 @@ class Steady:
             before = dataclasses.replace(state, last=last)
             following = self._following(state, last, state.threshold)
             growth = len(following.tree.cells) / len(state.tree.cells)
-            if last.bytes * growth * _ESTIMATE_COST**0.5 > context.memory:
+            if last.bytes * growth * self._finer_size > context.memory:
                 before = dataclasses.replace(before, ending="memory")
             elif (time.monotonic() - started) * growth**1.5 * _ESTIMATE_COST > clock.remaining():
                 before = dataclasses.replace(before, ending="time")
@@ -136,7 +162,7 @@ class Steady:
         system = self._system(state.tree, context.degree, state.sizes, state.field.parameters)
         system = dataclasses.replace(system, easing=easing.factor)
         if easing.solved is None or context.laws.is_linear:
-            weights = level_weights(system, context.first_values[0])
+            weights = level_weights(system, context.first_values[0], context.tilts)
         else:
             weights = carried_over(system, state.field)
         goal = 1e-4 * min(state.misfit, 1) if easing.factor == 1 else 1e-2 * _EASED_THRESHOLD
@@ -144,11 +170,9 @@ class Steady:
 
     def estimate(self, state: Growing, clock: Clock) -> Round:
         context, last = self.context, state.last
-        whole = state.field if last is None else last.field
+        whole = self.field(state)
         field = context.answer(whole)
-        points = len(field.weights) * (context.degree + 2) ** context.problem.domain.dimension
-        points *= len(context.laws.interior)
-        found = context.inspect(context.laws.checked, whole, state.round, points, clock)
+        found = context.inspect(context.laws.checked, whole, state.round, clock)
         ending, raised = state.ending, None
         if last is None:
             error = Error("too_large" if ending == "memory" else "far")
@@ -162,10 +186,8 @@ class Steady:
             ending = "memory" if error.reason == "too_large" else ending
         is_met = last is not None and context.rule.is_met(found.terms, error, is_bounded=True)
         is_met &= state.easing.factor == 1 and error.reason != "not_unique"
-        is_close = context.rule.goes_by_error and error.worst > _SAFE * context.rule.aim
-        is_close &= (state.best or np.inf) > context.rule.aim and bool(
-            last and last.failures.real.any()
-        )
+        is_close = context.is_close(error, state.best, field)
+        is_close &= bool(last and last.failures.real.any())
         is_last = state.round >= self.settings.general.max_rounds or bool(
             ending or clock.cut_short()
         )
@@ -176,7 +198,7 @@ class Steady:
             status = "time_limit" if ending == "time" else "stalled"
             status = "diverged" if last is None and ending == "newton" else status
         misfit = np.inf if last is None else last.failures.total
-        figures = context.figures(field, state.passes + 1, misfit, f"{len(field.weights)} leaves")
+        figures = context.figures(field, state.passes + 1, misfit)
         figures["memory_limit"] = context.gigabytes if ending == "memory" and not is_met else None
         return Round(
             state,
@@ -219,7 +241,7 @@ class Steady:
         if state.round == 1 and easing.factor == 1 and easing.solved != 1:
             threshold = max(threshold, misfit / _ROUND_FALL)
         is_eased = easing.factor > 1
-        marks = chosen(last.failures, last.system.mesh, _EASED_THRESHOLD if is_eased else threshold)
+        marks = chosen(last.failures, last.system, _EASED_THRESHOLD if is_eased else threshold)
         tree = context.splitter.refined(last.system.mesh, last.failures, marks)
         is_resolved = misfit < _RESOLVED or _is_singular(last, state.misfit, easing)
         easing = easing.after_success(
@@ -248,7 +270,7 @@ class Steady:
             return Error("overdue", level=level)
         failures = last.failures._replace(sizes=np.maximum(last.failures.sizes, raised))
         is_rough = failures.is_rough | (raised > last.failures.sizes)
-        marks = chosen(failures, system.mesh, 0.0) & is_rough
+        marks = chosen(failures, system, 0.0) & is_rough
         tree = context.splitter.refined(system.mesh, failures, marks)
         for finer in range(FINER, 0, -1):
             other = self._system(tree, context.degree + finer, system.sizes[0], system.parameters)
@@ -264,11 +286,13 @@ class Steady:
             return Error("far", level=level)
         if better.is_free:
             return Error("not_unique", level=level)
-        found = totals(other, better.field.weights, (last.field, weights))
+        has_layers = context.problem.wiring.treatment.density != 1
+        both = other, better.field.weights, (last.field, weights)
+        found = [totals(*both, in_layers=own) for own in {False, has_layers}]
         # What is left of the misfit says how much of the error the two solutions share.
         shared = np.linalg.norm(better.failures.real) / level if level else 0.0
-        error = context.error(found, better.field, level, 1 / (1 - min(shared, 0.8) ** 2))
-        if shared > 0.7 and shared * level > 1e3 * max(error.worst, 1e-2 * context.rule.aim):
+        error = context.error(found, better.field, level, 1 / (1 - min(shared, _NO_GAIN) ** 2))
+        if shared > _NO_GAIN and shared * level > max(0.1 * context.rule.aim, _NOISY):
             return Error("unexplained", level=level)
         return error
 
@@ -283,7 +307,9 @@ def solved(system: System, weights: np.ndarray, goal: float, clock: Clock) -> So
         return None
     near, field = fit.linearised, system.field(fit.weights)
     is_free = near.solver.free_direction() is not None
-    return Solved(system, field, failures(fit), fit.left, near.bytes, fit.factorisations, is_free)
+    found = failures(fit)
+    system.mesh.forget()
+    return Solved(system, field, found, near.bytes, fit.factorisations, is_free)
 
 
 def _is_singular(last: Solved, misfit: float, easing: Easing) -> bool:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -12,19 +12,36 @@ from fipinn_jax.local.factors import Rows
 from fipinn_jax.local.field import LocalField, Weights
 from fipinn_jax.local.laws import Laws
 from fipinn_jax.local.mesh import Mesh
+from fipinn_jax.symbolic.regions import at_points
 from fipinn_jax.terms.field import Partial
 
 Units = Float[np.ndarray, "leaves unknowns"]
 
 _UNEVEN = 10
 """The points of a patch share one factor, so that the mean of a conservation law is what is kept.
-Where a residual's scale peaks at this many times its mean, as beside an axis, the peak counts less."""
+A peak of their scale of this many times its mean, as beside an axis, counts less."""
+
+
+class AnyRows(Protocol):
+    """What `Rows` offers, for rows that are cheaper kept in another form."""
+
+    @property
+    def blocks(self) -> np.ndarray: ...
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def times(self, vector: np.ndarray) -> np.ndarray: ...
+
+    def squares(self, vector: np.ndarray) -> np.ndarray: ...
+
+    def after(self, change: np.ndarray) -> Rows: ...
 
 
 class Block(NamedTuple):
     """Rows for a change of the weights, each over its unit, and what gives their residuals."""
 
-    rows: Rows
+    rows: AnyRows
     residuals: Callable[[Weights], Float[np.ndarray, "groups rows"]]
 
 
@@ -64,7 +81,19 @@ class System:
 
     @functools.cached_property
     def columns(self) -> np.ndarray | slice:
-        return self.laws.columns(self.mesh.features)
+        """Of all the unknowns' features in a row, those that they have."""
+        has = self.laws.has_feature(self.mesh.features)
+        return slice(None) if has.all() else np.flatnonzero(has)
+
+    @functools.cached_property
+    def shares(self) -> Float[np.ndarray, " leaves"]:
+        """Of each leaf in the measure of errors, in which a thin layer counts for more."""
+        problem, leaves = self.laws.problem, self.mesh.leaves
+        density = problem.wiring.treatment.density
+        middles = (leaves.lower + leaves.upper) / 2
+        return self.mesh.shares * (
+            1 if density == 1 else at_points(problem.domain, density, middles)
+        )
 
     def steepness(self, partial: Partial) -> float:
         """How much larger a typical feature's derivative is than the feature, in a leaf's units."""
@@ -73,11 +102,11 @@ class System:
     @functools.cached_property
     def _empty(self) -> LocalField:
         field = self.mesh.field(np.empty(0), self.parameters)
-        tree, leaves = (
-            own._replace(lower=self.placed(own.lower), upper=self.placed(own.upper))
-            for own in (field.tree, field.leaves)
-        )
-        return dataclasses.replace(field, tree=tree, leaves=leaves)
+        moved: dict[str, Any] = {
+            name: own._replace(lower=self.placed(own.lower), upper=self.placed(own.upper))
+            for name, own in (("tree", field.tree), ("leaves", field.leaves))
+        }
+        return dataclasses.replace(field, **moved)
 
 
 def row_factors(scales: Float[np.ndarray, "... n"], weights: np.ndarray) -> np.ndarray:

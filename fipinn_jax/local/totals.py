@@ -52,7 +52,11 @@ def together(parts: Sequence[Totals]) -> Totals:
 
 
 def totals(
-    system: System, weights: Weights, other: tuple[LocalField, Weights] | None = None
+    system: System,
+    weights: Weights,
+    other: tuple[LocalField, Weights] | None = None,
+    *,
+    in_layers: bool = False,
 ) -> Totals:
     """Of some weights; the error is their distance from another field, given on this mesh too."""
     problem, mesh, parts = system.laws.problem, system.mesh, []
@@ -67,6 +71,8 @@ def totals(
             errors = patches.values(other[1] - weights).swapaxes(1, 2).reshape(values.shape)
         elif other is not None:  # on a cut leaf, carrying weights over costs digits
             errors = np.nan_to_num(values_at(other[0], points) - values)
+        if in_layers:
+            volumes *= at_points(problem.domain, treatment.density, points)
         if treatment.shaping:
             values[:, : len(problem.unknowns)] += problem.values_of(Level.of(problem, 0.0), points)
         if treatment.measured != 1:

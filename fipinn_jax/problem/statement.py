@@ -72,6 +72,8 @@ class Treatment(NamedTuple):
     """One where errors are measured."""
     rounding: float = 0.0
     """The relative error that its thin places add to that of rounding."""
+    density: sp.Expr = sp.Integer(1)
+    """How much each place counts in errors, if no points crowd into the layers to say so."""
 
 
 class Wiring(NamedTuple):
@@ -175,6 +177,10 @@ class Statement(Complete):
     def sampled_terms(self) -> tuple[Term, ...]:
         """Equations and conditions. They come first in `terms`, so indices agree."""
         return tuple(term for term in self.terms if term.kind != "observation")
+
+    @property
+    def is_observed(self) -> bool:
+        return self.terms[-1].kind == "observation"
 
     def untreated(self) -> "Statement":
         """This problem before its singular places got their inputs and weights."""

@@ -143,7 +143,12 @@ class Terminal(Observer):
         start = record["round"], f"{record['seconds']:.1f}", record["n_points"]
         remark = record["optimizer_stop"]
         if record.get("windows"):
-            remark = f"window {record['windows']}, to {self._time_name} = {record['reached']:.6g}"
+            remark = (
+                f"{remark} in {record['windows']} slabs"
+                if record.get("leaves")
+                else f"window {record['windows']}"
+            )
+            remark += f", to {self._time_name} = {record['reached']:.6g}"
         self.say(_ROW.format(*start, *(number(record[key]) for key in keys), remark))
         for note in record["notes"]:
             self.say(f"      {note}", "dim")

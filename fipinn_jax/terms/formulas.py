@@ -104,11 +104,12 @@ class Formula:
     def values(self, field: Field, points: Columns, extras: Columns, bound: Bound = UNBOUND) -> Row:
         known, _ = self._known(field, points, extras, bound)
         for symbol, (node, inner) in self._sums.items():
-            some, back = slice(None), slice(None)
+            some: Any = slice(None)
+            back: Any = slice(None)
             if isinstance(node, Total) and namespace(points) is np and not bound:
                 # Its nodes are many, and all points of one time or value share the result.
                 others = points[[x not in node.along for x in self.symbols.coordinates]]
-                _, some, back = np.unique(others, True, True, axis=1)  # type: ignore[call-overload]
+                _, some, back = np.unique(others, return_index=True, return_inverse=True, axis=1)
             own = {s: at[some] if np.ndim(at) else at for s, at in known.items()}
             weights, place = self._nodes(node, field, own, points[:, some])
             sums = (weights * inner.values(field, *place).reshape(weights.shape)).sum(1)

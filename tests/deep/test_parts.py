@@ -9,7 +9,7 @@ from conftest import SMALL, statement
 
 from fipinn_jax import config
 from fipinn_jax.analysis.timeline import window
-from fipinn_jax.deep import fits, shooting
+from fipinn_jax.deep import shooting
 from fipinn_jax.deep.context import Context
 from fipinn_jax.deep.correction import Factors, Overdue, correct
 from fipinn_jax.deep.enrich import start
@@ -17,6 +17,7 @@ from fipinn_jax.deep.progress import March, Shot
 from fipinn_jax.deep.remedies import remedied
 from fipinn_jax.deep.system import System
 from fipinn_jax.solver.error import Error
+from fipinn_jax.solver.fits import analyse_slopes
 from fipinn_jax.solver.scales import measure
 from fipinn_jax.terms.field import Level
 from fipinn_jax.training.batch import Rows
@@ -101,6 +102,11 @@ def test_a_level_field_is_measured_to_leave_the_whole_source():
     assert found.mean == 2 and (found.terms > 0).all()
 
 
+def analysed(shot):
+    observed = shot.rows[:, 0].astype(int), shot.rows[:, 1], shot.rows[:, 2:]
+    return analyse_slopes(["a", "b"], *observed, shot.sizes, shot.gram, {"u": 1.0})
+
+
 def line_shot(slopes, misfits):
     count = slopes.shape[1]
     rows = np.column_stack([np.zeros(len(misfits)), misfits, slopes])
@@ -112,10 +118,10 @@ def test_a_shot_has_the_standard_errors_of_linear_regression():
     data = 2 + 3 * t + 0.1 * np.random.default_rng(0).standard_normal(40)
     line, covariance = np.polyfit(t, data, 1, cov=True)
     shot = line_shot(np.column_stack([t, t**0]), np.polyval(line, t) - data)
-    fit = fits.analyse_shot(["a", "b"], shot, {"u": 1.0})
+    fit = analysed(shot)
     np.testing.assert_allclose([*fit.standard_errors.values()], np.diag(covariance) ** 0.5)
     assert 0.07 < fit.noise["u"] < 0.13 and not fit.tied and not fit.undetermined
-    twins = fits.analyse_shot(["a", "b"], line_shot(np.column_stack([t, t]), data), {"u": 1.0})
+    twins = analysed(line_shot(np.column_stack([t, t]), data))
     assert twins.tied == twins.undetermined == ("a", "b")
 
 

@@ -1,0 +1,262 @@
+"""Initial-value problems: slab after slab. A round is one march through the whole time.
+
+Two chains run through the slabs. The finer starts each slab from its own last state, so that the
+distance between the two is the error with all that was carried along, and has grown since.
+"""
+
+import dataclasses
+from collections.abc import Generator, Iterator
+from typing import Any
+
+import numpy as np
+
+from fipinn_jax.local.context import Context
+from fipinn_jax.local.field import LocalField, joined, restored_tree
+from fipinn_jax.local.least_squares import TooLarge
+from fipinn_jax.local.newton import fitted, level_weights
+from fipinn_jax.local.slab import Plan, Slab, Stepper
+from fipinn_jax.local.slab_sizes import SlabSizes
+from fipinn_jax.local.totals import Totals, together
+from fipinn_jax.local.tree import Tree
+from fipinn_jax.solver.error import Error
+from fipinn_jax.solver.seam import Clock, Progress, Reading, Refined, Round, Status
+from fipinn_jax.terms.term import Term
+
+_ODE_SHARE, _PDE_SHARE = 1e-3, 0.5
+"""The first threshold, over the tolerance. Errors add up, and an ODE's digits cost little."""
+_FIRST_SLABS = 30
+_LEAST_THRESHOLD = 1e-15
+_AIM, _GAIN = 0.2, 0.7
+"""A repeat is planned for this share of the tolerance, and must leave this share of the error."""
+_FADED, _FADED_AGAIN = 1e-12, 1e-60
+_BLOWN_UP = 1e3
+_TICKS = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Marching:
+    parameters: np.ndarray
+    threshold: float
+    likely: np.ndarray
+    plan: Plan
+    slabs: tuple[Slab, ...] = ()
+    so_far: Totals | None = None
+    round: int = 1
+    steps: int = 0
+    """The slabs of the marches before."""
+    best: float | None = None
+    ending: str | None = None
+    """What keeps the march from a further slab: "memory" or "rounding"."""
+
+    def stored(self) -> dict[str, Any]:
+        plan = [*self.plan[:2], self.plan.tree._asdict()]
+        return {**vars(self), "plan": plan, "slabs": [own.stored() for own in self.slabs]}
+
+    @classmethod
+    def restored(cls, context: Context, content: dict[str, Any]) -> "Marching":
+        (start, length, tree), so_far = content["plan"], content["so_far"]
+        own: dict[str, Any] = {
+            "plan": Plan(start, length, restored_tree(tree)),
+            "slabs": tuple(Slab.restored(context, own) for own in content["slabs"]),
+            "so_far": so_far and Totals(*so_far),
+            "ending": None,
+        }
+        return cls(**{**content, **own})
+
+
+class March:
+    restored = Marching.restored
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.settings, self._stepper = context, context.settings, Stepper(context)
+        self._line = self._stepper.line
+
+    def start(self, parameters: np.ndarray) -> Marching:
+        context = self.context
+        share = _PDE_SHARE if context.cutter.medium.space else _ODE_SHARE
+        return Marching(parameters, share * context.rule.aim, context.first_values[1], self._plan())
+
+    def again(self, state: Marching, parameters: np.ndarray) -> Marching:
+        """From the start, with what the last march has found of the unknowns' sizes."""
+        likely, steps = state.likely, state.steps + len(state.slabs)
+        if state.so_far is not None and self.is_whole(state):
+            likely = state.so_far.yardsticks(likely)[0]
+        return Marching(
+            parameters,
+            state.threshold,
+            likely,
+            self._plan(),
+            (),
+            None,
+            state.round,
+            steps,
+            state.best,
+        )
+
+    def is_whole(self, state: Marching) -> bool:
+        return state.plan.start == self._line.end
+
+    def progress(self, state: Marching) -> Progress:
+        reached, steps = state.plan.start, state.steps + len(state.slabs)
+        done = round(_TICKS * self._share(state))
+        loss = state.slabs[-1].misfit ** 2 if state.slabs else None
+        return Progress(state, state.round, done, _TICKS, loss, steps, reached=reached)
+
+    def field(self, state: Marching) -> LocalField:
+        if state.slabs:
+            return joined([own.field for own in state.slabs], self._line.axis)
+        context, times = self.context, (self._line.start, self._line.end)
+        system = self._stepper.system(
+            state.plan.tree, context.degree, times, None, state.parameters
+        )
+        return system.field(np.nan * level_weights(system, state.likely, state.likely))
+
+    def solve(self, state: Marching, clock: Clock) -> Generator[Progress, None, Marching]:
+        faded, every = _FADED if state.round == 1 else _FADED_AGAIN, self.settings.general.log_every
+        while not (self.is_whole(state) or state.ending or clock.cut_short()):
+            yield self._read(state, is_due=bool(every and len(state.slabs) % every == 0))
+            last = state.slabs[-1] if state.slabs else None
+            known = state.so_far, last and last.totals
+            sizing = SlabSizes(self.context, state.threshold, state.likely, faded, *known)
+            try:
+                found = self._stepper.advance(state.plan, last, sizing, state.parameters, clock)
+            except TooLarge:
+                return dataclasses.replace(state, ending="memory")
+            if isinstance(found, Plan):
+                return dataclasses.replace(state, ending=None if clock.cut_short() else "rounding")
+            slab, plan = found
+            so_far = together([state.so_far, slab.totals]) if state.so_far else slab.totals
+            state = dataclasses.replace(state, plan=plan, slabs=(*state.slabs, slab), so_far=so_far)
+        yield self._read(state, is_due=True)
+        return state
+
+    def varied(self, state: Marching, parameters: np.ndarray) -> LocalField | None:
+        """The solution for parameters that differ slightly, on the same slabs."""
+        fields, axis, tree = list[LocalField](), self._line.axis, state.plan.tree
+        for field, _, sums, _ in state.slabs:
+            times = float(field.tree.lower[0, axis]), float(field.tree.upper[0, axis])
+            own = self._whole_time(field.tree)
+            tree = tree if all(map(np.array_equal, own, tree)) else own
+            previous = fields[-1] if fields else None
+            system = self._stepper.system(tree, field.degree, times, previous, parameters)
+            sizes = np.maximum(sums.rms, 1e-6 * state.likely)[None]
+            if (
+                fit := fitted(dataclasses.replace(system, sizes=sizes), field.weights, 1e-11)
+            ) is None:
+                return None
+            fields.append(system.field(fit.weights))
+        return joined(fields, axis)
+
+    def estimate(self, state: Marching, clock: Clock) -> Round:
+        context, whole, error = self.context, self.field(state), self._error(state)
+        field, is_whole = context.answer(whole), self.is_whole(state)
+        found = context.inspect(list(self._terms(state)), whole, state.round, clock)
+        status: Status | None = None
+        if is_whole and context.rule.is_met(found.terms, error, is_bounded=True):
+            is_close = context.is_close(error, state.best, field) and not clock.cut_short()
+            is_close &= state.round < self.settings.general.max_rounds and self._can_tighten(state)
+            status = None if is_close else "converged"
+        elif state.ending:
+            status = "stalled" if state.slabs or state.ending == "memory" else "diverged"
+        misfit = max((own.misfit for own in state.slabs), default=np.inf)
+        figures = context.figures(field, state.steps + len(state.slabs), misfit)
+        figures |= {
+            "windows": len(state.slabs),
+            "reached": state.plan.start,
+            "progress": self._share(state),
+            "is_partial": not is_whole,
+            "holds_until": self._holds_until(state, error),
+            "blows_up": state.ending == "rounding" and self._has_blown_up(state),
+            "memory_limit": context.gigabytes if state.ending == "memory" else None,
+        }
+        rest: dict[str, Any] = {"inspected": field, "boxes": field.boxes}
+        return Round(
+            state, field, found.terms, {}, error, status, state.round, figures, None, **rest
+        )
+
+    def refine(self, checked: Round) -> Refined:
+        state, rule, worst = checked.state, self.context.rule, checked.error.worst
+        is_idle = rule.goes_by_error and state.best is not None and not worst < _GAIN * state.best
+        if is_idle or not self._can_tighten(state):
+            return Refined(None)
+        fall = float(np.clip(_AIM * rule.aim / worst, 1e-6, 0.3)) if rule.goes_by_error else 0.03
+        # A march that was far within its threshold would be the same under one a little lower.
+        used = min(state.threshold, 10 * max(own.misfit for own in state.slabs))
+        return Refined(
+            dataclasses.replace(
+                self.again(state, state.parameters),
+                threshold=max(fall * used, _LEAST_THRESHOLD),
+                round=state.round + 1,
+                best=worst if worst < np.inf else None,
+            )
+        )
+
+    def _plan(self) -> Plan:
+        length = abs(self._line.end - self._line.start) / _FIRST_SLABS
+        return Plan(self._line.start, length, self.context.splitter.first())
+
+    def _share(self, state: Marching) -> float:
+        return float((state.plan.start - self._line.start) / (self._line.end - self._line.start))
+
+    def _read(self, state: Marching, *, is_due: bool) -> Progress:
+        progress = self.progress(state)
+        if not is_due or progress.loss is None:
+            return progress
+        field = self.context.answer(self.field(state)) if self.is_whole(state) else None
+        return progress._replace(reading=Reading({"leaves": progress.loss}, field))
+
+    def _can_tighten(self, state: Marching) -> bool:
+        return state.threshold > 10 * _LEAST_THRESHOLD
+
+    def _whole_time(self, tree: Tree) -> Tree:
+        lower, upper, axis = tree.lower.copy(), tree.upper.copy(), self._line.axis
+        lower[:, axis], upper[:, axis] = sorted([self._line.start, self._line.end])
+        return tree._replace(lower=lower, upper=upper)
+
+    def _terms(self, state: Marching) -> Iterator[Term]:
+        """Over the time that was reached."""
+        times = sorted([self._line.start, state.plan.start])
+        for term in self.context.laws.checked:
+            if self.is_whole(state) or not state.slabs:
+                yield term
+                continue
+            where = term.point_set.between(self._line.axis, *times)
+            if where.is_whole or len(where.draw_latent(np.random.default_rng(0), 1)):
+                yield dataclasses.replace(term, where=where)
+
+    def _error(self, state: Marching) -> Error:
+        if state.so_far is None:
+            return Error("far")
+        level, fields = max(own.misfit for own in state.slabs), [own.better for own in state.slabs]
+        if fields[-1] is None:
+            return Error("grown", level=level)
+        better = joined([own for own in fields if own], self._line.axis)
+        error = self.context.error([state.so_far], better, level)
+        return error._replace(reason="grown") if error.reason else error
+
+    def _holds_until(self, state: Marching, error: Error) -> float | None:
+        """The start of the first slab that misses the tolerance, but for a sudden start's."""
+        context, axis, count = self.context, self._line.axis, len(self.context.problem.unknowns)
+        if error.worst <= context.rule.aim:
+            return None
+        so_far, usual = None, state.so_far
+        for slab in state.slabs:
+            so_far = together([so_far, slab.totals]) if so_far else slab.totals
+            # Near a blow-up, the spread of the whole would excuse any error before it.
+            against = so_far if state.ending or usual is None else usual
+            spread = against._replace(square_error=0 * against.mean).yardsticks(state.likely)[0]
+            times = slab.field.tree.lower[0, axis], slab.field.tree.upper[0, axis]
+            start = min(times, key=lambda own: abs(own - self._line.start))
+            share = (start - self._line.start) / (state.plan.start - self._line.start)
+            is_off = np.sqrt(slab.totals.square_error) > context.rule.aim * spread
+            if is_off[:count].any() and share > 1e-2:
+                return float(start)
+        return None
+
+    def _has_blown_up(self, state: Marching) -> bool:
+        if not state.slabs:
+            return False
+        first, last = state.slabs[0].totals, state.slabs[-1].totals
+        middle = state.slabs[len(state.slabs) // 2].totals
+        usual = np.maximum(np.maximum(first.largest, state.likely), middle.largest / 100)
+        return bool((last.largest > _BLOWN_UP * usual).any())
