@@ -1,4 +1,4 @@
-"""LAPACK's QR factorisations on both lanes.
+"""LAPACK's factorisations on both lanes.
 
 SciPy's wrappers of these routines hold Python's lock and copy a block of a matrix, so they are
 called through the function pointers that SciPy exports for compiled code. OpenBLAS's own threads
@@ -12,10 +12,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_lapack
+from scipy.linalg import cython_blas, cython_lapack
 
 from fipinn_jax.compiling import side_by_side
 
+_SHARED = 3e7
+"""Operations that are worth dividing between the lanes."""
 _PANEL = 128
 _INNER = 32
 """The columns that a fold takes at a time, within a panel."""
@@ -63,6 +65,31 @@ def fold(triangle: np.ndarray, rows: np.ndarray, *, is_triangular: bool) -> tupl
     return size * is_triangular, rows, blocks
 
 
+def eliminate(head: np.ndarray, below: np.ndarray, rest: np.ndarray) -> None:
+    """A step of Cholesky's on the three pieces of a lower half, which are in Fortran's order.
+
+    The first two become columns of the factor. It raises if the head is not positive.
+    """
+    (height, size), failed = below.shape, ctypes.c_int(0)
+    _call("dpotrf", "L", size, head, failed)
+    if failed.value:
+        raise np.linalg.LinAlgError
+    cuts = [height // 2, round(height * 0.5**0.5)] if size * height**2 > _SHARED else [height] * 2
+
+    def solve(own: slice) -> None:
+        _call("dtrsm", "R", "L", "T", "N", len(below[own]), size, 1.0, head, below[own])
+
+    def update(own: slice) -> None:
+        part, before = below[own], below[: own.start]
+        _call("dsyrk", "L", "N", len(part), size, -1.0, part, 1.0, rest[own, own])
+        if own.start:
+            sizes = len(part), own.start, size
+            _call("dgemm", "N", "T", *sizes, -1.0, part, before, 1.0, rest[own, : own.start])
+
+    for job, cut in zip((solve, update), cuts, strict=True):
+        side_by_side(job, [slice(*ends) for ends in ((0, cut), (cut, height)) if ends[0] < ends[1]])
+
+
 def _by_panels(
     size: int,
     factorise: Callable[[slice], None],
@@ -95,6 +122,10 @@ def _call(name: str, *arguments: Any) -> None:
                 passed.append(ctypes.byref(ctypes.c_int(stride)))
         elif isinstance(argument, str):
             passed.append(ctypes.c_char_p(argument.encode()))
+        elif isinstance(argument, ctypes.c_int):
+            passed.append(ctypes.byref(argument))
+        elif isinstance(argument, float):
+            passed.append(ctypes.byref(ctypes.c_double(argument)))
         else:
             passed.append(ctypes.byref(ctypes.c_int(argument)))
     _routine(name)(*passed)
@@ -102,7 +133,7 @@ def _call(name: str, *arguments: Any) -> None:
 
 @functools.cache
 def _routine(name: str) -> Callable[..., None]:
-    capsule = cython_lapack.__pyx_capi__[name]
+    capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)

@@ -102,7 +102,7 @@ class Context:
         local = {(u, p): np.full(1, 0.0 if p else levels[u]) for u, p in equations.slots}
         point = inner_points(self.problem.domain)[:1]
         found = equations.at(point, local, self.given, 1.0, slopes=True)[equations.count :]
-        is_sound = self.laws.equation_orders == 0
+        is_sound = (self.laws.equation_orders < 2) | (self.line is not None)
         for (e, (_, partial)), slope in zip(equations.reads, found, strict=True):
             is_sound[e] |= (
                 len(partial) == self.laws.equation_orders[e] and 0 < abs(np.mean(slope)) < np.inf

@@ -1,20 +1,26 @@
 """Triangular factors of the normal equations of a block-sparse matrix, front by front."""
 
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
-from fipinn_jax.local.fronts import Front
+from fipinn_jax import linalg
+from fipinn_jax.compiling import side_by_side
+from fipinn_jax.local.fronts import Front, branches
 
 Blocks = Float[np.ndarray, "blocks size"]
+Remainder = tuple[np.ndarray, np.ndarray]
+"""Some blocks, and what a front or a group of rows leaves for them."""
+Step = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""A front's triangle, the factor's rows below that, and its remainder."""
 
 _SHIFT = 1e-14
 """Keeps rounding from making a pivot of Cholesky's negative."""
-_PANEL = 48
+_THREADED_SIZE, _THREADED_NUMBERS = 40, 100_000
 
 
 class Rows(NamedTuple):
@@ -70,57 +76,78 @@ def ties(batches: Sequence[Rows]) -> Int[np.ndarray, "pairs 2"]:
 def by_cholesky(batches: Sequence[Rows], squares: np.ndarray, fronts: Sequence[Front]) -> Factors:
     """`squares` are the diagonal blocks of M^T M. It squares the condition of M, and may raise."""
     count, size = squares.shape[:2]
-    turn, entries = _turns(fronts, count), [[(i, own)] for i, own in enumerate(squares)]
+    turn = _turns(fronts, count)
+    entries: list[list[Any]] = [[(i, own, None)] for i, own in enumerate(squares)]
     for rows in batches:
         for i, j in _pairs(rows):
-            products = rows.matrix[:, i].swapaxes(1, 2) @ rows.matrix[:, j]
-            for (a, b), product in zip(rows.blocks[:, [i, j]].tolist(), products, strict=True):
+            each = rows.blocks[:, i].tolist(), rows.blocks[:, j].tolist(), rows.matrix
+            for a, b, matrix in zip(*each, strict=True):
                 if turn[a] >= turn[b]:
-                    entries[b].append((a, product))
+                    entries[b].append((a, matrix[j], matrix[i]))
                 if turn[b] >= turn[a]:
-                    entries[a].append((b, product.T))
-    place, stack, columns = np.zeros(count, int), list[tuple[np.ndarray, np.ndarray]](), []
-    for own, rest, children in fronts:
-        place[own], place[rest] = np.arange(len(own)), len(own) + np.arange(len(rest))
-        front = _Square(len(own) * size, len(rest) * size)
-        for column in own.tolist():
-            for row, block in entries[column]:
-                front.add(place[row] * size, place[column] * size, block)
-        for _ in range(children):
-            blocks, remainder = stack.pop()
-            runs = list(_runs(place[blocks], len(own), size))
+                    entries[a].append((b, matrix[i], matrix[j]))
+
+    def one(front: Front, place: np.ndarray, remainders: Sequence[Remainder]) -> Step:
+        square = _Square(len(front.own) * size, len(front.rest) * size)
+        for column in front.own.tolist():
+            for row, first, second in entries[column]:
+                block = first if second is None else first.T @ second
+                square.add(place[row] * size, place[column] * size, block.T)
+        for blocks, remainder in remainders:
+            runs = list(_runs(place[blocks], len(front.own), size))
             for (b, across), (a, down) in itertools.combinations_with_replacement(runs, 2):
-                front.add(a, b, remainder[down, across])
-        columns.append(front.eliminated())
-        stack += [(rest, front.remainder)] * bool(len(rest))
-    return Factors(fronts, columns)
+                square.add(a, b, remainder[down, across])
+        return square.eliminated()
+
+    return _factorised(fronts, size, one)
 
 
 def by_reflections(batches: Sequence[Rows], count: int, fronts: Sequence[Front]) -> Factors:
     """By QR, which takes several times as long and keeps the condition of M."""
     size, turn = batches[0].matrix.shape[-1], _turns(fronts, count)
-    groups: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in range(count)]
+    groups: list[list[Remainder]] = [[] for _ in range(count)]
     for batch in batches:
         for blocks, matrix in zip(*batch, strict=True):
             groups[min(blocks.tolist(), key=turn.__getitem__)].append((blocks, matrix))
-    place, stack, columns = np.zeros(count, int), list[tuple[np.ndarray, np.ndarray]](), []
-    for own, rest, children in fronts:
-        place[own], place[rest] = np.arange(len(own)), len(own) + np.arange(len(rest))
-        parts = [group for block in own.tolist() for group in groups[block]]
-        parts += [stack.pop() for _ in range(children)]
+
+    def one(front: Front, place: np.ndarray, remainders: Sequence[Remainder]) -> Step:
+        parts = [*(group for block in front.own.tolist() for group in groups[block]), *remainders]
         heights = np.cumsum([0, *(matrix.shape[1] for _, matrix in parts)])
-        ends = len(own) * size, (len(own) + len(rest)) * size
-        front = np.zeros((max(heights[-1], ends[0]), ends[1]), order="F")
+        own, width = len(front.own) * size, (len(front.own) + len(front.rest)) * size
+        stacked = np.zeros((max(heights[-1], width), width), order="F")
         for (blocks, matrix), top, bottom in zip(parts, heights, heights[1:], strict=False):
             for start, block in zip((place[blocks] * size).tolist(), matrix, strict=True):
-                front[top:bottom, start : start + size] += block
-        front = lapack.dgeqrt(min(_PANEL, *front.shape), front, overwrite_a=1)[0]
-        head = front[: ends[0]].T
-        columns.append((np.array(head[: ends[0]], order="F"), np.array(head[ends[0] :], order="F")))
-        if len(rest):
-            left = np.triu(front[ends[0] : ends[1], ends[0] :])
-            stack.append((rest, left.reshape(len(left), len(rest), size).swapaxes(0, 1)))
-    return Factors(fronts, columns)
+                stacked[top:bottom, start : start + size] += block
+        stacked = linalg.qr(stacked)[0]
+        head, left = stacked[:own].T, np.triu(stacked[own : min(width, heights[-1]), own:])
+        left = left.reshape(len(left), len(front.rest), size).swapaxes(0, 1)
+        return np.array(head[:own], order="F"), np.array(head[own:], order="F"), left
+
+    return _factorised(fronts, size, one)
+
+
+def _factorised(fronts: Sequence[Front], size: int, one: Callable[..., Step]) -> Factors:
+    """`one` takes a front, each block's place in it, and the remainders of its children."""
+    columns, remainders = dict[int, Any](), dict[int, Remainder]()
+    count = sum(len(front.own) for front in fronts)
+
+    def run(numbers: Sequence[int]) -> None:
+        place = np.zeros(count, int)
+        for i in numbers:
+            own, rest, children = front = fronts[i]
+            place[own], place[rest] = np.arange(len(own)), len(own) + np.arange(len(rest))
+            *columns[i], left = one(front, place, [remainders.pop(child) for child in children])
+            remainders[i] = rest, left
+
+    apart, above = branches(fronts)
+    side_by_side(run, apart, is_small=is_small(count, size))
+    run(above)
+    return Factors(fronts, [columns[i] for i in range(len(fronts))])
+
+
+def is_small(count: int, size: int) -> bool:
+    """Whether work on so many blocks is mostly Python's, which a second thread would only slow."""
+    return size < _THREADED_SIZE or count * size**2 < _THREADED_NUMBERS
 
 
 class _Square:
@@ -140,15 +167,10 @@ class _Square:
             target, row, column = self.remainder, row - own, column - own
         target[row : row + height, column : column + width] += block
 
-    def eliminated(self) -> tuple[np.ndarray, np.ndarray]:
-        self._head[np.diag_indices_from(self._head)] += _SHIFT
-        triangle, failed = lapack.dpotrf(self._head, lower=1, overwrite_a=1, clean=0)
-        if failed:
-            raise np.linalg.LinAlgError
-        if len(self._below):
-            blas.dtrsm(1.0, triangle, self._below, side=1, lower=1, trans_a=1, overwrite_b=1)
-            blas.dsyrk(-1.0, self._below, 1.0, self.remainder, lower=1, overwrite_c=1)
-        return triangle, self._below
+    def eliminated(self) -> Step:
+        np.einsum("ii->i", self._head)[:] += _SHIFT
+        linalg.eliminate(self._head, self._below, self.remainder)
+        return self._head, self._below, self.remainder
 
 
 def _pairs(rows: Rows) -> Iterator[tuple[int, int]]:

@@ -8,6 +8,7 @@ import scipy.sparse
 from jaxtyping import Int
 from scipy.sparse.linalg import splu
 
+_BRANCHES = 6
 _COPYING = 60
 _CALLING = 1.5e6
 """In floating-point operations: what it costs to pass one number on, and to start a front."""
@@ -20,14 +21,14 @@ class Front(NamedTuple):
     """The blocks that it eliminates."""
     rest: Int[np.ndarray, " rest"]
     """The later blocks that they are tied to, in their order."""
-    children: int
-    """How many of the remainders that wait on the stack are its to take."""
+    children: Sequence[int]
+    """The earlier fronts whose remainders it takes."""
 
 
 def plan(pairs: Int[np.ndarray, "pairs 2"], count: int, size: int) -> list[Front]:
     """For `count` blocks of `size` unknowns, of which some `pairs` are tied; children first."""
     if (count * size) ** 3 / 3 < 2 * _CALLING:
-        return [Front(np.arange(count), np.arange(0), 0)]
+        return [Front(np.arange(count), np.arange(0), ())]
     rank = _least_degree(pairs, count)
     later: list[set[int]] = [set() for _ in range(count)]
     for first, second in np.sort(rank[pairs], axis=1).tolist():
@@ -50,21 +51,43 @@ def plan(pairs: Int[np.ndarray, "pairs 2"], count: int, size: int) -> list[Front
                 children[block] += children[child]
         children[min(rest, default=count)].append(block)
     order, blocks = list(_children_first(children))[:-1], np.argsort(rank)
+    numbers = {block: i for i, block in enumerate(order)}
     turn = np.argsort(np.concatenate([own[block] for block in order]))
     return [
-        Front(blocks[own[i]], blocks[sorted(later[i], key=turn.__getitem__)], len(children[i]))
+        Front(
+            blocks[own[i]],
+            blocks[sorted(later[i], key=turn.__getitem__)],
+            [numbers[own] for own in children[i]],
+        )
         for i in order
     ]
 
 
 def numbers_held(fronts: Sequence[Front], size: int) -> int:
-    """The most that the factorisation keeps at one time."""
-    most, factors, stack = 0, 0, list[int]()
-    for own, rest, children in fronts:
-        factors += len(own) * (len(own) + len(rest))
-        most = max(most, factors + sum(stack) + len(rest) ** 2)
-        stack[len(stack) - children :] = [len(rest) ** 2] * bool(len(rest))
-    return most * size**2
+    """The factors, and the largest remainders that are alive together."""
+    factors = sum(len(own) * (len(own) + len(rest)) for own, rest, _ in fronts)
+    squares = [len(own.rest) ** 2 for own in fronts]
+    alive = max(
+        own + sum(squares[i] for i in f.children) for own, f in zip(squares, fronts, strict=True)
+    )
+    return (factors + alive) * size**2
+
+
+def branches(fronts: Sequence[Front]) -> tuple[list[range], list[int]]:
+    """Runs of fronts that need nothing from each other, longest first; and those above them."""
+    firsts, works = list[int](), list[int]()
+    for i, (own, rest, children) in enumerate(fronts):
+        firsts.append(min((firsts[child] for child in children), default=i))
+        works.append(
+            len(own) * (len(own) + len(rest)) ** 2 + sum(works[child] for child in children)
+        )
+    roots = [i for i, own in enumerate(fronts) if not len(own.rest)]
+    above, most = [], sum(works[i] for i in roots) / _BRANCHES
+    while roots and works[heaviest := max(roots, key=works.__getitem__)] > most:
+        roots = [own for own in roots if own != heaviest] + [*fronts[heaviest].children]
+        above.append(heaviest)
+    roots.sort(key=works.__getitem__, reverse=True)
+    return [range(firsts[i], i + 1) for i in roots], sorted(above)
 
 
 def _least_degree(pairs: np.ndarray, count: int) -> np.ndarray:

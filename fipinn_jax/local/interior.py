@@ -1,6 +1,7 @@
 """The equations inside each leaf. Their low moments hold exactly, and are eliminated there."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from fipinn_jax.local.field import Weights, gain
 from fipinn_jax.local.mesh import Patches
 from fipinn_jax.local.system import System, Units, row_factors
 from fipinn_jax.symbolic.regions import at_points
+from fipinn_jax.terms.field import Partial
 
 _LEAST_PIVOT = 1e-13
 _LEAST_UNIT = 1e-4
@@ -107,18 +109,17 @@ def factors_of(
 
 
 class Interior:
-    """The equations of one batch of leaves, near some weights."""
+    """The equations of one batch of leaves, near some weights. Like leaves share their work."""
 
-    def __init__(
-        self, system: System, patches: Patches, weights: Weights, known: dict[bytes, Elimination]
-    ) -> None:
-        """Leaves with the same rows share an elimination, which is kept in `known`."""
+    def __init__(self, system: System, patches: Patches, weights: Weights) -> None:
         self._system, self._patches, self.leaves = system, patches, patches.leaves[:, 0]
         laws, features = system.laws, system.mesh.features
         reading = read(system, patches, weights, slopes=True)
         if not all(np.isfinite(own).all() for own in (reading.values, *reading.slopes)):
             raise FloatingPointError
-        self.units = self._units(reading)
+        responses = _responses(system, reading, lambda _: True)
+        self.units = self._units(responses)
+        self.inertia = self._inertia(reading, responses)
         self._factors = factors_of(system, patches, reading, self.units)
         slopes = [
             self._factors[:, e] * self.units[:, u, None] * slope
@@ -132,12 +133,9 @@ class Interior:
         self._soft = np.flatnonzero(~is_low | (is_exact != holds).any(0)[:, None])
         self.rows = Rows(patches.leaves, matrix[:, None, self._soft])
         self.eliminations: list[tuple[list[int], np.ndarray, Elimination]] = []
-        for key, members in self._alike(slopes, is_exact).items():
+        for members in self._alike(slopes, is_exact):
             exact = np.flatnonzero(is_low & is_exact[members[0], :, None])
-            own = known.get(key) if isinstance(key, bytes) else None
-            own = own or Elimination(matrix[members[0], exact])
-            known |= {key: own} if isinstance(key, bytes) else {}
-            self.eliminations.append((members, exact, own))
+            self.eliminations.append((members, exact, Elimination(matrix[members[0], exact])))
 
     def residuals(self, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
         """The change that would make the exact rows hold, and the residuals of the other rows."""
@@ -149,15 +147,12 @@ class Interior:
             change[members] = own.particular(-found[members][:, exact])
         return change, found[:, self._soft]
 
-    def _units(self, reading: Reading) -> Units:
+    def _units(self, responses: np.ndarray) -> Units:
         """The system's sizes, but for what the equations say of each leaf."""
         system, laws = self._system, self._system.laws
         sizes = np.broadcast_to(system.sizes, (len(system.mesh), len(laws.varies)))[self.leaves]
         if len(laws.varies) == 1:
             return np.asarray(sizes)
-        responses = np.zeros((len(sizes), laws.equations.count, len(laws.varies)))
-        for (e, (u, partial)), slope in zip(laws.equations.reads, reading.slopes, strict=True):
-            responses[:, e, u] += np.abs(slope).mean(1) * system.steepness(partial)
         is_multiplier = np.isin(np.arange(len(laws.varies)), laws.multipliers)
         parts = responses * sizes[:, None]
         rest = parts @ (1 - np.eye(len(laws.varies)))
@@ -168,6 +163,14 @@ class Interior:
         is_balanced = is_multiplier & (balance > 0)
         leading, other = np.where(is_balanced, [balance, sizes], [sizes, balance])
         return np.asarray(np.maximum(leading, _LEAST_UNIT * other))
+
+    def _inertia(self, reading: Reading, responses: np.ndarray) -> Units:
+        """The largest share that each unknown's rate of change has in an equation."""
+        if (line := self._system.laws.line) is None:
+            return np.ones_like(self.units)
+        rates = _responses(self._system, reading, lambda partial: line.axis in partial)
+        shares = rates * self.units[:, None] / (responses @ self.units[..., None])
+        return np.asarray(np.nan_to_num(shares).max(1))
 
     def _moments(self, slopes: list[np.ndarray]) -> Float[np.ndarray, "leaves rows columns"]:
         laws, patches = self._system.laws, self._patches
@@ -180,14 +183,25 @@ class Interior:
             matrix[:, e, :, u] = _tested(patches, features, parts)
         return matrix.reshape(count, laws.equations.count * size, -1)[..., self._system.columns]
 
-    def _alike(self, slopes: list[np.ndarray], is_exact: np.ndarray) -> dict[Any, list[int]]:
+    def _alike(self, slopes: list[np.ndarray], is_exact: np.ndarray) -> list[list[int]]:
         if not self._patches.is_shared or any(own.shape[1] > 1 for own in slopes):
-            return {i: [i] for i in range(len(is_exact))}
+            return [[i] for i in range(len(is_exact))]
         found: dict[Any, list[int]] = {}
         # Boxes of one size differ in their last digits, which the next step makes up for.
         for i, row in enumerate(np.round(np.hstack([*slopes, is_exact]), 13)):
             found.setdefault(row.tobytes(), []).append(i)
-        return found
+        return list(found.values())
+
+
+def _responses(
+    system: System, reading: Reading, counts: Callable[[Partial], bool]
+) -> Float[np.ndarray, "leaves equations unknowns"]:
+    """How much each residual changes with each unknown, through some of its derivatives."""
+    found = np.zeros((*reading.values.shape[:2], len(system.laws.varies)))
+    for (e, (u, partial)), slope in zip(system.laws.equations.reads, reading.slopes, strict=True):
+        if counts(partial):
+            found[:, e, u] += np.abs(slope).sum(1) * (system.steepness(partial) / slope.shape[1])
+    return found
 
 
 def _tested(

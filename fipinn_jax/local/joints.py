@@ -1,5 +1,6 @@
 """Rows that keep the unknowns continuous: between leaves, and from one slab to the next."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -7,28 +8,43 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fipinn_jax.local.factors import Rows
+from fipinn_jax.local.features import features_of
 from fipinn_jax.local.field import Weights, gain
-from fipinn_jax.local.mesh import Mesh, Patches
+from fipinn_jax.local.mesh import Mesh, Patches, face_rule
 from fipinn_jax.local.system import Block, System, Units
 from fipinn_jax.terms.field import Derivatives
 
 Jump = tuple[int, int]
 """An unknown, and the order of its derivative across a face."""
 
+_LEAST_INERTIA = 1e-3
+_KEPT_TRACES = 512
 
-def joints(system: System, units: Units) -> Iterator[Block]:
+
+def joints(system: System, units: Units, inertia: Units) -> Iterator[Block]:
+    """Where an unknown has little inertia, the state that it is handed counts for less.
+
+    What is stiff in that state then dies out at once, as it does in truth. Held to it, a slab
+    would carry it along undamped.
+    """
     laws, mesh = system.laws, system.mesh
     further = [(u, 0) for u in range(len(laws.problem.unknowns), len(laws.varies))]
     for patches, is_within in _inner_surfaces(mesh):
         # Between materials the problem's own terms speak for its unknowns.
         if jumps := _jumps(laws.orders[:, patches.axis]) if is_within else further:
-            yield _block(system, patches, jumps, units)
+            yield _block(system, patches, jumps, units, np.ones_like(units))
     if system.previous is not None and laws.line is not None:
         axis, start = laws.line.axis, laws.line.start
         if "start" not in mesh.kept:
             mesh.kept["start"] = mesh.section({axis: start})
         for patches in mesh.kept["start"]:
-            yield _block(system, patches, _jumps(laws.orders[:, axis]), units)
+            yield _block(
+                system,
+                patches,
+                _jumps(laws.orders[:, axis]),
+                units,
+                np.maximum(inertia, _LEAST_INERTIA),
+            )
 
 
 def _jumps(orders: np.ndarray) -> list[Jump]:
@@ -51,7 +67,8 @@ class _Jumps(NamedTuple):
     """Rows of which each part reads one unknown, by traces that all unknowns share."""
 
     blocks: Int[np.ndarray, "faces sides"]
-    traces: Sequence[Float[np.ndarray, "faces sides rows features"]]
+    kinds: Int[np.ndarray, "faces sides"]
+    traces: Sequence[Float[np.ndarray, "kinds rows features"]]
     factors: Sequence[Float[np.ndarray, "faces sides"]]
     columns: Sequence[slice]
 
@@ -63,7 +80,7 @@ class _Jumps(NamedTuple):
         return np.asarray(self.after(vector[..., None]).matrix.sum((1, 3)))
 
     def squares(self, vector: np.ndarray) -> np.ndarray:
-        traces = {id(own): (own**2).sum(2) for own in self.traces}
+        traces = {id(own): (own**2).sum(1)[self.kinds] for own in self.traces}
         each = zip(self.traces, self.factors, self.columns, strict=True)
         parts = (
             traces[id(t)] * (f[..., None] * vector[:, c][self.blocks]) ** 2 for t, f, c in each
@@ -72,18 +89,21 @@ class _Jumps(NamedTuple):
 
     def after(self, change: np.ndarray) -> Rows:
         own, each = change[self.blocks], zip(self.traces, self.factors, self.columns, strict=True)
-        parts = [f[..., None, None] * (t @ own[:, :, c]) for t, f, c in each]
+        parts = [f[..., None, None] * (t[self.kinds] @ own[:, :, c]) for t, f, c in each]
         return Rows(self.blocks, np.concatenate(parts, 2))
 
 
-def _block(system: System, patches: Patches, jumps: Sequence[Jump], units: Units) -> Block:
+def _block(
+    system: System, patches: Patches, jumps: Sequence[Jump], units: Units, worth: Units
+) -> Block:
     """With one side, the other is the slab before."""
     leaves, axis, laws = patches.leaves, patches.axis or 0, system.laws
     half, own, signs = system.half[leaves], units[leaves], [1.0, -1.0][: leaves.shape[1]]
     # A multiplier's unit grows as leaves shrink. Any other's is least where it must be exact.
     shared = own.min(1)
     shared[:, laws.multipliers] = own.max(1)[:, laws.multipliers]
-    by_order = _traces(patches, max(order for _, order in jumps) + 1)
+    shared /= worth[leaves[:, 0]]
+    by_order, kinds = _traces(patches, max(order for _, order in jumps) + 1)
     gains = [gain(half, (axis,) * order) for order in range(len(by_order))]
     scales = [
         1 / (gains[o].max(1) * system.steepness((axis,) * o) * shared[:, u]) for u, o in jumps
@@ -92,6 +112,7 @@ def _block(system: System, patches: Patches, jumps: Sequence[Jump], units: Units
     edges = np.cumsum([0, *has.sum(1)])
     rows = _Jumps(
         leaves,
+        kinds,
         [by_order[o] if has[u].all() else by_order[o][..., has[u]] for u, o in jumps],
         [
             signs * gains[o] * own[..., u] * s[:, None]
@@ -113,12 +134,42 @@ def _block(system: System, patches: Patches, jumps: Sequence[Jump], units: Units
     return Block(rows, residuals)
 
 
-def _traces(patches: Patches, orders: int) -> list[np.ndarray]:
-    """By order: the rows of each side's features."""
-    if (key := ("traces", orders)) not in patches.kept:
-        partials = [(patches.axis or 0,) * order for order in range(orders)]
-        sides = [patches.features(partials, side) for side in range(patches.leaves.shape[1])]
-        patches.kept[key] = [
-            np.stack([patches.tests @ own[p] for own in sides], 1) for p in partials
+def _traces(patches: Patches, orders: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """By order, a table of the rows of features; and which of them each side of each face has.
+
+    Whole faces lie in their leaves in few different ways, so their table is short.
+    """
+    if (key := ("traces", orders)) in patches.kept:
+        return patches.kept[key]  # type: ignore[no-any-return]
+    (count, sides, _, size), axis = patches.unit.shape, patches.axis or 0
+    if patches.is_whole:
+        ends = np.round(patches.unit[:, :, [0, -1]].reshape(count * sides, -1), 15) + 0.0
+        numbers: dict[bytes, int] = {}
+        kinds = np.array([numbers.setdefault(own.tobytes(), len(numbers)) for own in ends])
+        found = [_whole_traces(patches.degree, axis, own, orders) for own in numbers]
+        tables = [np.array(own) for own in zip(*found, strict=True)]
+    else:
+        partials = [(axis,) * order for order in range(orders)]
+        each, kinds = (
+            features_of(patches.degree, size).at(patches.unit, partials),
+            np.arange(count * sides),
+        )
+        tables = [
+            (patches.tests[:, None] @ each[p]).reshape(len(kinds), patches.tests.shape[1], -1)
+            for p in partials
         ]
-    return list(patches.kept[key])
+    patches.kept[key] = tables, kinds.reshape(count, sides)
+    return tables, kinds.reshape(count, sides)
+
+
+@functools.lru_cache(_KEPT_TRACES)
+def _whole_traces(degree: int, axis: int, ends: bytes, orders: int) -> list[np.ndarray]:
+    """Of the face whose first and last point are given, in the coordinates of its leaf."""
+    first, last = np.frombuffer(ends).reshape(2, -1)
+    nodes, tests = face_rule(degree, len(first))[::2]
+    nodes = np.insert(nodes / nodes.max(initial=1e-300), axis, 0.0, 1)
+    partials = [(axis,) * order for order in range(orders)]
+    found = features_of(degree, len(first)).at(
+        (first + last) / 2 + (last - first) / 2 * nodes, partials
+    )
+    return [tests @ found[own] for own in partials]

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import lapack
 
-from fipinn_jax.local.factors import Blocks, Rows, by_cholesky, by_reflections, ties
+from fipinn_jax.compiling import side_by_side
+from fipinn_jax.local.factors import Blocks, Rows, by_cholesky, by_reflections, is_small, ties
 from fipinn_jax.local.fronts import numbers_held, plan
 
 RIDGE = 1e-12
@@ -28,11 +29,12 @@ class LeastSquares:
         size = batches[0].matrix.shape[-1]
         ridge = np.tile(RIDGE * np.eye(size), (count, 1, 1, 1))
         self._rows = [*batches, Rows(np.arange(count)[:, None], ridge)]
-        squares = self._whiten(count, size)
-        narrow = [_narrowed(own) for own in self._rows]
+        kept = [_narrow_reads(own) for own in self._rows]
+        squares = self._whiten(kept, count, size)
+        narrow = [_narrowed(*own) for own in zip(self._rows, kept, strict=True)]
         fronts = plan(ties(narrow), count, size)
         self.bytes = 8 * (numbers_held(fronts, size) + sum(own.matrix.size for own in narrow))
-        self.bytes += 3 * ridge.nbytes + 8 * size**2 * len(ties(narrow))
+        self.bytes += 2 * ridge.nbytes
         if self.bytes > memory:
             raise TooLarge
         try:
@@ -81,38 +83,21 @@ class LeastSquares:
         *others, ridge = (np.linalg.norm(own.times(self._weakest)) for own in self._rows)
         return self._unwhitened(self._weakest) if np.linalg.norm(others) < ridge else None
 
-    def _whiten(self, count: int, size: int) -> np.ndarray:
-        """Make the columns of each block orthonormal, or nearly, in place. Returns their products.
+    def _whiten(self, kept: Sequence[np.ndarray], count: int, size: int) -> np.ndarray:
+        """Make the columns of each block orthonormal, or nearly. Returns their products."""
+        reads: list[list[tuple[np.ndarray, bool]]] = [[] for _ in range(count)]
+        for (blocks, matrix), counts in zip(self._rows, kept, strict=True):
+            parts = (own for group in matrix for own in group)
+            for block, part in zip(blocks.flat, zip(parts, counts.flat, strict=True), strict=True):
+                reads[block].append(part)
+        self._change, squares = np.empty((2, count, size, size))
 
-        One pass of Cholesky's takes up to six digits out of a block's condition.
-        """
-        self._change, is_open = np.tile(np.eye(size), (count, 1, 1)), np.ones(count, bool)
-        squares = self._squares(is_open, size)
-        for _ in range(3):
-            lengths = np.sqrt(np.einsum("bii->bi", squares[is_open]))[:, None]
-            scaled = squares[is_open] / lengths / lengths.swapaxes(1, 2) + 1e-13 * np.eye(size)
-            triangles, places = np.linalg.cholesky(scaled), np.cumsum(is_open) - 1
-            change = np.array([lapack.dtrtri(own.T)[0] for own in triangles]) / lengths.swapaxes(
-                1, 2
-            )
-            for blocks, matrix in self._rows:
-                own = is_open[blocks]
-                matrix[own] = matrix[own] @ change[places[blocks[own]]]
-            self._change[is_open] = self._change[is_open] @ change
-            squares[is_open] = self._squares(is_open, size)[is_open]
-            is_open[is_open] = np.einsum("bii->bi", triangles).min(1) < 1e-4
-            if not is_open.any():
-                break
+        def some(blocks: np.ndarray) -> None:
+            for block in blocks.tolist():
+                self._change[block], squares[block] = _whitened(reads[block])
+
+        side_by_side(some, np.array_split(np.arange(count), 1 if is_small(count, size) else 8))
         return squares
-
-    def _squares(self, is_wanted: np.ndarray, size: int) -> np.ndarray:
-        total = np.zeros((len(is_wanted), size, size))
-        for blocks, matrix in map(_narrowed, self._rows):
-            own = matrix[is_wanted[blocks]]
-            pairs = zip(blocks[is_wanted[blocks]].tolist(), own.swapaxes(1, 2) @ own, strict=True)
-            for block, product in pairs:
-                total[block] += product
-        return total
 
     def _least_eigenvalue(self) -> float:
         """Roughly, by two steps of inverse iteration."""
@@ -132,10 +117,41 @@ class LeastSquares:
         return np.asarray((self._change @ x[..., None])[..., 0])
 
 
-def _narrowed(rows: Rows) -> Rows:
+def _whitened(parts: Sequence[tuple[np.ndarray, bool]]) -> tuple[np.ndarray, np.ndarray]:
+    """The change of one block's unknowns, made in its rows too; and the product of those rows.
+
+    Only rows that go into the factors count. A pass takes up to six digits off their condition.
+    """
+    rows = np.concatenate([own for own, counts in parts if counts])
+    square, total = rows.T @ rows, None
+    for _ in range(3):
+        lengths = np.sqrt(np.diagonal(square))
+        square /= np.outer(lengths, lengths)
+        np.einsum("ii->i", square)[:] += 1e-13
+        triangle = np.linalg.cholesky(square)
+        change = lapack.dtrtri(triangle.T)[0] / lengths[:, None]
+        rows, total = rows @ change, change if total is None else total @ change
+        square = rows.T @ rows
+        if np.diagonal(triangle).min() > 1e-4:
+            break
+    assert total is not None
+    first = 0
+    for own, counts in parts:
+        own[:] = rows[first : first + len(own)] if counts else own @ total
+        first += len(own) if counts else 0
+    return total, square
+
+
+def _narrow_reads(rows: Rows) -> np.ndarray:
     """Of wide groups, only the two blocks that they read most: enough to pin what they pin."""
     if rows.blocks.shape[1] <= _WIDE:
+        return np.ones(rows.blocks.shape, bool)
+    return np.argsort(np.argsort(-np.linalg.norm(rows.matrix, axis=(2, 3)), axis=1), axis=1) < 2
+
+
+def _narrowed(rows: Rows, kept: np.ndarray) -> Rows:
+    if kept.all():
         return rows
-    most = np.argsort(-np.linalg.norm(rows.matrix, axis=(2, 3)), axis=1)[:, :2]
-    groups = np.arange(len(most))[:, None]
-    return Rows(rows.blocks[groups, most], rows.matrix[groups, most])
+    return Rows(
+        rows.blocks[kept].reshape(-1, 2), rows.matrix[kept].reshape(-1, 2, *rows.matrix.shape[2:])
+    )

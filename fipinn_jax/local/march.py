@@ -5,6 +5,7 @@ distance between the two is the error with all that was carried along, and has g
 """
 
 import dataclasses
+import time
 from collections.abc import Generator, Iterator
 from typing import Any
 
@@ -22,13 +23,17 @@ from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.seam import Clock, Progress, Reading, Refined, Round, Status
 from fipinn_jax.terms.term import Term
 
-_ODE_SHARE, _PDE_SHARE = 1e-3, 0.5
-"""The first threshold, over the tolerance. Errors add up, and an ODE's digits cost little."""
+_ODE_SHARE, _LINE_SHARE, _PLANE_SHARE = 1e-3, 0.3, 300
+"""The first threshold, over the tolerance. Errors add up, and an ODE's digits cost little.
+In three coordinates they cost much, so a rough march goes first and says what there is time for."""
+_COST_POWER = 0.4
+"""The time of a march grows as its threshold falls, to this power at most."""
 _FIRST_SLABS = 30
-_LEAST_THRESHOLD = 1e-15
+_ROUGHEST, _LEAST_THRESHOLD = 3e-3, 1e-14
 _AIM, _GAIN = 0.2, 0.7
 """A repeat is planned for this share of the tolerance, and must leave this share of the error."""
-_FADED, _FADED_AGAIN = 1e-12, 1e-60
+_FLOORS = (1e-12, 0.03), (1e-60, 1e-4)
+"""`faded` and `offset` of `SlabSizes`: in the first march, and in later ones."""
 _BLOWN_UP = 1e3
 _TICKS = 1000
 
@@ -45,18 +50,21 @@ class Marching:
     steps: int = 0
     """The slabs of the marches before."""
     best: float | None = None
+    idle_rounds: int = 0
+    seconds: float = 0.0
+    """That this march has taken."""
     ending: str | None = None
     """What keeps the march from a further slab: "memory" or "rounding"."""
 
     def stored(self) -> dict[str, Any]:
-        plan = [*self.plan[:2], self.plan.tree._asdict()]
+        plan = self.plan._replace(tree=self.plan.tree._asdict())  # type: ignore[arg-type]
         return {**vars(self), "plan": plan, "slabs": [own.stored() for own in self.slabs]}
 
     @classmethod
     def restored(cls, context: Context, content: dict[str, Any]) -> "Marching":
-        (start, length, tree), so_far = content["plan"], content["so_far"]
+        (start, length, tree, slack), so_far = content["plan"], content["so_far"]
         own: dict[str, Any] = {
-            "plan": Plan(start, length, restored_tree(tree)),
+            "plan": Plan(start, length, restored_tree(tree), slack),
             "slabs": tuple(Slab.restored(context, own) for own in content["slabs"]),
             "so_far": so_far and Totals(*so_far),
             "ending": None,
@@ -73,8 +81,14 @@ class March:
 
     def start(self, parameters: np.ndarray) -> Marching:
         context = self.context
-        share = _PDE_SHARE if context.cutter.medium.space else _ODE_SHARE
-        return Marching(parameters, share * context.rule.aim, context.first_values[1], self._plan())
+        share = _LINE_SHARE if context.cutter.medium.space else _ODE_SHARE
+        share = _PLANE_SHARE if context.problem.domain.dimension == 3 else share
+        return Marching(
+            parameters,
+            min(share * context.rule.aim, _ROUGHEST),
+            context.first_values[1],
+            self._plan(),
+        )
 
     def again(self, state: Marching, parameters: np.ndarray) -> Marching:
         """From the start, with what the last march has found of the unknowns' sizes."""
@@ -91,6 +105,7 @@ class March:
             state.round,
             steps,
             state.best,
+            state.idle_rounds,
         )
 
     def is_whole(self, state: Marching) -> bool:
@@ -112,12 +127,12 @@ class March:
         return system.field(np.nan * level_weights(system, state.likely, state.likely))
 
     def solve(self, state: Marching, clock: Clock) -> Generator[Progress, None, Marching]:
-        faded, every = _FADED if state.round == 1 else _FADED_AGAIN, self.settings.general.log_every
+        floors, every = _FLOORS[state.round > 1], self.settings.general.log_every
         while not (self.is_whole(state) or state.ending or clock.cut_short()):
             yield self._read(state, is_due=bool(every and len(state.slabs) % every == 0))
-            last = state.slabs[-1] if state.slabs else None
+            started, last = time.monotonic(), state.slabs[-1] if state.slabs else None
             known = state.so_far, last and last.totals
-            sizing = SlabSizes(self.context, state.threshold, state.likely, faded, *known)
+            sizing = SlabSizes(self.context, state.threshold, state.likely, *floors, *known)
             try:
                 found = self._stepper.advance(state.plan, last, sizing, state.parameters, clock)
             except TooLarge:
@@ -126,7 +141,13 @@ class March:
                 return dataclasses.replace(state, ending=None if clock.cut_short() else "rounding")
             slab, plan = found
             so_far = together([state.so_far, slab.totals]) if state.so_far else slab.totals
-            state = dataclasses.replace(state, plan=plan, slabs=(*state.slabs, slab), so_far=so_far)
+            state = dataclasses.replace(
+                state,
+                plan=plan,
+                slabs=(*state.slabs, slab),
+                so_far=so_far,
+                seconds=state.seconds + time.monotonic() - started,
+            )
         yield self._read(state, is_due=True)
         return state
 
@@ -151,11 +172,14 @@ class March:
         context, whole, error = self.context, self.field(state), self._error(state)
         field, is_whole = context.answer(whole), self.is_whole(state)
         found = context.inspect(list(self._terms(state)), whole, state.round, clock)
+        threshold, is_affordable = self._next_threshold(state, error, clock)
         status: Status | None = None
         if is_whole and context.rule.is_met(found.terms, error, is_bounded=True):
             is_close = context.is_close(error, state.best, field) and not clock.cut_short()
-            is_close &= state.round < self.settings.general.max_rounds and self._can_tighten(state)
-            status = None if is_close else "converged"
+            is_close &= state.round < self.settings.general.max_rounds
+            status = None if is_close and threshold and is_affordable else "converged"
+        elif is_whole and not is_affordable:
+            status = "time_limit"
         elif state.ending:
             status = "stalled" if state.slabs or state.ending == "memory" else "diverged"
         misfit = max((own.misfit for own in state.slabs), default=np.inf)
@@ -171,25 +195,42 @@ class March:
         }
         rest: dict[str, Any] = {"inspected": field, "boxes": field.boxes}
         return Round(
-            state, field, found.terms, {}, error, status, state.round, figures, None, **rest
+            state, field, found.terms, {}, error, status, state.round, figures, threshold, **rest
         )
 
     def refine(self, checked: Round) -> Refined:
-        state, rule, worst = checked.state, self.context.rule, checked.error.worst
-        is_idle = rule.goes_by_error and state.best is not None and not worst < _GAIN * state.best
-        if is_idle or not self._can_tighten(state):
+        state, worst, threshold = checked.state, checked.error.worst, checked.work
+        if not threshold:
             return Refined(None)
-        fall = float(np.clip(_AIM * rule.aim / worst, 1e-6, 0.3)) if rule.goes_by_error else 0.03
-        # A march that was far within its threshold would be the same under one a little lower.
-        used = min(state.threshold, 10 * max(own.misfit for own in state.slabs))
+        best = min(worst, state.best or np.inf)
         return Refined(
             dataclasses.replace(
                 self.again(state, state.parameters),
-                threshold=max(fall * used, _LEAST_THRESHOLD),
+                threshold=threshold,
                 round=state.round + 1,
-                best=worst if worst < np.inf else None,
+                best=best if best < np.inf else None,
+                idle_rounds=state.idle_rounds + self._is_idle(state, checked.error),
             )
         )
+
+    def _next_threshold(self, state: Marching, error: Error, clock: Clock) -> tuple[float, bool]:
+        """Zero if another march would not help; and whether there is time for one that would."""
+        rule, is_stuck = self.context.rule, state.idle_rounds and self._is_idle(state, error)
+        if is_stuck or not state.slabs or state.threshold < 3 * _LEAST_THRESHOLD:
+            return 0.0, True
+        fall = (
+            float(np.clip(_AIM * rule.aim / error.worst, 1e-6, 0.1)) if rule.goes_by_error else 0.03
+        )
+        # A march that was far within its threshold would be the same under one a little lower.
+        used = min(state.threshold, 10 * max(own.misfit for own in state.slabs))
+        affordable = (state.seconds / max(0.85 * clock.remaining(), 1e-9)) ** (1 / _COST_POWER)
+        if self.context.problem.domain.dimension < 3:
+            affordable = affordable**3
+        return max(max(fall, affordable) * used, _LEAST_THRESHOLD), affordable < 0.5
+
+    def _is_idle(self, state: Marching, error: Error) -> bool:
+        has_gained = state.best is None or error.worst < _GAIN * state.best
+        return self.context.rule.goes_by_error and not has_gained
 
     def _plan(self) -> Plan:
         length = abs(self._line.end - self._line.start) / _FIRST_SLABS
@@ -204,9 +245,6 @@ class March:
             return progress
         field = self.context.answer(self.field(state)) if self.is_whole(state) else None
         return progress._replace(reading=Reading({"leaves": progress.loss}, field))
-
-    def _can_tighten(self, state: Marching) -> bool:
-        return state.threshold > 10 * _LEAST_THRESHOLD
 
     def _whole_time(self, tree: Tree) -> Tree:
         lower, upper, axis = tree.lower.copy(), tree.upper.copy(), self._line.axis

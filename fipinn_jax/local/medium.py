@@ -48,10 +48,8 @@ class Medium:
             {f for own in self.interfaces if own.shape is None for f in levels_of(own.indicator)},
             key=sp.default_sort_key,
         )
-        self._outlines: list[Callable[..., Crossings]] = [
-            own.crossings for own in self.shapes if own.has_slants
-        ]
-        self._outlines.extend(self._of_level(f) for f in self.levels if len(f.free_symbols) > 1)
+        curved = [self._of_level(own) for own in self.levels if len(own.free_symbols) > 1]
+        self._outlines = [*(own.crossings for own in self.shapes if own.has_slants), *curved]
 
     @property
     def can_cut(self) -> bool:

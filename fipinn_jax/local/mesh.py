@@ -16,6 +16,7 @@ from fipinn_jax.local.tree import Tree
 from fipinn_jax.terms.field import Partial
 
 NOBODY = -1
+_SPARE_POINTS = 2
 _MEAN_WEIGHT = 10.0
 """A misfit's mean acts as a source, and is felt far away. The rest of it fades within the leaf."""
 _BATCH = 2**19
@@ -39,9 +40,14 @@ class Patches:
     degree: int
     axis: int | None = None
     """The one that they lie across, if they are faces."""
-    is_shared: bool = False
-    """Whether they are whole leaves, which have the same points in their own coordinates."""
+    is_whole: bool = False
+    """Whether they are whole boxes or whole faces, with Gauss's points."""
     kept: dict[Any, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether all have the same points in their leaves' coordinates, as whole boxes do."""
+        return self.is_whole and self.axis is None and len(self.unit) == 1
 
     @property
     def located(self) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +95,7 @@ class Patches:
             arrays["unit"] = np.where(
                 flips[..., None, None], arrays["unit"][:, ::-1], arrays["unit"]
             )
-        return Patches(**arrays, degree=self.degree, axis=self.axis)
+        return Patches(**arrays, degree=self.degree, axis=self.axis, is_whole=self.is_whole)
 
 
 class _Piece(NamedTuple):
@@ -108,7 +114,7 @@ class Mesh:
         rows = [(cell, *part) for cell, own in zip(cells, parts, strict=True) for part in own]
         *columns, self.is_cut = map(np.array, zip(*rows, strict=True))
         self.leaves = Leaves(*columns)
-        self._count = degree + 2
+        self._count = degree + _SPARE_POINTS
         """Points along each axis."""
         cut = np.flatnonzero(self.is_cut)
         self._fillings: dict[int, Filling] = dict(
@@ -190,7 +196,10 @@ class Mesh:
     def _plain(self, count: int) -> Iterator[Patches]:
         unit, weights = gauss(count, self.features.dimension)
         tests, kept = _plain_moments(self.degree, self.features.dimension, count)
-        for own in self._chunks(np.flatnonzero(~self.is_cut), self.features.size):
+        whole = np.flatnonzero(~self.is_cut)
+        sizes = np.round(np.log2(self.leaves.upper - self.leaves.lower)[whole], 6)
+        # Leaves of one size come together, as they may have the same rows.
+        for own in self._chunks(whole[np.lexsort(sizes.T)], self.features.size // 2):
             lower, upper = self.leaves.lower[own, None], self.leaves.upper[own, None]
             points = (lower + upper) / 2 + (upper - lower) / 2 * unit
             shared = unit[None, None], weights[None], tests[None]
@@ -264,15 +273,22 @@ class Mesh:
         self, leaves: np.ndarray, lower: np.ndarray, upper: np.ndarray, axis: int, has_normal: bool
     ) -> Iterator[Patches]:
         size = self.features.dimension
-        nodes, weights = gauss(self._count, size - 1)
-        tests = _plain_moments(self.degree, size - 1, self._count)[0] * self._emphasis[:, None]
-        for own in self._chunks(np.arange(len(leaves)), 2 * len(nodes)):
+        nodes, weights, tests = face_rule(self.degree, size)
+        for own in self._chunks(np.arange(len(leaves)), len(nodes) // 2 + 1):
             low, high = lower[own, None], upper[own, None]
             points = (low + high) / 2 + (high - low) / 2 * np.insert(nodes, axis, 0.0, 1)
             normals = np.broadcast_to(np.eye(size)[axis] if has_normal else 0.0, points.shape)
             unit = self._unit(leaves[own], points, axis)
             yield Patches(
-                leaves[own], points, normals, unit, weights[None], tests[None], self.degree, axis
+                leaves[own],
+                points,
+                normals,
+                unit,
+                weights[None],
+                tests[None],
+                self.degree,
+                axis,
+                True,
             )
 
     def _batched(
@@ -307,13 +323,7 @@ class Mesh:
         least, most = own.min(1, keepdims=True), own.max(1, keepdims=True)
         own = (2 * own - least - most) / np.maximum(most - least, 1e-300)
         values = features_of(self.degree, own.shape[2]).at(own)[()]
-        return np.asarray(moments(values, weights) * self._emphasis[:, None])
-
-    @functools.cached_property
-    def _emphasis(self) -> np.ndarray:
-        """Of the moments on a face. The lower one is, the farther its misfit is felt."""
-        degrees = features_of(self.degree, self.features.dimension - 1).degrees
-        return np.where(degrees, 1, _MEAN_WEIGHT**0.5) * (self.degree + 1) / (1 + degrees)
+        return np.asarray(moments(values, weights) * _emphasis(self.degree, own.shape[2]))
 
     def _within(self, leaf: int, rule: Rule) -> _Piece:
         return _Piece([leaf], self._spread(rule, self.leaves.lower[leaf], self.leaves.upper[leaf]))
@@ -338,6 +348,19 @@ class Mesh:
     def _chunks(self, items: np.ndarray, points: int) -> list[np.ndarray]:
         most = max(_BATCH // (points * self.features.size), 1)
         return np.array_split(items, -(-len(items) // most)) if len(items) else []
+
+
+@functools.cache
+def face_rule(degree: int, dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The nodes, weights and tests of a whole face of a box of that dimension."""
+    count, size = degree + _SPARE_POINTS, dimension - 1
+    return *gauss(count, size), _plain_moments(degree, size, count)[0] * _emphasis(degree, size)
+
+
+def _emphasis(degree: int, dimension: int) -> np.ndarray:
+    """Of the moments on a face. The lower one is, the farther its misfit is felt."""
+    degrees = features_of(degree, dimension).degrees[:, None]
+    return np.asarray(np.where(degrees, 1, _MEAN_WEIGHT**0.5) * (degree + 1) / (1 + degrees))
 
 
 @functools.cache

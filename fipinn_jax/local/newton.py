@@ -1,13 +1,15 @@
 """Fitting the weights of one mesh, by damped steps of Gauss and Newton."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from fipinn_jax.compiling import side_by_side
 from fipinn_jax.local.conditions import conditions
 from fipinn_jax.local.field import LocalField, Weights
-from fipinn_jax.local.interior import Elimination, Interior
+from fipinn_jax.local.interior import Interior
 from fipinn_jax.local.joints import joints
 from fipinn_jax.local.least_squares import LeastSquares, TooLarge
 from fipinn_jax.local.system import AnyRows, System
@@ -17,6 +19,8 @@ SHARE_POWER = 0.35
 """A misfit in a leaf counts by its share of the volume to this power. One half would suit an error
 that stays in the leaf, and zero one that spreads undiminished, as from a corner."""
 _DAMPINGS = 1.0, 0.5, 0.2, 0.05
+_THREADED = 110
+"""The weights of a leaf from which on a second thread pays."""
 _REFINEMENTS = 4
 _BRISK = 0.3
 """Factors are kept while each step is at most this share of the one before."""
@@ -28,9 +32,10 @@ class Linearised:
     """All the rows of a system near some weights, factorised."""
 
     def __init__(self, system: System, weights: Weights) -> None:
-        self.system, mesh, known = system, system.mesh, dict[bytes, Elimination]()
-        self._interiors = [Interior(system, own, weights, known) for own in mesh.volumes]
-        self.units = np.empty(weights.shape[:2])
+        self.system, mesh = system, system.mesh
+        self._each = functools.partial(side_by_side, is_small=weights[0].size < _THREADED)
+        self._interiors = self._each(lambda own: Interior(system, own, weights), mesh.volumes)
+        self.units, inertia = np.empty((2, *weights.shape[:2]))
         parts = [
             (one.leaves[own[0]], own[2]) for one in self._interiors for own in one.eliminations
         ]
@@ -39,26 +44,32 @@ class Linearised:
         for leaves, own in parts:
             self._free[leaves, :, : own.free.shape[1]] = own.free
         for one in self._interiors:
-            self.units[one.leaves] = one.units
-        self.blocks = [*joints(system, self.units), *conditions(system, weights, self.units)]
+            self.units[one.leaves], inertia[one.leaves] = one.units, one.inertia
+        self.blocks = [
+            *joints(system, self.units, inertia),
+            *conditions(system, weights, self.units),
+        ]
         self._rows: list[AnyRows] = [own.rows for own in self._interiors]
         self._rows += [own.rows for own in self.blocks]
         held = self._free.nbytes + sum(own.nbytes for own in self._rows)
-        held += sum(own.nbytes for own in {own for _, own in parts})
+        held += sum(own.nbytes for _, own in parts)
         held += sum(own.tests.nbytes for own in mesh.volumes if not own.is_shared)
         if held > system.memory:
             raise TooLarge
-        reduced = [own.after(self._free) for own in self._rows]
+        reduced = self._each(lambda own: own.after(self._free), self._rows)
         self.solver = LeastSquares(reduced, len(mesh), system.memory - held)
         self.bytes = held + self.solver.bytes
 
     def step(self, weights: Weights) -> Weights:
         change, residuals = np.empty(self._free.shape[:2]), []
-        for own in self._interiors:
-            change[own.leaves], rest = own.residuals(weights)
+        inner = self._each(lambda own: own.residuals(weights), self._interiors)
+        for own, (part, rest) in zip(self._interiors, inner, strict=True):
+            change[own.leaves] = part
             residuals.append(rest)
-        residuals += [own.residuals(weights) for own in self.blocks]
-        left = [own + rows.times(change) for own, rows in zip(residuals, self._rows, strict=True)]
+        residuals += self._each(lambda own: own.residuals(weights), self.blocks)
+        left = self._each(
+            lambda own: own[0] + own[1].times(change), zip(residuals, self._rows, strict=True)
+        )
         if not all(np.isfinite(own).all() for own in left):
             return np.full_like(weights, np.nan)
         # In a cut leaf the free directions may have a large change to cancel.

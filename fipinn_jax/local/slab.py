@@ -19,14 +19,16 @@ from fipinn_jax.local.totals import Totals, totals
 from fipinn_jax.local.tree import Tree
 from fipinn_jax.solver.seam import Clock
 
-_TIME_POWER = 0.35
+_TIME_POWER = 0.4
 """With space, a slab's misfit counts by its share of the time to this power, as a leaf's does."""
 _NEAR_WORST = 0.1
-_RETRY, _LONGEST_GROWTH = 0.3, 3.0
+_RETRY, _LONGEST_GROWTH = 0.3, 6.0
 _SHORTEST = 1e-12
 """Of the time at which it starts: a shorter slab would be lost to rounding."""
 _FACTORISATIONS = 4
 """A slab that needs more is too long."""
+_FAR_OFF = 30
+_SLACK_FALL = 1.2
 _ATTEMPTS = 400
 _RESIZED = 30
 """A slab is solved again if an unknown turns out that many times larger or smaller than assumed."""
@@ -58,6 +60,8 @@ class Plan(NamedTuple):
     start: float
     length: float
     tree: Tree
+    slack: float = 1.0
+    """A factor on the threshold, after a slab that rounding kept from meeting it."""
 
 
 class Stepper:
@@ -72,12 +76,16 @@ class Stepper:
         self, plan: Plan, last: Slab | None, sizing: SlabSizes, parameters: np.ndarray, clock: Clock
     ) -> tuple[Slab, Plan] | Plan:
         """The slab after the `last`, and a plan for the next; or the plan that could not be met."""
-        context, (start, length, tree), threshold = self.context, plan, sizing.threshold
-        guess, sizes, failed = None, None, 0
+        context, (start, length, tree, slack) = self.context, plan
+        threshold, shortest = (
+            slack * sizing.threshold,
+            _SHORTEST * (abs(start) + 1e-12 * self._duration),
+        )
+        guess, sizes, failed, was_late = None, None, 0, False
         for _ in range(_ATTEMPTS):
             end = self._end(start, length)
             length = abs(end - start)
-            if length < _SHORTEST * (abs(start) + _SHORTEST * self._duration) or clock.cut_short():
+            if length < shortest / 10 or clock.cut_short():
                 break
             if (grown := context.splitter.around_spots(tree, self._spots(start, end))) is not tree:
                 tree, sizes = grown, None
@@ -103,6 +111,8 @@ class Stepper:
             shares = np.sqrt(found.tails / (found.tails.sum(1, keepdims=True) + 1e-300))
             is_late, worst = found.tails.argmax(1) == self.line.axis, found.real.max()
             growth = self._growth(found.real * shares[:, self.line.axis], threshold)
+            if length < shortest and slack == 1:
+                threshold = max(threshold, worst)
             if worst <= threshold:
                 is_quiet = np.maximum(found.real[:, None] * shares, found.noise[:, None] / 1e3)
                 following = self._merged(
@@ -110,11 +120,19 @@ class Stepper:
                 )
                 growth = min(growth, 1.0) if fit.factorisations > 2 or failed % 10 else growth
                 slab = self._finished(fit, found, last, threshold / weight)
-                return slab, Plan(end, length * max(growth, 0.5), following)
+                return slab, Plan(
+                    end,
+                    length * max(growth, 0.5),
+                    following,
+                    max(threshold / sizing.threshold / _SLACK_FALL, 1.0),
+                )
             marks = (found.real > max(threshold, _NEAR_WORST * worst)) & ~is_late
             grown = context.splitter.refined(system.mesh, found, marks) if marks.any() else tree
             if grown is tree or (is_late & (found.real > worst / 3)).any():
-                length *= float(np.clip(growth, 0.1, 0.7))
+                # Where the solution is rough in time, the misfit falls more slowly than planned.
+                is_sudden = found.is_rough[found.real.argmax()] and worst > _FAR_OFF * threshold
+                length *= float(np.clip(growth, 0.1, 0.15 if is_sudden and was_late else 0.7))
+                was_late = True
             tree, sizes = grown, None
         return Plan(start, length, tree)
 

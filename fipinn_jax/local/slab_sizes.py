@@ -12,7 +12,7 @@ from fipinn_jax.local.totals import Totals
 
 _UNBORN = 1e-6
 """An unknown that has been below this share of its likely size so far counts as that large."""
-_LIKELY = 0.03
+_LIKELY = 0.5
 """With space, no unknown counts as smaller than this share of its likely size."""
 _MOST_GROWTH = 300.0
 
@@ -24,6 +24,8 @@ class SlabSizes(NamedTuple):
     """The size of each unknown over the whole time, guessed or known from an earlier march."""
     faded: float
     """Without space, an unknown counts by its own size down to this share of its largest."""
+    offset: float
+    """With space, an unknown is taken to vary by this share of its value at least."""
     so_far: Totals | None
     latest: Totals | None
 
@@ -41,7 +43,7 @@ class SlabSizes(NamedTuple):
         shares = system.mesh.shares / system.mesh.shares.sum()
         mean = shares @ (weights[..., 0] * ~system.mesh.is_cut[:, None])
         spread = np.sqrt(np.maximum(shares @ own**2 - mean**2, 0)) * (not system.mesh.is_cut.any())
-        sizes = np.max([spread, _LIKELY * self.likely, 1e-4 * largest], 0)
+        sizes = np.max([spread, _LIKELY * self.likely, self.offset * largest], 0)
         sizes = np.maximum(sizes, 0 if self.so_far is None else np.sqrt(self.so_far.variance))
         sizes = np.where(system.laws.varies.all(1), sizes, np.maximum(sizes, largest))
         gains = np.exp(np.minimum(_growths(system, weights), _MOST_GROWTH))

@@ -89,9 +89,6 @@ class Steady:
 
     def __init__(self, context: Context) -> None:
         self.context, self.settings = context, context.settings
-        size = context.problem.domain.dimension
-        self._finer_size = 1.1 * (1 + 1 / context.degree) ** (2 * size - 2)
-        """The least memory that an estimate takes, over that of the solve that it measures."""
 
     def start(self, parameters: np.ndarray) -> Growing:
         context, (levels, sizes) = self.context, self.context.first_values
@@ -143,7 +140,7 @@ class Steady:
             before = dataclasses.replace(state, last=last)
             following = self._following(state, last, state.threshold)
             growth = len(following.tree.cells) / len(state.tree.cells)
-            if last.bytes * growth * self._finer_size > context.memory:
+            if 1.2 * self._bytes(last, following.tree, 1) > context.memory:
                 before = dataclasses.replace(before, ending="memory")
             elif (time.monotonic() - started) * growth**1.5 * _ESTIMATE_COST > clock.remaining():
                 before = dataclasses.replace(before, ending="time")
@@ -187,7 +184,7 @@ class Steady:
         is_met = last is not None and context.rule.is_met(found.terms, error, is_bounded=True)
         is_met &= state.easing.factor == 1 and error.reason != "not_unique"
         is_close = context.is_close(error, state.best, field)
-        is_close &= bool(last and last.failures.real.any())
+        is_close &= bool(last and last.failures.real.any()) and not state.idle_rounds
         is_last = state.round >= self.settings.general.max_rounds or bool(
             ending or clock.cut_short()
         )
@@ -271,8 +268,11 @@ class Steady:
         failures = last.failures._replace(sizes=np.maximum(last.failures.sizes, raised))
         is_rough = failures.is_rough | (raised > last.failures.sizes)
         marks = chosen(failures, system, 0.0) & is_rough
-        tree = context.splitter.refined(system.mesh, failures, marks)
-        for finer in range(FINER, 0, -1):
+        is_worst = failures.sizes > failures.sizes.max() / 2
+        for finer, some in ((FINER, marks), (1, marks), (1, marks & is_worst)):
+            tree = context.splitter.refined(system.mesh, failures, some)
+            if self._bytes(last, tree, finer) > context.memory:
+                continue
             other = self._system(tree, context.degree + finer, system.sizes[0], system.parameters)
             weights = carried_over(other, last.field)
             try:
@@ -295,6 +295,14 @@ class Steady:
         if shared > _NO_GAIN and shared * level > max(0.1 * context.rule.aim, _NOISY):
             return Error("unexplained", level=level)
         return error
+
+    def _bytes(self, last: Solved, tree: Tree, finer: int) -> float:
+        """What a solve on another tree, that many degrees finer, is likely to need."""
+        mesh = last.system.mesh
+        growth = len(tree.cells) / len(mesh.tree.cells)
+        return float(
+            last.bytes * growth * (1 + finer / mesh.degree) ** (2 * mesh.features.dimension - 2)
+        )
 
     def _system(self, tree: Tree, degree: int, sizes: np.ndarray, parameters: Any) -> System:
         context = self.context
