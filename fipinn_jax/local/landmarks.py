@@ -25,6 +25,8 @@ _SHAPE_SPAN = 0.65
 """A cell that meets a small shape is at most this share of the shape's size."""
 _PEAK_SPAN = 16
 """A cell that meets a peak is at most this many times its half width."""
+_PEAK_REACH = 7
+"""In half widths: where a bell has fallen to rounding."""
 _STARTS, _ZOOMS, _NARROWEST = 24, 48, 1e-9
 
 
@@ -94,7 +96,7 @@ def _peaks(problem: Statement, formulas: Sequence[sp.Expr]) -> Iterator[tuple[An
             is_peak = (widths > _NARROWEST * domain.half_width).all(1)
             is_peak &= (_PEAK_SPAN * widths < domain.half_width).any(1)
             for top, width in zip(tops[is_peak], widths[is_peak], strict=True):
-                yield [top - 2 * width, top + 2 * width], _PEAK_SPAN * width
+                yield [top - _PEAK_REACH * width, top + _PEAK_REACH * width], _PEAK_SPAN * width
 
 
 def _leads(node: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:

@@ -7,7 +7,7 @@ distance between the two is the error with all that was carried along, and has g
 import dataclasses
 import time
 from collections.abc import Generator, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,8 @@ _ODE_SHARE, _LINE_SHARE, _PLANE_SHARE = 1e-3, 0.3, 300
 In three coordinates they cost much, so a rough march goes first and says what there is time for."""
 _COST_POWER = 0.4
 """The time of a march grows as its threshold falls, to this power at most."""
+_USED, _HURRY = 0.85, 2.0
+"""The share of the time left that a march plans for; the factor on its threshold if it lags."""
 _FIRST_SLABS = 30
 _ROUGHEST, _LEAST_THRESHOLD = 3e-3, 1e-14
 _AIM, _GAIN = 0.2, 0.7
@@ -36,6 +38,14 @@ _FLOORS = (1e-12, 0.03), (1e-60, 1e-4)
 """`faded` and `offset` of `SlabSizes`: in the first march, and in later ones."""
 _BLOWN_UP = 1e3
 _TICKS = 1000
+
+
+class Pace(NamedTuple):
+    """Of the march before: by each share of the time, the share of its work that was done."""
+
+    threshold: float
+    times: np.ndarray
+    work: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +63,7 @@ class Marching:
     idle_rounds: int = 0
     seconds: float = 0.0
     """That this march has taken."""
+    pace: Pace | None = None
     ending: str | None = None
     """What keeps the march from a further slab: "memory" or "rounding"."""
 
@@ -67,6 +78,7 @@ class Marching:
             "plan": Plan(start, length, restored_tree(tree), slack),
             "slabs": tuple(Slab.restored(context, own) for own in content["slabs"]),
             "so_far": so_far and Totals(*so_far),
+            "pace": content["pace"] and Pace(*content["pace"]),
             "ending": None,
         }
         return cls(**{**content, **own})
@@ -132,6 +144,7 @@ class March:
             yield self._read(state, is_due=bool(every and len(state.slabs) % every == 0))
             started, last = time.monotonic(), state.slabs[-1] if state.slabs else None
             known = state.so_far, last and last.totals
+            state = self._hurried(state, clock)
             sizing = SlabSizes(self.context, state.threshold, state.likely, *floors, *known)
             try:
                 found = self._stepper.advance(state.plan, last, sizing, state.parameters, clock)
@@ -207,6 +220,7 @@ class March:
             dataclasses.replace(
                 self.again(state, state.parameters),
                 threshold=threshold,
+                pace=self._pace(state),
                 round=state.round + 1,
                 best=best if best < np.inf else None,
                 idle_rounds=state.idle_rounds + self._is_idle(state, checked.error),
@@ -223,10 +237,29 @@ class March:
         )
         # A march that was far within its threshold would be the same under one a little lower.
         used = min(state.threshold, 10 * max(own.misfit for own in state.slabs))
-        affordable = (state.seconds / max(0.85 * clock.remaining(), 1e-9)) ** (1 / _COST_POWER)
+        affordable = (state.seconds / max(_USED * clock.remaining(), 1e-9)) ** (1 / _COST_POWER)
         if self.context.problem.domain.dimension < 3:
             affordable = affordable**3
         return max(max(fall, affordable) * used, _LEAST_THRESHOLD), affordable < 0.5
+
+    def _pace(self, state: Marching) -> Pace:
+        lengths = np.cumsum(
+            [0, *(np.ptp(own.field.boxes[..., self._line.axis]) for own in state.slabs)]
+        )
+        work = np.cumsum([0, *(len(own.field.weights) for own in state.slabs)])
+        return Pace(state.threshold, lengths / lengths[-1], work / work[-1])
+
+    def _hurried(self, state: Marching, clock: Clock) -> Marching:
+        """A repeat that would not reach the end in time goes on with a higher threshold."""
+        if state.pace is None:
+            return state
+        done = float(np.interp(self._share(state), state.pace.times, state.pace.work))
+        if done < 0.03 or state.seconds * (1 - done) / done < _USED * clock.remaining():
+            return state
+        threshold = min(_HURRY * state.threshold, state.pace.threshold)
+        # From now on it is quicker, which the seconds so far must not hide.
+        seconds = state.seconds * (state.threshold / threshold) ** _COST_POWER
+        return dataclasses.replace(state, threshold=threshold, seconds=seconds)
 
     def _is_idle(self, state: Marching, error: Error) -> bool:
         has_gained = state.best is None or error.worst < _GAIN * state.best

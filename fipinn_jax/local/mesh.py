@@ -155,10 +155,10 @@ class Mesh:
 
     @functools.cached_property
     def checks(self) -> list[Patches]:
-        """Other points of the same leaves."""
+        """Other points of the same leaves. They reach the ends of time, so that no event is missed."""
         pieces = [self._within(leaf, own.check) for leaf, own in self._fillings.items()]
         return [
-            *self._plain(self._count + 1),
+            *self._plain(self._count + 1, to_the_ends=True),
             *self._batched(pieces, lambda *_: np.empty((1, 0, 0))),
         ]
 
@@ -193,9 +193,13 @@ class Mesh:
     def _filled(self, labels: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> list[Filling]:
         return self.cutter.fillings(lower, upper, labels, self._count)
 
-    def _plain(self, count: int) -> Iterator[Patches]:
+    def _plain(self, count: int, *, to_the_ends: bool = False) -> Iterator[Patches]:
         unit, weights = gauss(count, self.features.dimension)
+        time = self.cutter.medium.domain.time_axis if to_the_ends else None
         tests, kept = _plain_moments(self.degree, self.features.dimension, count)
+        if time is not None:
+            unit, kept = unit.copy(), kept.setdefault(time, {})
+            unit[:, time] *= (1 - 1e-6) / unit.max()
         whole = np.flatnonzero(~self.is_cut)
         sizes = np.round(np.log2(self.leaves.upper - self.leaves.lower)[whole], 6)
         # Leaves of one size come together, as they may have the same rows.

@@ -27,8 +27,13 @@ _SHORTEST = 1e-12
 """Of the time at which it starts: a shorter slab would be lost to rounding."""
 _FACTORISATIONS = 4
 """A slab that needs more is too long."""
+_AIM, _BOLD = 0.6, 1.8
+"""A slab is planned for this share of the threshold, and as if its degree were that many times
+lower: much of a misfit does not depend on the length, and a slab that fails costs little."""
 _FAR_OFF = 30
+"""Times the threshold: a rough slab that misses it by more is shortened in long strides."""
 _SLACK_FALL = 1.2
+"""By which the slack falls with each slab."""
 _ATTEMPTS = 400
 _RESIZED = 30
 """A slab is solved again if an unknown turns out that many times larger or smaller than assumed."""
@@ -183,7 +188,7 @@ class Stepper:
         return carried_over(system, held)
 
     def _growth(self, in_time: np.ndarray, threshold: float) -> float:
-        wanted = (0.3 * threshold / max(in_time.max(), 1e-300)) ** (1 / self.context.degree)
+        wanted = (_AIM * threshold / max(in_time.max(), 1e-300)) ** (_BOLD / self.context.degree)
         return float(min(wanted, _LONGEST_GROWTH))
 
     def _merged(self, mesh: Mesh, is_quiet: np.ndarray) -> Tree:

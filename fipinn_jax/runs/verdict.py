@@ -98,7 +98,7 @@ def _error_lines(result: Result) -> Iterator[str]:
             f"and the solver {number(worst)}."
         )
     else:
-        so_far = "" if result["status"] == "converged" or not result.get("windows") else " so far"
+        so_far = " so far" if result.get("is_partial") else ""
         yield f"{digits(worst)}{so_far}: the estimated error is {number(worst)} of the spread."
     whose = "The solver's error" if noisy else "It"
     yield f"{whose} is largest in {largest['unknown']}, near {largest['place']}."
@@ -200,7 +200,7 @@ def _advice(result: Result) -> Iterator[str]:
             )
         )
     for name, place in (result.get("pinned") or {}).items():
-        yield f"Warning: nothing fixes the level of {name}, so it was set to 0 at {place}."
+        yield f"The level of {name} is free, so it was set to 0 at {place}."
     if result.get("reached") is not None and result.get("is_partial"):
         yield f"Warning: it reached time {result['reached']:.6g}. Beyond that the solution is NaN."
     if (
@@ -215,15 +215,15 @@ def _advice(result: Result) -> Iterator[str]:
 
 def _local_limits(result: Result) -> Iterator[str]:
     code = (result.get("no_estimate") or {}).get("code")
-    if gigabytes := result.get("memory_limit"):
+    if code in ("far", "eased", "unexplained") and result["status"] == "stalled":
+        yield "No solution was found. Check the signs and conditions: there may be none."
+    elif gigabytes := result.get("memory_limit"):
         yield (
             f"More leaves would need over {gigabytes:g} GB, so this is the best answer within "
             "that. Raise network.memory, or loosen the tolerance."
         )
     elif result["status"] != "stalled":
         yield f"To go on, resume the run with a larger {result['status']}."
-    elif code in ("far", "eased", "unexplained"):
-        yield "No solution was found. Check the signs and conditions: there may be none."
     elif code != "not_unique":
         yield "More leaves do not help: rounding, or a very singular place, limits the digits."
 
