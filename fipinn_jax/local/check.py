@@ -8,8 +8,9 @@ from jaxtyping import Bool, Float
 from fipinn_jax.local.field import LocalField
 from fipinn_jax.local.interior import factors_of, read
 from fipinn_jax.local.newton import SHARE_POWER, Fitted
-from fipinn_jax.local.system import System
+from fipinn_jax.local.system import System, Units
 from fipinn_jax.solver.check import Inspection
+from fipinn_jax.symbolic.regions import at_points
 
 ByLeaf = Float[np.ndarray, " leaves"]
 
@@ -19,6 +20,8 @@ _ROUGH = 0.03
 """A leaf is rough if its two highest degrees hold this share of the square of the two below."""
 _NEAR_WORST = 0.1
 _STAYING_POWER = 0.5
+_UNMEASURED, _PRESSURE_SHARE = 10.0, 0.15
+"""Beside a corner whose pressure has no bound, a misfit's effect falls as the leaf's width does."""
 _POINT_WORTH = 0.03
 """What a residual at a single point counts for, against the RMS of its leaf."""
 _MISSED = 30
@@ -61,15 +64,18 @@ def failures(fit: Fitted) -> Failures:
     moments = weights / units[..., None]
     noise = np.linalg.norm(moments, axis=(1, 2)) ** 2
     columns = moments.reshape(len(mesh), -1)[:, system.columns]
+    counts = _counts(system, units)
     for rows, residuals in near.blocks:
-        added = rows.squares(columns)
-        for total, each in ((squares, (residuals(weights) ** 2).sum(1)), (noise, added / 100)):
-            count = rows.blocks.shape[1]
-            total += np.bincount(rows.blocks.ravel(), each.repeat(count) / count**2, len(mesh))
+        # A face is no larger than the smaller of its leaves, and is blamed on both alike.
+        own = counts[rows.blocks]
+        parts = (own.min(1, keepdims=True) / own / own.shape[1]) ** 2
+        misfits, added = (residuals(weights) ** 2).sum(1), rows.squares(columns) / 100
+        for total, each in ((squares, misfits), (noise, added)):
+            total += np.bincount(rows.blocks.ravel(), (each[:, None] * parts).ravel(), len(mesh))
     for patches in mesh.volumes:
         if not patches.is_shared:  # whose features are far from orthogonal
             moments[patches.leaves[:, 0]] = patches.tested(patches.values(moments))
-    counts, parts = system.shares**SHARE_POWER, (moments**2).sum(1)
+    parts = (moments**2).sum(1)
     below = mesh.degree - mesh.features.degrees
     highest, before = parts[:, below < 2], parts[:, (below >= 2) & (below < 4)]
     return Failures(
@@ -81,6 +87,20 @@ def failures(fit: Fitted) -> Failures:
     )
 
 
+def _counts(system: System, units: Units) -> ByLeaf:
+    """What a unit of misfit in each leaf is likely to add to the error that is measured."""
+    laws, leaves, shares = system.laws, system.mesh.leaves, system.shares
+    spreading, staying = shares**SHARE_POWER, shares**_STAYING_POWER
+    if not laws.multipliers:
+        return np.asarray(spreading)
+    # In a small leaf a pressure's unit far exceeds the size that its error is held against.
+    gains = (units / system.sizes)[:, laws.multipliers].max(1)
+    measured = laws.problem.wiring.treatment.measured
+    is_measured = at_points(laws.problem.domain, measured, (leaves.lower + leaves.upper) / 2) > 0
+    within = np.minimum(spreading, _UNMEASURED * staying)
+    return np.where(is_measured, np.maximum(spreading, _PRESSURE_SHARE * gains * staying), within)
+
+
 def chosen(failures: Failures, system: System, threshold: float) -> Bool[np.ndarray, " leaves"]:
     """Those near the worst, less the ones that the threshold has room for.
 
@@ -88,6 +108,7 @@ def chosen(failures: Failures, system: System, threshold: float) -> Bool[np.ndar
     """
     sizes = failures.real
     staying = sizes * system.shares ** (_STAYING_POWER - SHARE_POWER)
+    staying = sizes if system.laws.multipliers else staying  # whose counts allow for that
     order, is_needed = np.argsort(sizes), np.zeros(len(sizes), bool)
     is_needed[order] = np.sqrt(np.cumsum(sizes[order] ** 2)) > threshold / 2
     is_bad = (sizes > _NEAR_WORST * sizes.max()) | (staying > _NEAR_WORST * staying.max())

@@ -173,11 +173,11 @@ class Context:
     def error(
         self, measures: Sequence[Totals], better: LocalField, level: float, more: float = 1.0
     ) -> Error:
-        """By the worst of some measures. `more` is the error over the distance that they give."""
+        """By the worst of some measures. What the tolerance limits is taken `more` times as large."""
         names, relative = self.problem.unknowns, []
         for found in (own.of_first(len(names)) for own in measures):
-            errors = np.maximum(more * np.sqrt(found.square_error), _ROUNDING * found.rms)
-            relative.append(errors / found.yardsticks(self.guess.scale))
+            errors = np.maximum(np.sqrt(found.square_error), _ROUNDING * found.rms)
+            relative.append(errors / found.yardsticks(self.guess.scale) * [[more], [1]])
         over_spread, over_size = np.max(relative, 0)
         if not over_spread.max() < NEAR:
             return Error("unresolved", level=level)

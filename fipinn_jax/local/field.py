@@ -117,7 +117,11 @@ class LocalField:
             ways = np.array(list(itertools.product((-1.0, 0.9), repeat=size)))
             steps = np.concatenate([own * ways for own in _NUDGES]) * self.medium.domain.half_width
             tries = find((at[:, None] + steps[None]).reshape(-1, size)).reshape(len(at), len(steps))
-            return tries[xp.arange(len(at)), (tries >= 0).argmax(1)]
+            # The first that is a leaf. JAX cannot compile an argmax in 64 bits unless set to them.
+            ranked = (
+                xp.where(tries < 0, len(steps), np.arange(len(steps))[None]) * _LABELS + tries + 1
+            )
+            return ranked.min(1, initial=len(steps) * _LABELS) % _LABELS - 1
 
         found = find(points)
         if xp is not np:

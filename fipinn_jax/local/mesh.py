@@ -155,7 +155,7 @@ class Mesh:
 
     @functools.cached_property
     def checks(self) -> list[Patches]:
-        """Other points of the same leaves. They reach the ends of time, so that no event is missed."""
+        """Other points of the same leaves. They reach the ends of time, to miss no event."""
         pieces = [self._within(leaf, own.check) for leaf, own in self._fillings.items()]
         return [
             *self._plain(self._count + 1, to_the_ends=True),

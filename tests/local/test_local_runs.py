@@ -39,6 +39,7 @@ def test_the_function_works_under_jit_vmap_and_grad(plate):
     with jax.enable_x64(True):
         values = jax.jit(solution.function)(POINTS)
         slopes = jax.vmap(jax.grad(lambda at: solution.function(at)[0]))(jnp.asarray(POINTS))
+    np.testing.assert_allclose(jax.jit(solution.function)(POINTS), values, rtol=1e-5)
     np.testing.assert_allclose(values, solution(POINTS), atol=1e-13)
     np.testing.assert_allclose(slopes, solution.evaluate("grad(T)", POINTS), atol=1e-10)
     x, y = POINTS.T

@@ -1,0 +1,114 @@
+"""Measure local networks: the table of docs/local.md, their costs, and their standard errors.
+
+usage: python scripts/local_problems.py [NAME ... | costs | coverage] [key=value ...]
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import truths
+
+import fipinn_jax as fp
+
+FOLDER = Path(__file__).parent / "problems"
+BUILT_IN = ["poisson_peak", "electrode_edge", "kovasznay", "burgers", "allen_cahn"]
+SETTINGS = {"kuramoto_sivashinsky": ["recipe=precise"]}
+
+
+def row(name: str, settings: Sequence[str]) -> str:
+    """One run from process start, with its report."""
+    path = FOLDER / f"{name}.yaml"
+    given = f"problem_file={path.resolve()}" if path.exists() else f"problem={name}"
+    with tempfile.TemporaryDirectory() as folder:
+        words = [given, "network=local", f"hydra.run.dir={folder}", *SETTINGS.get(name, [])]
+        started, command = time.monotonic(), [sys.executable, "-m", "fipinn_jax", *words, *settings]
+        usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)[2]
+        seconds, result = (
+            time.monotonic() - started,
+            json.loads(Path(folder, "result.json").read_text()),
+        )
+        error, estimate = result["relative_l2_error"], result["estimated_l2_error"]
+        if hasattr(truths, name):
+            (points, values), solution = getattr(truths, name)(), fp.load(folder)
+            sizes = np.linalg.norm(values, axis=0)
+            error = (np.linalg.norm(solution(points) - values, axis=0) / sizes).max()
+            estimate = (np.linalg.norm(solution.error(points), axis=0) / sizes).max()
+    errors = ["" if own is None else f"{own:.1e}" for own in (error, estimate)]
+    cells = f"`{name}`", result["status"], *errors, result["leaves"], f"{seconds:.0f}"
+    return f"| {' | '.join(map(str, cells))} | {usage.ru_maxrss / 1e6:.1f} |"
+
+
+def measured(job: Callable[[], Any]) -> tuple[Any, float, float]:
+    """What a job gives, its seconds, and the most megabytes that it holds in a second run."""
+    started = time.monotonic()
+    job()
+    seconds = time.monotonic() - started
+    tracemalloc.start()
+    found = job()
+    most = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    return found, seconds, most
+
+
+def costs() -> None:
+    for waves in (4, 16):
+        wave = fp.Problem(
+            coordinates={"x": [0, 1], "y": [0, 1]},
+            unknowns=["u"],
+            equations=["laplacian(u) = from_exact"],
+            conditions=[{"where": "boundary", "equation": "u = 0"}],
+            exact={"u": f"sin({2 * waves} * pi * x) * sin({2 * waves} * pi * y)"},
+        )
+        solution, seconds, most = measured(lambda own=wave: fp.solve(own, network="local"))
+        print(f"{solution.result['leaves']} leaves: {seconds:.1f} s, {most:.0f} MB")
+    for end in (2, 20):
+        carried = fp.Problem(
+            coordinates={"x": [0, 1], "t": [0, end]},
+            periodic=["x"],
+            unknowns=["u"],
+            equations=["u_t + u_x = 1e-4 * u_xx"],
+            conditions=["u(x, 0) = exp(2 * sin(2 * pi * x))"],
+        )
+        solution, seconds, most = measured(lambda own=carried: fp.solve(own, network="local"))
+        print(f"to t = {end}, {solution.result['windows']} slabs: {seconds:.1f} s, {most:.0f} MB")
+
+
+def coverage() -> None:
+    covered = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x, t = rng.uniform(size=(2, 60))
+        u = np.sin(np.pi * x) * np.exp(-0.1 * np.pi**2 * t) + 0.01 * rng.normal(size=60)
+        problem = fp.Problem(
+            coordinates={"x": [0, 1], "t": [0, 1]},
+            unknowns=["u"],
+            parameters={"D": 0.5},
+            equations=["u_t = D * u_xx"],
+            conditions=[{"where": "boundary", "equation": "u = 0"}, "u(x, 0) = sin(pi * x)"],
+            observations={"x": x.tolist(), "t": t.tolist(), "u": u.tolist()},
+        )
+        result = fp.solve(problem, network="local").result
+        covered += abs(result["parameters"]["D"] - 0.1) < 2 * result["standard_errors"]["D"]
+    print(f"two standard errors cover the truth {covered} times of 20")
+
+
+def main(words: Sequence[str]) -> None:
+    names = [own for own in words if "=" not in own]
+    for name in names or [*BUILT_IN, *sorted(own.stem for own in FOLDER.glob("*.yaml"))]:
+        if name in ("costs", "coverage"):
+            {"costs": costs, "coverage": coverage}[name]()
+        else:
+            print(row(name, [own for own in words if "=" in own]), flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
