@@ -10,9 +10,8 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import truths
@@ -47,13 +46,13 @@ def row(name: str, settings: Sequence[str]) -> str:
     return f"| {' | '.join(map(str, cells))} | {usage.ru_maxrss / 1e6:.1f} |"
 
 
-def measured(job: Callable[[], Any]) -> tuple[Any, float, float]:
-    """What a job gives, its seconds, and the most megabytes that it holds in a second run."""
+def measured(problem: fp.Problem) -> tuple[fp.Solution, float, float]:
+    """A solution, its seconds, and the most megabytes that a second run holds."""
     started = time.monotonic()
-    job()
+    fp.solve(problem, network="local")
     seconds = time.monotonic() - started
     tracemalloc.start()
-    found = job()
+    found = fp.solve(problem, network="local")
     most = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
     return found, seconds, most
@@ -68,7 +67,7 @@ def costs() -> None:
             conditions=[{"where": "boundary", "equation": "u = 0"}],
             exact={"u": f"sin({2 * waves} * pi * x) * sin({2 * waves} * pi * y)"},
         )
-        solution, seconds, most = measured(lambda own=wave: fp.solve(own, network="local"))
+        solution, seconds, most = measured(wave)
         print(f"{solution.result['leaves']} leaves: {seconds:.1f} s, {most:.0f} MB")
     for end in (2, 20):
         carried = fp.Problem(
@@ -78,7 +77,7 @@ def costs() -> None:
             equations=["u_t + u_x = 1e-4 * u_xx"],
             conditions=["u(x, 0) = exp(2 * sin(2 * pi * x))"],
         )
-        solution, seconds, most = measured(lambda own=carried: fp.solve(own, network="local"))
+        solution, seconds, most = measured(carried)
         print(f"to t = {end}, {solution.result['windows']} slabs: {seconds:.1f} s, {most:.0f} MB")
 
 

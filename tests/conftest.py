@@ -73,6 +73,12 @@ def solve_small(problem=None, **settings):
     return fp.solve(problem, **{**SMALL, "report": False, **settings})
 
 
+def solve_local(problem=None, **settings):
+    """For tests that are not about deep networks: it takes a fraction of a second."""
+    problem = fp.Problem(**written(problem)) if "\n" in str(problem) else problem
+    return fp.solve(problem or fp.Problem(**LINE), network="local", **{"report": False, **settings})
+
+
 def written(text):
     """The keys of a problem file, from its text."""
     with tempfile.TemporaryDirectory() as folder:

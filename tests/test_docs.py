@@ -9,7 +9,9 @@ from conftest import ROOT, SMALL
 
 import fipinn_jax as fp
 from fipinn_jax import config
+from fipinn_jax.analysis.locality import why_not_local
 from fipinn_jax.cli import predict, solve
+from fipinn_jax.problem.reading import read_file
 
 
 def blocks(page, language):
@@ -34,8 +36,10 @@ def test_the_tutorial(tmp_path, monkeypatch):
 def test_problem_files_in_the_reference(text, tmp_path):
     (tmp_path / "example.yaml").write_text(text)
     settings = {**SMALL, "network.width": 8, "points.presample": False, "max_rounds": 2}
-    settings["grading"] = False  # so small a network has no room for the inputs of eight corners
-    solution = fp.solve(tmp_path / "example.yaml", **settings, stop="paper", epsilon_r=1e-9)
+    settings |= {"stop": "paper", "epsilon_r": 1e-9}
+    if not why_not_local(read_file(tmp_path / "example.yaml")):
+        settings = {"network": "local"}
+    solution = fp.solve(tmp_path / "example.yaml", **settings)
     if solution.parameters:
         assert solution.parameters["rate"] == pytest.approx(0.7, rel=0.02)
     else:

@@ -20,6 +20,7 @@ Usage: fipinn [-m] [key=value ...]          (or: python -m fipinn_jax ...)
 Examples:
   fipinn problem=poisson_peak sampler=sais
   fipinn problem_file=wave.yaml                         your own PDE
+  fipinn problem_file=wave.yaml network=local           small networks on a tree: seconds
   fipinn problem=burgers sampler=rar recipe=paper seed=3
   fipinn problem=poisson_highdim problem.dim=20 optimizer.steps=80
   fipinn resume=outputs/<run> max_rounds=60             continue or extend a run

@@ -173,7 +173,7 @@ class Context:
     def error(
         self, measures: Sequence[Totals], better: LocalField, level: float, more: float = 1.0
     ) -> Error:
-        """By the worst of some measures. What the tolerance limits is taken `more` times as large."""
+        """By the worst of some measures. What the tolerance limits is taken `more` times."""
         names, relative = self.problem.unknowns, []
         for found in (own.of_first(len(names)) for own in measures):
             errors = np.maximum(np.sqrt(found.square_error), _ROUNDING * found.rms)

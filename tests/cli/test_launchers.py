@@ -25,7 +25,7 @@ def test_jobs_side_by_side(plugin, options, tmp_path, line_file):
     pytest.importorskip(f"hydra_plugins.{plugin}")  # the `test` extra leaves Ray out: it is large
     done = run_command(
         *("-m", "problem_file=missing.yaml,line.yaml", *options),
-        *("hydra.sweep.dir=sweep", "report=false", *SMALL_ARGUMENTS),
+        *("hydra.sweep.dir=sweep", "report=false", "network=local"),
         cwd=tmp_path,
     )
     assert done.returncode == 2 and "Traceback" not in done.stderr

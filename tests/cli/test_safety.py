@@ -12,7 +12,7 @@ import sys
 import numpy as np
 import pytest
 import yaml
-from conftest import LINE, ROOT, SMALL_ARGUMENTS, command, run_command, solve_small
+from conftest import LINE, ROOT, SMALL_ARGUMENTS, command, run_command, solve_local, solve_small
 
 import fipinn_jax as fp
 from fipinn_jax.cli import launch, predict, shell, solve
@@ -81,7 +81,7 @@ def test_a_diverged_run_says_so_when_opened(stored, capsys):
 def test_resuming_refuses_another_order_and_leaves_no_stale_report(tmp_path):
     ends = {name: {"where": f"x = {x}", "equation": "u = 0"} for x, name in enumerate("ab")}
     spec = {**LINE, "conditions": ends, "test": {"region": {"box": {"x": [0, 0.5]}}}}
-    solve_small(fp.Problem(**spec), output=tmp_path, report=True)
+    solve_local(fp.Problem(**spec), output=tmp_path, report=True)
     before = (tmp_path / "checkpoint.npz").read_bytes()
     with pytest.raises(fp.InputError, match="order"):
         fp.solve(
@@ -98,7 +98,7 @@ def test_resuming_refuses_another_order_and_leaves_no_stale_report(tmp_path):
 def test_a_signal_during_the_figures_ends_as_interrupted(tmp_path, monkeypatch):
     monkeypatch.setattr("fipinn_jax.api.draw", lambda _: signal.raise_signal(signal.SIGTERM))
     with pytest.raises(KeyboardInterrupt):
-        solve_small(output=tmp_path, report=True)
+        solve_local(output=tmp_path, report=True)
     assert fp.load(tmp_path).status == "converged"
 
 
@@ -158,7 +158,7 @@ def test_a_users_files_in_the_run_folder_survive(tmp_path, monkeypatch, capsys):
     table.write_text("x,u\n0.5,1\n")
     spec = {**LINE, "exact": None, "reference": "true.csv"}
     (tmp_path / "p.yaml").write_text(yaml.safe_dump(spec))
-    assert solve.main(["problem_file=p.yaml", "hydra.run.dir=.", *SMALL_ARGUMENTS]) == 0
+    assert solve.main(["problem_file=p.yaml", "hydra.run.dir=.", "network=local"]) == 0
     shutil.copy("figures/solution-1.png", "figures/kept.png")
     assert solve.main(["resume=.", "report=false"]) == 0 and intact()
     left = {path.name for path in (tmp_path / "figures").iterdir()}
@@ -199,7 +199,7 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch, number):
 
 
 def test_a_run_outlives_its_terminal(tmp_path, line_file):
-    words = command(f"problem_file={line_file}", "hydra.run.dir=run", *SMALL_ARGUMENTS)
+    words = command(f"problem_file={line_file}", "hydra.run.dir=run", "network=local")
     with subprocess.Popen(words, cwd=tmp_path, stdout=subprocess.PIPE) as process:
         process.stdout.readline()
         process.stdout.close()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import sympy as sp
-from conftest import solve_text, statement, written
+from conftest import solve_local, solve_text, statement, written
 
 import fipinn_jax as fp
 from fipinn_jax.cli import predict
@@ -53,7 +53,7 @@ def test_modes_of_a_ring_come_in_pairs(mode, seed, waves):
 
 
 def test_a_complex_field_over_a_range_from_the_command(tmp_path, capsys):
-    solution = solve_text(
+    solution = solve_local(
         """
         coordinates: {x: [0, 1]}
         ranges: {k: [1, 2]}
@@ -64,7 +64,6 @@ def test_a_complex_field_over_a_range_from_the_command(tmp_path, capsys):
         exact: {p: (1 + i) exp(i k x)}
         """,
         output=tmp_path / "run",
-        **{"points.interior": 400, "points.max": 600},
     )
     assert solution.status == "converged" and "k = " in solution.verdict.splitlines()[-1]
     assert (solution.coordinates, solution.unknowns) == (("x", "k"), ("p",))
@@ -84,7 +83,7 @@ def test_a_table_is_stored_and_its_range_watched(tmp_path):
         " equations: u' = load(x), conditions: u(0) = 0}"
     )
     with pytest.warns(fp.ProblemWarning, match="tables.load: it covers 0 to 0.8"):
-        fp.solve(tmp_path / "a.yaml", output=tmp_path / "run", report=False, **{"network.depth": 2})
+        solve_local(tmp_path / "a.yaml", output=tmp_path / "run")
     (tmp_path / "load.csv").unlink()
     np.testing.assert_allclose(fp.load(tmp_path / "run")([0.5, 1])[:, 0], [0.75, 2.25], rtol=1e-8)
 

@@ -1,6 +1,7 @@
 """What users do with a run of local networks."""
 
 import json
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +39,9 @@ def test_the_function_works_under_jit_vmap_and_grad(plate):
     solution = fp.load(plate[0])
     with jax.enable_x64(True):
         values = jax.jit(solution.function)(POINTS)
-        slopes = jax.vmap(jax.grad(lambda at: solution.function(at)[0]))(jnp.asarray(POINTS))
+        slopes = jax.jit(jax.vmap(jax.grad(lambda at: solution.function(at)[0])))(
+            jnp.asarray(POINTS)
+        )
     np.testing.assert_allclose(jax.jit(solution.function)(POINTS), values, rtol=1e-5)
     np.testing.assert_allclose(values, solution(POINTS), atol=1e-13)
     np.testing.assert_allclose(slopes, solution.evaluate("grad(T)", POINTS), atol=1e-10)
@@ -126,7 +129,8 @@ def test_what_it_cannot_serve_is_refused_by_name(problem, settings, said):
 
 
 @pytest.mark.parametrize("name", ["run_v3_steady", "run_v3_slabs"])
-def test_stored_runs_of_format_3_open(name):
+def test_stored_runs_of_format_3_open_and_resume(name, tmp_path):
     stored = json.loads((ROOT / "tests/data/run_v3_values.json").read_text())[name]
-    solution = fp.load(ROOT / "tests/data" / name)
+    solution = fp.load(shutil.copytree(ROOT / "tests/data" / name, tmp_path / name))
     np.testing.assert_allclose(solution(stored["points"]), stored["values"], rtol=1e-12)
+    assert fp.solve(resume=tmp_path / name, tolerance=1e-9).result["relative_l2_error"] < 1e-9

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from conftest import ROOT, written
+from conftest import solve_local as solve
 from scipy.integrate import solve_ivp
 
 import fipinn_jax as fp
@@ -109,12 +110,6 @@ BUILT_IN = [
     *("catalyst_pellet", "insulated_pipe", "pumping_well", "skin_effect", "cantilever"),
     *("burgers", "wave", "kdv", "ringing_circuit"),
 ]
-
-
-def solve(problem, **settings):
-    is_text = isinstance(problem, str) and "\n" in problem
-    problem = fp.Problem(**written(problem)) if is_text else problem
-    return fp.solve(problem, network="local", **settings)
 
 
 @pytest.mark.filterwarnings("ignore:conditions. too many")
