@@ -158,7 +158,7 @@ class Context:
     ) -> Inspection:
         """The failure check of some of the problem's terms."""
         names = [term.name for term in self.problem.sampled_terms]
-        points = len(field.weights) * (self.degree + 2) ** self.problem.domain.dimension
+        points = len(field.weights) * (field.degree + 2) ** self.problem.domain.dimension
         inspectors, standards = [], []
         for term in terms:
             is_equation, i = term.kind == "equation", names.index(term.name)

@@ -30,6 +30,7 @@ _COST_POWER = 0.4
 """The time of a march grows as its threshold falls, to this power at most."""
 _USED, _HURRY = 0.85, 2.0
 """The share of the time left that a march plans for; the factor on its threshold if it lags."""
+_EVEN, _SMOOTH_DEGREE = 100, 10
 _FIRST_SLABS = 30
 _ROUGHEST, _LEAST_THRESHOLD = 3e-3, 1e-14
 _AIM, _GAIN = 0.2, 0.7
@@ -73,9 +74,9 @@ class Marching:
 
     @classmethod
     def restored(cls, context: Context, content: dict[str, Any]) -> "Marching":
-        (start, length, tree, slack), so_far = content["plan"], content["so_far"]
+        (start, length, tree, *rest), so_far = content["plan"], content["so_far"]
         own: dict[str, Any] = {
-            "plan": Plan(start, length, restored_tree(tree), slack),
+            "plan": Plan(start, length, restored_tree(tree), *rest),
             "slabs": tuple(Slab.restored(context, own) for own in content["slabs"]),
             "so_far": so_far and Totals(*so_far),
             "pace": content["pace"] and Pace(*content["pace"]),
@@ -111,7 +112,7 @@ class March:
             parameters,
             state.threshold,
             likely,
-            self._plan(),
+            self._plan(state.plan.degree),
             (),
             None,
             state.round,
@@ -132,9 +133,9 @@ class March:
     def field(self, state: Marching) -> LocalField:
         if state.slabs:
             return joined([own.field for own in state.slabs], self._line.axis)
-        context, times = self.context, (self._line.start, self._line.end)
+        times = self._line.start, self._line.end
         system = self._stepper.system(
-            state.plan.tree, context.degree, times, None, state.parameters
+            state.plan.tree, state.plan.degree, times, None, state.parameters
         )
         return system.field(np.nan * level_weights(system, state.likely, state.likely))
 
@@ -221,6 +222,7 @@ class March:
                 self.again(state, state.parameters),
                 threshold=threshold,
                 pace=self._pace(state),
+                plan=self._plan(self._degree(state)),
                 round=state.round + 1,
                 best=best if best < np.inf else None,
                 idle_rounds=state.idle_rounds + self._is_idle(state, checked.error),
@@ -240,7 +242,16 @@ class March:
         affordable = (state.seconds / max(_USED * clock.remaining(), 1e-9)) ** (1 / _COST_POWER)
         if self.context.problem.domain.dimension < 3:
             affordable = affordable**3
+        if self._degree(state) > state.plan.degree:
+            affordable = affordable**2
         return max(max(fall, affordable) * used, _LEAST_THRESHOLD), affordable < 0.5
+
+    def _degree(self, state: Marching) -> int:
+        """If nothing was sudden, the next march has a degree that suits smooth solutions."""
+        lengths = [own.totals.volume for own in state.slabs]
+        if self.settings.network.degree or max(lengths) > _EVEN * min(lengths):
+            return state.plan.degree
+        return max(state.plan.degree, _SMOOTH_DEGREE)
 
     def _pace(self, state: Marching) -> Pace:
         lengths = np.cumsum(
@@ -265,9 +276,9 @@ class March:
         has_gained = state.best is None or error.worst < _GAIN * state.best
         return self.context.rule.goes_by_error and not has_gained
 
-    def _plan(self) -> Plan:
+    def _plan(self, degree: int) -> Plan:
         length = abs(self._line.end - self._line.start) / _FIRST_SLABS
-        return Plan(self._line.start, length, self.context.splitter.first())
+        return Plan(self._line.start, length, self.context.splitter.first(), degree)
 
     def _share(self, state: Marching) -> float:
         return float((state.plan.start - self._line.start) / (self._line.end - self._line.start))

@@ -65,6 +65,7 @@ class Plan(NamedTuple):
     start: float
     length: float
     tree: Tree
+    degree: int
     slack: float = 1.0
     """A factor on the threshold, after a slab that rounding kept from meeting it."""
 
@@ -81,7 +82,7 @@ class Stepper:
         self, plan: Plan, last: Slab | None, sizing: SlabSizes, parameters: np.ndarray, clock: Clock
     ) -> tuple[Slab, Plan] | Plan:
         """The slab after the `last`, and a plan for the next; or the plan that could not be met."""
-        context, (start, length, tree, slack) = self.context, plan
+        context, (start, length, tree, degree, slack) = self.context, plan
         threshold, shortest = (
             slack * sizing.threshold,
             _SHORTEST * (abs(start) + 1e-12 * self._duration),
@@ -94,9 +95,7 @@ class Stepper:
                 break
             if (grown := context.splitter.around_spots(tree, self._spots(start, end))) is not tree:
                 tree, sizes = grown, None
-            system = self.system(
-                tree, context.degree, (start, end), last and last.field, parameters
-            )
+            system = self.system(tree, degree, (start, end), last and last.field, parameters)
             weights = self._guess(system, guess)
             sizes = sizing.of(system, weights, guess is not None) if sizes is None else sizes
             system = dataclasses.replace(system, sizes=sizes)
@@ -115,20 +114,19 @@ class Stepper:
             found = found._replace(sizes=weight * found.sizes, noise=weight * found.noise)
             shares = np.sqrt(found.tails / (found.tails.sum(1, keepdims=True) + 1e-300))
             is_late, worst = found.tails.argmax(1) == self.line.axis, found.real.max()
-            growth = self._growth(found.real * shares[:, self.line.axis], threshold)
+            growth = self._growth(found.real * shares[:, self.line.axis], threshold, degree)
             if length < shortest and slack == 1:
                 threshold = max(threshold, worst)
             if worst <= threshold:
                 is_quiet = np.maximum(found.real[:, None] * shares, found.noise[:, None] / 1e3)
-                following = self._merged(
-                    system.mesh, is_quiet < threshold / 2 ** (context.degree - 1)
-                )
+                following = self._merged(system.mesh, is_quiet < threshold / 2 ** (degree - 1))
                 growth = min(growth, 1.0) if fit.factorisations > 2 or failed % 10 else growth
                 slab = self._finished(fit, found, last, threshold / weight)
                 return slab, Plan(
                     end,
                     length * max(growth, 0.5),
                     following,
+                    degree,
                     max(threshold / sizing.threshold / _SLACK_FALL, 1.0),
                 )
             marks = (found.real > max(threshold, _NEAR_WORST * worst)) & ~is_late
@@ -139,7 +137,7 @@ class Stepper:
                 length *= float(np.clip(growth, 0.1, 0.15 if is_sudden and was_late else 0.7))
                 was_late = True
             tree, sizes = grown, None
-        return Plan(start, length, tree)
+        return Plan(start, length, tree, degree)
 
     def system(
         self,
@@ -187,8 +185,8 @@ class Stepper:
         held = dataclasses.replace(previous, tree=tree, leaves=leaves, weights=weights)
         return carried_over(system, held)
 
-    def _growth(self, in_time: np.ndarray, threshold: float) -> float:
-        wanted = (_AIM * threshold / max(in_time.max(), 1e-300)) ** (_BOLD / self.context.degree)
+    def _growth(self, in_time: np.ndarray, threshold: float, degree: int) -> float:
+        wanted = (_AIM * threshold / max(in_time.max(), 1e-300)) ** (_BOLD / degree)
         return float(min(wanted, _LONGEST_GROWTH))
 
     def _merged(self, mesh: Mesh, is_quiet: np.ndarray) -> Tree:
@@ -207,7 +205,7 @@ class Stepper:
         field = system.field(fit.weights)
         if last is None or last.better is not None:
             assert system.span is not None
-            degree, previous = self.context.degree + FINER, last and last.better
+            degree, previous = system.mesh.degree + FINER, last and last.better
             other = self.system(system.mesh.tree, degree, system.span, previous, system.parameters)
             other, weights = dataclasses.replace(other, sizes=system.sizes), fit.weights
             weights = np.pad(

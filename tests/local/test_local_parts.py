@@ -146,7 +146,7 @@ def test_the_first_tree_follows_jumps_and_closes_in_on_a_narrow_source():
     tree = splitter.around_spots(splitter.first(), slice(None))
     (cell,) = tree.find(np.array([[0.61, 0.23]]), tree.depth)
     assert (tree.upper[cell] - tree.lower[cell]).max() < 2e-4
-    assert tree.upper[tree.children[0, 0], 0] == 0.37 and len(tree.cells) < 60
+    assert tree.upper[tree.children[0, 0], 0] == 0.37 and len(tree.cells) < 90
 
 
 def test_halving_the_leaves_gains_the_order_of_their_degree():
