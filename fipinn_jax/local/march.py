@@ -100,7 +100,7 @@ class March:
             parameters,
             min(share * context.rule.aim, _ROUGHEST),
             context.first_values[1],
-            self._plan(),
+            self._plan(context.degree),
         )
 
     def again(self, state: Marching, parameters: np.ndarray) -> Marching:
