@@ -4,7 +4,7 @@ Each is imported when it is needed, so that a run waits for one kind's libraries
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,12 +15,15 @@ from fipinn_jax.errors import InputError
 from fipinn_jax.local.settings import Local
 from fipinn_jax.problem.reading import for_leaves
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.solver.moving import Chart, Moved, MovingFinder
 from fipinn_jax.solver.seam import Finder
 from fipinn_jax.solver.settings import Settings
 from fipinn_jax.terms.field import Field
 
 
 def finder_for(problem: Statement, settings: Settings) -> Finder:
+    if problem.moving:
+        return cast(Finder, MovingFinder(problem.moving, finder_for(problem.solved, settings)))
     if isinstance(settings.network, Local):
         from fipinn_jax.local.finder import LocalFinder
 
@@ -38,17 +41,19 @@ def prepared(
     if not isinstance(settings.network, Local):
         finder_for(problem, settings).refuse_unsuited()  # before any slow analysis
         is_graded = settings.general.grading
-        return treated(
-            problem, find_places(problem, grading=is_graded) if places is None else places
-        )
+        found = find_places(problem.solved, grading=is_graded) if places is None else places
+        return treated(problem, found)
     if reason := why_not_local(problem):
         raise InputError(f"network: local cannot serve {reason}. Use network=mlp.")
     problem = for_leaves(problem)
-    return treated(problem, bare_places(problem) if places is None else places)
+    return treated(problem, bare_places(problem.solved) if places is None else places)
 
 
 def field_reader(problem: Statement, network: Any) -> Callable[[Mapping[str, Any]], Field]:
     """What makes a field of what its `stored` gave."""
+    if problem.moving:
+        chart, read_still = Chart(problem.moving), field_reader(problem.solved, network)
+        return lambda content: Moved(chart, read_still(content))
     if isinstance(network, Local):
         from fipinn_jax.local.cuts import Cutter
         from fipinn_jax.local.field import LocalField
@@ -77,5 +82,5 @@ def fingerprint(problem: Statement, network: Any) -> list[float]:
     from fipinn_jax.networks.ansatz import Ansatz
     from fipinn_jax.networks.foreign import ForeignCore
 
-    core = Ansatz(problem, network).core
+    core = Ansatz(problem.solved, network).core
     return core.fingerprint if isinstance(core, ForeignCore) else []

@@ -9,6 +9,7 @@ from fipinn_jax.analysis.misreadings import misreadings
 from fipinn_jax.analysis.posedness import posedness_warnings
 from fipinn_jax.errors import InputError, warnings_among
 from fipinn_jax.geometry.sets import Located
+from fipinn_jax.language.units import spoken
 from fipinn_jax.problem.frames import doubts
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.symbolic.elsewhere import Elsewhere, outermost
@@ -23,7 +24,7 @@ _MISMATCH = 1e-6
 
 def check_problem(problem: Statement) -> list[str]:
     """Raise `InputError` if the problem cannot be trained; otherwise return the warnings."""
-    rng, domain = np.random.default_rng(0), problem.domain
+    problem, rng, domain = problem.solved, np.random.default_rng(0), problem.domain
     if len(problem.interior.draw_latent(rng, 16)) < 16:
         key = "holes" if domain.region is None else "region"
         raise InputError(
@@ -75,7 +76,8 @@ def _at(problem: Statement, found: Located) -> dict[sp.Expr, np.ndarray]:
 
 
 def describe_point(problem: Statement, point: np.ndarray) -> str:
-    return ", ".join(f"{n} = {x:.6g}" for n, x in zip(problem.domain.names, point, strict=True))
+    pairs = zip(problem.domain.names, point, strict=True)
+    return ", ".join(f"{name} = {spoken(x, problem.units.get(name))}" for name, x in pairs)
 
 
 def _check_values(problem: Statement, term: Term, found: Located) -> None:

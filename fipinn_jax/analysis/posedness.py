@@ -37,8 +37,10 @@ class _Row(NamedTuple):
 
 
 def posedness_warnings(problem: Statement) -> Iterator[str]:
-    if any(not entry.is_text for entry in problem.typed) or not len(
-        inner := boundary.inner_points(problem.domain)
+    if (
+        problem.fewer
+        or any(not entry.is_text for entry in problem.typed)
+        or not len(inner := boundary.inner_points(problem.domain))
     ):
         return
     with np.errstate(all="ignore"):

@@ -45,6 +45,8 @@ class _Remedy(NamedTuple):
 def treated(problem: Statement, places: Sequence[Place]) -> Statement:
     if not places:
         return problem
+    if problem.moving:
+        return problem.solving(treated(problem.solved, places))
     if all(own.get("bare") for own in places):
         shaping = _shaping(problem, [own for own in places if own["kind"] == "source"])
         points = [own for own in places if own["kind"] != "layer"]

@@ -98,7 +98,7 @@ def _lines(problem: Statement) -> Iterator[str]:
         place = _where(problem, entry)
         yield f"  {entry.name}: {text}" + (f", where {place}" if place else "")
     conditions = [e for e in problem.typed if e.kind == "condition"]
-    sides = boundary.sides(problem.domain)
+    sides = [] if problem.moving else boundary.sides(problem.domain)
     for side in sides[:_MOST_SIDES]:
         found = {e.name: holds(problem.domain, e.where, side.points, side) for e in conditions}
         names = [
@@ -128,4 +128,9 @@ def _where(problem: Statement, entry: Entry) -> str:
             [*filter(None, [{"once": "it holds once"}.get(outline or "", outline)]), *parts]
         )
 
-    return " or ".join(one(*place) for place in entry.where.places)
+    fixed = " or ".join(one(*place) for place in entry.where.places)
+    if not entry.phase:
+        return fixed
+    x, (front, side) = problem.domain.names[problem.domain.space_axes[0]], entry.phase
+    phase = f"{x} {'<=>'[side + 1]} {formula_text(problem, front)}"
+    return f"{phase} and {fixed}" if fixed else phase

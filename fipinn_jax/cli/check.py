@@ -27,7 +27,10 @@ def _check(file: str) -> None:
     from fipinn_jax.problem.reading import read_file
 
     problem = read_file(file)
-    print("\n".join(understood(treated(problem, find_places(problem, grading=True)))), flush=True)
+    print(
+        "\n".join(understood(treated(problem, find_places(problem.solved, grading=True)))),
+        flush=True,
+    )
     if not why_not_local(problem):
         print("network=local can serve this problem, and is usually much quicker.", flush=True)
     warnings = check_problem(problem)

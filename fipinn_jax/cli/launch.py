@@ -213,6 +213,10 @@ def _own_files(flags: Sequence[str], texts: Sequence[str]) -> list[str]:
     return texts
 
 
+_QUANTITY = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)? +[^,'\"]*[\^(\[]", re.I)
+"""A number with a unit that Hydra's grammar would refuse, such as 2 cm^2/s."""
+
+
 def _parsed(text: str) -> Override:
     key, _, value = text.partition("=")
     is_quoted = re.fullmatch(r"""('[^']*'|"[^"]*")(,.*)?|.*,('[^']*'|"[^"]*")""", value)
@@ -225,6 +229,8 @@ def _parsed(text: str) -> Override:
         is_bare = not (value.isascii() or is_quoted or value.startswith(("[", "{")))
         parts = [value] if "(" in value else value.split(",")
         text = f"{_escaped(key)}={','.join(map(_quoted, parts)) if is_bare else value}"
+    elif key.lstrip("+").startswith("problem.") and _QUANTITY.match(value):
+        text = f"{key}={','.join(map(_quoted, value.split(',')))}"
     try:
         return OverridesParser.create().parse_overrides([text])[0]
     except HydraException:

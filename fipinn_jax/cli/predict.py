@@ -65,7 +65,6 @@ def _predict(options: argparse.Namespace) -> None:
 
     from fipinn_jax.analysis.checks import describe_point
     from fipinn_jax.api import load
-    from fipinn_jax.language.expressions import parse_number
     from fipinn_jax.report.export import export
     from fipinn_jax.runs.outputs import varying_outputs
     from fipinn_jax.runs.verdict import distrust
@@ -75,14 +74,17 @@ def _predict(options: argparse.Namespace) -> None:
         solution = load(options.run)
     problem, shape, fixed = solution._problem, None, dict[str, float]()
     for name, _, text in (part.partition("=") for entry in options.set for part in _split(entry)):
-        value = parse_number(f"--set {name}", text, problem.scope)
+        value = _value(f"--set {name}", name.strip(), text, problem)
         fixed |= dict.fromkeys(_members("--set", name.strip(), problem), value)
     if options.grid is None:
         remarks: Remarks = []
         free = [name for name in solution.coordinates if name not in fixed]
         if not free:
             raise InputError("--set: it leaves no coordinate for the table. Use --grid NAME=VALUE.")
-        table = read_table("points", options.points, free, remarks=remarks) | fixed
+        given = read_table("points", options.points, free, remarks=remarks)
+        if problem.units:
+            given.convert("points", problem.units)
+        table = {**given, **fixed}
         points = np.column_stack(np.broadcast_arrays(*(table[n] for n in solution.coordinates)))
         for remark in warnings_among(remarks):
             _warn(remark)
@@ -121,7 +123,20 @@ def _predict(options: argparse.Namespace) -> None:
             columns = {name: np.where(outside, np.nan, values) for name, values in columns.items()}
     if solution.status != "converged" and not distrust(solution.result):
         _warn(f"the run did not converge ({solution.status}).")
-    export(options.output, dict(zip(solution.coordinates, points.T, strict=True)), columns, shape)
+    places = dict(zip(solution.coordinates, points.T, strict=True))
+    export(options.output, _as_asked(problem, places), _as_asked(problem, columns), shape)
+
+
+def _as_asked(problem: "Statement", columns: dict[str, "np.ndarray"]) -> dict[str, "np.ndarray"]:
+    """In the units that the problem's `units` name, which the headers then state."""
+    from fipinn_jax.language.units import NO_UNIT, labelled
+
+    asked = {name: problem.units[name] for name in problem.source.section("units")}
+    asked = {f"error_{name}": unit.of_differences for name, unit in asked.items()} | asked
+    return {
+        labelled(name, asked.get(name)): asked.get(name, NO_UNIT).from_si(values)
+        for name, values in columns.items()
+    }
 
 
 def _protect_inputs(options: argparse.Namespace) -> None:
@@ -134,6 +149,16 @@ def _protect_inputs(options: argparse.Namespace) -> None:
         raise InputError("--output: that file belongs to the run. Choose another name.")
     if any(has_same_content(options.output, table) for table in (options.run / DATA).glob("*")):
         raise InputError("--output: that file is one of the problem's tables. Choose another name.")
+
+
+def _value(key: str, name: str, text: str, problem: "Statement") -> float:
+    """A bare number is in SI."""
+    from fipinn_jax.language.expressions import parse_number
+    from fipinn_jax.problem.units import check_given
+
+    value = parse_number(key, text, problem.scope)
+    check_given(problem, key, text, problem.units.get(name))
+    return value
 
 
 def _members(key: str, name: str, problem: "Statement") -> list[str]:
@@ -186,8 +211,6 @@ def _split(text: str) -> list[str]:
 def _grid_ticks(text: str, problem: "Statement") -> list["np.ndarray"]:
     import numpy as np
 
-    from fipinn_jax.language.expressions import parse_number
-
     window = problem.domain.window if problem.domain.is_bounded else problem.reference.window
     ranges = {
         name: [*ends, 101.0] for name, *ends in zip(problem.domain.names, *window, strict=True)
@@ -195,7 +218,7 @@ def _grid_ticks(text: str, problem: "Statement") -> list["np.ndarray"]:
     # A bare count comes first, so that it does not undo a named range.
     for part in sorted(_split(text), key=lambda part: "=" in part):
         name, _, body = (piece.strip() for piece in part.rpartition("="))
-        numbers = [parse_number("--grid", piece, problem.scope) for piece in body.split(":")]
+        numbers = [_value("--grid", name, piece, problem) for piece in body.split(":")]
         if name and len(numbers) in (1, 3):
             own = numbers if len(numbers) == 3 else [*numbers, *numbers, 1]
             ranges |= dict.fromkeys(_members("--grid", name, problem), own)

@@ -46,6 +46,15 @@ class Patch(NamedTuple):
     volume: Any
 
 
+class Sheet(NamedTuple):
+    """A part of an outline likewise, with its outward normal by axis."""
+
+    limits: Sequence[tuple[Any, float, float]]
+    place: dict[int, Any]
+    normal: dict[int, Any]
+    area: Any
+
+
 class Shape(abc.ABC):
     """A shape in some of the coordinates, extended unchanged along the others."""
 
@@ -77,6 +86,12 @@ class Shape(abc.ABC):
         self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
     ) -> list[Patch]:
         """For an integral along the coordinates `own`, by axis. It has three `spare` variables."""
+
+    @abc.abstractmethod
+    def sheets(
+        self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
+    ) -> list[Sheet]:
+        """The same for an integral over its outline."""
 
     @abc.abstractmethod
     def crossings(self, starts: np.ndarray, runs: np.ndarray) -> Crossings:
@@ -176,6 +191,18 @@ class Box(Shape):
         ends = [(x, float(self.lower[axis]), float(self.upper[axis])) for axis, x in own.items()]
         return [Patch(ends, {}, 1)]
 
+    def sheets(
+        self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
+    ) -> list[Sheet]:
+        ends = {
+            axis: (x, float(self.lower[axis]), float(self.upper[axis])) for axis, x in own.items()
+        }
+        return [
+            Sheet([ends[i] for i in ends if i != axis], {axis: value}, {axis: 2 * end - 1}, 1)
+            for axis, end, value in self.faces
+            if axis in own
+        ]
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Body(Shape):
@@ -266,6 +293,19 @@ class Ball(Body):
             direction, volume = [sin(b) * cos(a), sin(b) * sin(a), cos(b)], s**2 * sin(b)
         return [Patch(limits, _from_center(self.axes, self.center, s, direction), volume)]
 
+    def sheets(
+        self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
+    ) -> list[Sheet]:
+        if not self.is_curved:
+            return Box(*self.extent(self.axes.max() + 1)).sheets(own, spare, arithmetic)
+        ((limits, place, volume),), (s, *_) = self.patches(own, spare, arithmetic), spare
+        place = {axis: at.subs(s, self.radius) for axis, at in place.items()}
+        normal = {
+            i: (place[i] - at) / self.radius
+            for i, at in zip(place, self.center.tolist(), strict=True)
+        }
+        return [Sheet(limits[1:], place, normal, volume.subs(s, self.radius))]
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Polygon(Body):
@@ -343,6 +383,20 @@ class Polygon(Body):
             found.append(Patch([(s, 0, 1), (a, 0, 1)], place, area * s))
         return found
 
+    def sheets(
+        self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
+    ) -> list[Sheet]:
+        found, axes = [], self.axes.tolist()
+        for start, run in zip(self.vertices, self.edges, strict=True):
+            length, place = math.hypot(*run), _from_center(self.axes, start, spare[0], run.tolist())
+            normal = np.sign(self.signed_area) * run[::-1] * [1, -1] / length
+            found.append(
+                Sheet(
+                    [(spare[0], 0, 1)], place, dict(zip(axes, normal.tolist(), strict=True)), length
+                )
+            )
+        return found
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Polar(Body):
@@ -393,6 +447,23 @@ class Polar(Body):
         s, a, _ = spare
         place = _from_center(self.axes, self.center, s, [arithmetic.cos(a), arithmetic.sin(a)])
         return [Patch([(s, 0, self.radius(a)), (a, 0, 2 * math.pi)], place, s)]
+
+    def sheets(
+        self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
+    ) -> list[Sheet]:
+        a = spare[1]
+        cos, sin, radius, slope = (
+            arithmetic.cos(a),
+            arithmetic.sin(a),
+            self.radius(a),
+            self.slope(a),
+        )
+        length, place = (
+            (radius**2 + slope**2) ** 0.5,
+            _from_center(self.axes, self.center, radius, [cos, sin]),
+        )
+        normal = (radius * cos + slope * sin) / length, (radius * sin - slope * cos) / length
+        return [Sheet([(a, 0, 2 * math.pi)], place, dict(zip(place, normal, strict=True)), length)]
 
 
 def split_unit_interval(shares: np.ndarray, along: Values) -> tuple[Any, Values]:

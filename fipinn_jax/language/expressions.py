@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from fipinn_jax.errors import FormulaError, InputError, suggest
 from fipinn_jax.language.functions import FUNCTIONS, OPERATORS, canonical
-from fipinn_jax.language.grammar import Node, tree
-from fipinn_jax.language.scope import Scope, subscripts_spelt_out
+from fipinn_jax.language.grammar import Node, as_text, tree
+from fipinn_jax.language.scope import Region, Scope, subscripts_spelt_out
 from fipinn_jax.language.slips import slips, value_for_place
 from fipinn_jax.language.tokens import CROSS, DOT, LAPLACE, Token, clean, tokens
+from fipinn_jax.language.units import is_unit_name, mixed_name
 from fipinn_jax.symbolic import algebra, imaginary, vectors
 from fipinn_jax.symbolic.algebra import MAX_ORDER, applied, checked, has_unknown
-from fipinn_jax.symbolic.elsewhere import At
+from fipinn_jax.symbolic.elsewhere import At, Extreme
 from fipinn_jax.symbolic.integrals import between
 from fipinn_jax.symbolic.nodes import Exp, Jump, Step
 from fipinn_jax.symbolic.vectors import Value, describe
@@ -28,6 +30,8 @@ _PI = dict.fromkeys(["pi", "Pi", "PI", "\u03c0"], sp.Float(math.pi))
 _NORMAL, _IDENTITY = ("n", "normal"), ("I", "Id", "eye", "identity")
 _SIDES = {"inside": {-1: 1}, "outside": {1: 1}, "jump": {1: 1, -1: -1}}
 _FIXED = ("constants", "parameters", "eigenvalue", "complex")
+_NUMBERS = ("constants", "coordinates", "ranges", "parameters", "materials", "region", "holes")
+_MOST_TERMS = 1000
 _ARITHMETIC = ("+", "-", "*", "/")
 
 
@@ -53,9 +57,16 @@ def parse_value(key: str, text: Any, scope: Scope, *, is_side: bool = False) -> 
             raise FormulaError(f"expected a number or a formula, got {str(text)[:40]}.")
         if len(str(text)) > MAX_LENGTH:
             raise FormulaError(f"over {MAX_LENGTH} characters. Split it into definitions.")
+        if key.startswith(_NUMBERS) and (
+            name := mixed_name(clean(str(text)), lambda own: bool(scope.declared(own)))
+        ):
+            number, _, unit = clean(str(text)).partition(" ")
+            raise FormulaError(
+                f"'{name}' is declared, so it is not the unit. For the unit, write {number} [{unit}]."
+            )
         root, text = syntax(text, scope), clean(str(text))
-        value = _each(checked, (meaning := _Meaning(scope, key)).of(root))
-        scope.remarks.extend(slips(key, tokens(text, meaning.is_known), value, scope))
+        value = _each(checked, (meaning := Meaning(scope, key)).of(root))
+        scope.remarks.extend(slips(key, meaning.tokens(text), value, scope))
         if (
             root.kind == "compare"
             and not key.endswith("where")
@@ -72,8 +83,8 @@ def syntax(text: Any, scope: Scope) -> Node:
     """The tree of a formula that `parse_value` has accepted."""
     if isinstance(text, list):
         return Node("list", tuple(syntax(entry, scope) for entry in text))
-    meaning, text = _Meaning(scope), clean(str(text))
-    return tree(text, tokens(text, meaning.is_known), meaning.is_function)
+    meaning, text = Meaning(scope), clean(str(text))
+    return tree(text, meaning.tokens(text), meaning.is_function)
 
 
 def parse(key: str, text: Any, scope: Scope) -> sp.Expr:
@@ -102,6 +113,12 @@ def split_equation(key: str, text: Any) -> tuple[str, str]:
         for sign in re.finditer(r"(?<![<>!=])==?(?!=)", text)
         if text.count("(", 0, sign.start()) <= text.count(")", 0, sign.start())
     ] or list(re.finditer("=", text))[:1] * (text.count("(") != text.count(")"))
+    if not signs and len(sides := re.split("(<=|>=)", text)) == 3:
+        low, high = (own.strip() for own in (sides[::2] if sides[1] == "<=" else sides[::-2]))
+        raise InputError(
+            f"{key}: an inequality is no equation. For an obstacle, write min(a, {high} - ({low})) = 0, "
+            "where a = 0 is the equation that holds away from it."
+        )
     if len(signs) != 1:
         raise InputError(f"{key}: an equation needs exactly one '='. Write it as 'left = right'.")
     return text[: signs[0].start()].strip(), text[signs[0].end() :].strip()
@@ -129,10 +146,19 @@ def _each(function: Callable[..., sp.Expr], value: Value) -> Value:
     )
 
 
-class _Meaning:
+class Meaning:
+    """Gives the nodes of one formula their values."""
+
     def __init__(self, scope: Scope, key: str = "") -> None:
         self.scope, self.key = scope, key
         self.member: int | None = None
+
+    def tokens(self, text: str) -> list[Token]:
+        def kind_of(name: str) -> str | None:
+            declared = self.scope.declared(name)
+            return declared and self.scope.kinds.get(declared, "index")
+
+        return tokens(text, self.is_known, kind_of)
 
     def is_function(self, name: str) -> bool:
         declared = self.scope.declared(name)
@@ -160,6 +186,9 @@ class _Meaning:
         match kind:
             case "number":
                 return algebra.number(value)
+            case "quantity":
+                self.scope.units_seen.append(value.unit)
+                return algebra.number(value.in_si)
             case "name":
                 return self.lookup(value)
             case "group":
@@ -334,7 +363,9 @@ class _Meaning:
                 value_for_place(self.key, label, value, arguments[0], given[0], scope)
             )
         if is_field and not any(map(has_unknown, given)):
-            return _each(lambda part: At.of(part, self.moves(label, arguments, given)), value)
+            return _each(
+                lambda part: At.of(part, self.moves(label, value, arguments, given)), value
+            )
         if (
             len(given) == 1
             and not is_named
@@ -354,10 +385,18 @@ class _Meaning:
             )
         raise FormulaError(f"'{label}' is not a function. Write {label} alone, or {label}*(...).")
 
+    def along(self, value: Value, count: int) -> list[sp.Symbol]:
+        """The coordinates that so many arguments stand for: all, or those that a value has."""
+        every = self.scope.arguments
+        own = [x for x in every if any(part.has(x) for part in np.ravel(value))]
+        unknowns = set().union(*(part.atoms(AppliedUndef) for part in np.ravel(value)))
+        is_fewer = any(not set(every) <= set(unknown.args) for unknown in unknowns)
+        return own if is_fewer and count == len(own) else every
+
     def moves(
-        self, label: str, arguments: Sequence[Node], given: Sequence[sp.Expr]
+        self, label: str, value: Value, arguments: Sequence[Node], given: Sequence[sp.Expr]
     ) -> dict[sp.Symbol, sp.Expr]:
-        scope, along = self.scope, self.scope.arguments
+        scope, along = self.scope, self.along(value, len(given))
         names = [argument.value if argument.kind == "named" else "" for argument in arguments]
         groups = scope.groups
         order = f"{label}({', '.join(groups)})"
@@ -404,7 +443,17 @@ class _Meaning:
             raise FormulaError(f"unknown function '{typed}'. docs/problem-files.md lists them all.")
         if name == "sinc" and not token.from_module:
             raise FormulaError("sinc can be read in two ways. Write sin(x)/x, or sin(pi*x)/(pi*x).")
+        if name in ("max", "min") and self.is_extreme(typed, nodes):
+            return self.extreme(1 if name == "max" else -1, nodes)
         _count(typed, nodes, OPERATORS.get(name) or FUNCTIONS[name].counts)
+        if name == "sum" and len(nodes) > 1:
+            return self.over_index(nodes)
+        if name == "mean" or (name == "integral" and len(nodes) == 2 and self.is_place(nodes[1])):
+            integrate = self.region(*nodes[1:]).integrate
+            whole = integrate(sp.Integer(1)) if name == "mean" else 1
+            if whole == 0:
+                raise FormulaError("the place of this mean holds no points. Check it.")
+            return _each(lambda part: integrate(part) / whole, self.of(nodes[0]))
         if name in ("sum", "prod"):
             return self.over_family(name, nodes[0])
         if name == "integral":
@@ -426,9 +475,73 @@ class _Meaning:
             raise FormulaError("delta takes a formula of the coordinates, as in delta(x - 1).")
         return applied(FUNCTIONS[name].build, *given)
 
+    def is_place(self, node: Node) -> bool:
+        """A declared name keeps its meaning, though a place have that name too."""
+        if node.kind == "named":
+            return True
+        name = node.value.text if node.kind == "name" else ""
+        return name in self.scope.places and not self.scope.declared(name)
+
+    def region(self, node: Node | None = None) -> Region:
+        if self.scope.region is None:
+            raise FormulaError("a constant cannot be taken over a place. Make it an output.")
+        if node is None:
+            return self.scope.region("", None)
+        if not self.is_place(node):
+            name = as_text(node)
+            raise FormulaError(f"'{name}' is not a place. {suggest(name, self.scope.places)}")
+        if node.kind == "named":
+            return self.scope.region("", as_text(node))
+        return self.scope.region(node.value.text, self.scope.places[node.value.text])
+
+    def is_extreme(self, typed: str, nodes: Sequence[Node]) -> bool:
+        is_whole_word = typed.lower() in ("maximum", "minimum")
+        return is_whole_word and (len(nodes) == 1 or (len(nodes) == 2 and self.is_place(nodes[1])))
+
+    def extreme(self, sign: int, nodes: Sequence[Node]) -> sp.Expr:
+        if not self.key.startswith(("outputs", "formula")) and self.key:
+            raise FormulaError("an extreme over a place belongs in 'outputs'. Move it there.")
+        if (inner := self.scalar(nodes[0])).has(imaginary.UNIT):
+            raise FormulaError("a complex value has no extreme. Take its abs, re or im.")
+        self.scope.searched.append(self.region(*nodes[1:]))
+        return Extreme(algebra.without_marks(inner), sign, len(self.scope.searched) - 1)
+
+    def binding(self, name: str, is_index: bool) -> "Meaning":
+        """Within a sum or an integral over that name."""
+        if name in self.scope.coordinates:
+            return self
+        own = sp.Integer(1) if is_index else sp.Symbol(f"##{name}")
+        return Meaning(self.scope.extended({name: own}), self.key)
+
+    def over_index(self, nodes: Sequence[Node]) -> Value:
+        name = nodes[1].value.text if len(nodes) == 4 and nodes[1].kind == "name" else None
+        if name is None or self.scope.declared(name):
+            raise FormulaError("write sum(f, m, first, last), with a new name for m.")
+        first, last = (self.scalar(node) for node in nodes[2:])
+        if not (first.is_Integer and last.is_Integer and last - first < _MOST_TERMS):
+            raise FormulaError(
+                f"a sum runs between whole numbers, over {_MOST_TERMS} terms at most."
+            )
+        terms, size = [], 0
+        for index in range(int(first), int(last) + 1):
+            terms.append(
+                Meaning(self.scope.extended({name: sp.Integer(index)}), self.key).of(nodes[0])
+            )
+            size += sum(algebra.measure(part)[0] for part in np.ravel(terms[-1]))
+            if size > algebra.MAX_NODES:
+                raise FormulaError("this sum is too large once written out. Take fewer terms.")
+        return (
+            np.vectorize(sp.Add, [object])(*terms)[()]
+            if terms and np.ndim(terms[0])
+            else sp.Add(*terms)
+        )
+
     def diff(self, nodes: Sequence[Node]) -> Value:
+        return functools.reduce(self.differentiate, self.directions(nodes[1:]), self.of(nodes[0]))
+
+    def directions(self, nodes: Sequence[Node]) -> list[sp.Symbol]:
         along: list[sp.Symbol] = []
-        listed = [own.parts if own.kind == "list" else [own] for own in nodes[1:]]
+        listed = [own.parts if own.kind == "list" else [own] for own in nodes]
         for node in (part for parts in listed for part in parts):
             entry = self.scalar(node)
             if entry in self.scope.coordinates.values():
@@ -441,7 +554,7 @@ class _Meaning:
                 )
         if len(along) > MAX_ORDER:
             raise FormulaError(algebra.TOO_HIGH)
-        return functools.reduce(self.differentiate, along, self.of(nodes[0]))
+        return along
 
     def integral(self, nodes: Sequence[Node]) -> Value:
         scope = self.scope
@@ -458,7 +571,8 @@ class _Meaning:
         if variable is None and (len(nodes) == 2 or (name and scope.declared(name))):
             raise FormulaError(
                 f"'{name}' is not a coordinate. Integrate along one of "
-                f"{', '.join(scope.coordinates)}, or give a new name with limits: "
+                f"{', '.join(scope.coordinates)}, over a place "
+                f"({', '.join(list(scope.places)[:6])}), or give a new name with limits: "
                 "integral(f, s, from, to)."
             )
         if len(nodes) < 4:
@@ -466,9 +580,8 @@ class _Meaning:
         limits = [self.scalar(node) for node in nodes[2:]]
         if any(map(has_unknown, limits)):
             raise FormulaError("the limits of an integral cannot hold an unknown.")
-        inner = self
-        if variable is None:
-            inner = _Meaning(scope.extended({name: (variable := sp.Symbol(f"##{name}"))}), self.key)
+        inner = self if variable is not None else self.binding(name, is_index=False)
+        variable = variable or inner.scope.values[name]
         return _each(lambda part: between(part, variable, *limits), inner.of(nodes[0]))
 
     def operator(self, name: str, given: list[Value]) -> Value:
@@ -565,6 +678,8 @@ def _hint(name: str, known: dict[str, Value]) -> str:
     """A suggestion must not be valid and mean something else."""
     if name == "e":
         return "Write exp(1), or declare it."
+    if is_unit_name(name) and len(name) > 1:
+        return f"A unit follows a number, as in (1 {name})*pi or 2 [{name}]. Or declare it."
     if name in ("i", "j"):
         return f"Declare it; for the imaginary unit, add 'complex: {name}'."
     if name[1:] in known and has_unknown(sp.Add(*np.ravel(known[name[1:]]))) and name[0] == "d":

@@ -130,11 +130,13 @@ FUNCTIONS: dict[str, Function] = {
 }
 OPERATORS = {
     **dict.fromkeys(["laplacian", "grad", "div"], range(1, 3)),
-    **dict.fromkeys(["sum", "prod", "curl", "transpose", "trace", "sym", "norm"], range(1, 2)),
+    **dict.fromkeys(["prod", "curl", "transpose", "trace", "sym", "norm"], range(1, 2)),
     **dict.fromkeys(["re", "im", "conj"], range(1, 2)),
     **dict.fromkeys(["dot", "cross", "outer", "inner"], range(2, 3)),
     "diff": range(2, 7),
     "integral": range(1, 5),
+    "sum": range(1, 5),
+    "mean": range(1, 3),
 }
 """What acts on whole formulas, with how many arguments it takes."""
 

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 from fipinn_jax.errors import FormulaError
 from fipinn_jax.language.tokens import CROSS, DOT, LAPLACE, NABLA, PARTIAL, ROOT, Token
+from fipinn_jax.language.units import Unit
 
 MAX_NESTING = 30
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
@@ -28,11 +29,40 @@ _COMPARISONS = ("<", "<=", ">", ">=")
 
 
 class Node(NamedTuple):
-    """`kind` is an operator, or one of: number, name, group, list, call, apply, named, prime."""
+    """`kind` is an operator, or: number, quantity, name, group, list, call, apply, named, prime."""
 
     kind: str
     parts: tuple["Node", ...] = ()
     value: Any = None
+
+
+class Quantity(NamedTuple):
+    in_si: float
+    unit: Unit
+    text: str
+
+
+def as_text(node: Node) -> str:
+    """Near enough to how it was typed, for messages."""
+    kind, parts, value = node
+    inner = [as_text(own) for own in parts]
+    match kind:
+        case "number":
+            return f"{value:g}"
+        case "name" | "quantity":
+            return str(value.text)
+        case "call" | "laplace":
+            return f"{value.text if kind == 'call' else 'laplacian'}({', '.join(inner)})"
+        case "apply":
+            return f"{inner[0]}({', '.join(inner[1:])})"
+        case "group" | "list":
+            return ("({})" if kind == "group" else "[{}]").format(", ".join(inner))
+        case "prime":
+            return inner[0] + "'" * int(value)
+        case "named":
+            return f"{value} = {inner[0]}"
+    sign = value[0] if kind == "compare" else kind
+    return "-" * (kind == "negative") + (sign if sign in "*/^" else f" {sign} ").join(inner)
 
 
 def tree(text: str, tokens: list[Token], is_function: Callable[[str], bool]) -> Node:
@@ -196,6 +226,11 @@ class _Reader:
     def primary(self) -> Node:
         token = self.next
         if self.take("number"):
+            if token.unit is not None:
+                return Node(
+                    "quantity",
+                    value=Quantity(float(token.text), token.unit, self.since(self.at - 1)),
+                )
             return Node("number", value=float(token.text))
         if self.take("name", "counted"):
             if self.is_function(token.text) or (token.from_module and self.next.kind == "("):

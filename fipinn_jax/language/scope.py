@@ -3,14 +3,26 @@
 import dataclasses
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
 
 from fipinn_jax.errors import Remarks
+from fipinn_jax.geometry.sets import PointSet
+from fipinn_jax.language.units import Unit
 from fipinn_jax.symbolic.vectors import Space, Value
 
 _LOWERED = str.maketrans({"\u2093": "_x", "\u209c": "_t", "\u1d63": "_r", "\u2099": "_n"})
+
+
+class Region(NamedTuple):
+    """A place that a formula is summed or searched over."""
+
+    integrate: Callable[[sp.Expr], sp.Expr]
+    where: PointSet
+    test: sp.Expr
+    """One at those points of the set that belong to it."""
+    codimension: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +40,15 @@ class Scope:
     """Along one coordinate, or over all space."""
     beside: Callable[[sp.Expr, int], sp.Expr] | None = None
     """A formula just behind (-1) or ahead (1) of a point, along its normal."""
+    region: Callable[[str, str | None], Region] | None = None
+    """From a name and its `where`; the whole domain if that is None."""
+    places: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    """The `where` of each name that stands for a place."""
+    table_units: Mapping[str, Sequence[Unit | None]] = dataclasses.field(default_factory=dict)
+    """Of each table's argument and values."""
+    searched: list[Region] = dataclasses.field(default_factory=list)
+    """The places of the extremes that formulas have asked for."""
+    units_seen: list[Unit] = dataclasses.field(default_factory=list)
     remarks: Remarks = dataclasses.field(default_factory=list)
     """Parsing adds to them."""
     used: set[str] = dataclasses.field(default_factory=set)

@@ -51,7 +51,7 @@ def _units(key: str, tokens: Sequence[Token], scope: Scope) -> Iterator[str]:
     """In `2 h`, a declared h is a factor and not the hour."""
     is_formula = key.startswith(_FORMULA_SECTIONS) and not key.endswith("where")
     words = [token for token in tokens if token.kind not in "+-"]
-    if is_formula or [token.kind for token in words[:2]] != ["number", "name"]:
+    if is_formula or words[0].unit or [token.kind for token in words[:2]] != ["number", "name"]:
         return
     number, name = words[:2]
     if key.startswith("conditions") and words[2].kind != "end":
@@ -61,7 +61,7 @@ def _units(key: str, tokens: Sequence[Token], scope: Scope) -> Iterator[str]:
         product = f"{float(number.text):g}*{name.text}"
         yield (
             f"{key}: '{name.text}' looks like a unit, but is read as your constant. If you mean "
-            f"that, write {product}; otherwise give the number alone, in the problem's units."
+            f"that, write {product}; for the unit, {product.replace('*', ' [')}]."
         )
 
 

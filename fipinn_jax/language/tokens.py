@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from fipinn_jax.errors import FormulaError
+from fipinn_jax.language.units import Unit, unit_after
 
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2014", "-")
@@ -37,12 +38,13 @@ _TEX_SPACING = ("left", "right", "mathrm", "operatorname", ",", ";", "!", " ", "
 
 class Token(NamedTuple):
     kind: str
-    """"number", "name", "end", or the sign itself."""
+    """"number", "name", "end", or the sign itself. A number with a unit is in SI."""
     text: str
     start: int
     end: int
     from_module: bool = False
     """Whether it was written as in `np.sinc`, which settles what it means."""
+    unit: Unit | None = None
 
 
 def clean(text: str) -> str:
@@ -50,10 +52,59 @@ def clean(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY).split())
 
 
-def tokens(text: str, is_known: Callable[[str], bool]) -> list[Token]:
-    """A name that `is_known` is never taken apart."""
-    found = [token for match in _PATTERN.finditer(text) for token in _tokens(match, is_known)]
+def tokens(
+    text: str,
+    is_known: Callable[[str], bool],
+    kind_of: Callable[[str], str | None] = lambda _: None,
+) -> list[Token]:
+    """A name that `is_known` is never taken apart. `kind_of` gives the section that declares it."""
+    found, at = list[Token](), 0
+
+    def is_free(name: str, end: int) -> bool:
+        """Whether it can only be a unit. Three names, and %, may be operators too."""
+        rest = text[end:].lstrip()
+        if kind_of(name) or len(_name_parts(name, is_known)) > 1:
+            return False
+        if name in ("%", "min", "sec", "d"):
+            follows = {"%": r"[-+\w(\[{|.]", "d": r"[\w(^]|/ ?\(?d"}.get(
+                name, r"[\w(\[{|]|\^ ?\d+ ?[(\w]"
+            )
+            return not re.match(follows, rest) or bool(re.match(r"(and|or)\b", rest))
+        return not is_known(name)
+
+    def is_variable(name: str) -> bool:
+        return kind_of(name) not in (None, "constants")
+
+    while match := _PATTERN.match(text, at):
+        found += _tokens(match, is_known)
+        at = match.end()
+        if match.lastgroup in ("number", "fraction") and (
+            own := unit_after(text, at, is_free, is_variable)
+        ):
+            found[-1:], at = _with_unit(found, *own), own[1]
     return [*found, Token("end", "", len(text), len(text))]
+
+
+def _with_unit(found: list[Token], unit: Unit, end: int) -> list[Token]:
+    """What takes the place of the last token, a number."""
+    *before, number = found
+    kinds = ["(", "(", *(own.kind for own in before[-2:])]
+    is_signed = kinds[-1] in "+-" and kinds[-2] not in ("number", "name", ")", "]", "}", "'", "!")
+    if kinds[-2 if is_signed else -1] == "^":  # as in 10^-3 m
+        factor = Token("number", repr(unit.scale), number.end, end, unit=unit)
+        if not unit.offset:
+            return [number, Token("*", "*", number.end, number.end), factor]
+    if kinds[-2:] == ["number", "/"] and not (before[-2].unit or unit.text.startswith("/")):
+        top, bottom = (f"{float(own.text):g}" for own in (before[-2], number))
+        raise FormulaError(
+            f"'{top}/{bottom} {unit.text}' can be read in two ways. Write ({top} {unit.text})/{bottom} "
+            f"or {top}/({bottom} {unit.text})."
+        )
+    # The sign of -5 degC is applied to the whole, so the offset must come out positive.
+    offset = -unit.offset if is_signed and kinds[-1] == "-" else unit.offset
+    return [
+        number._replace(text=repr(float(number.text) * unit.scale + offset), end=end, unit=unit)
+    ]
 
 
 def _tokens(match: re.Match[str], is_known: Callable[[str], bool]) -> Iterator[Token]:

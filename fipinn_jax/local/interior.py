@@ -170,7 +170,7 @@ class Interior:
             return np.ones_like(self.units)
         rates = _responses(self._system, reading, lambda partial: line.axis in partial)
         shares = rates * self.units[:, None] / (responses @ self.units[..., None])
-        return np.asarray(np.nan_to_num(shares).max(1))
+        return np.where(self._system.laws.varies.all(1), np.nan_to_num(shares).max(1), 1)
 
     def _moments(self, slopes: list[np.ndarray]) -> Float[np.ndarray, "leaves rows columns"]:
         laws, patches = self._system.laws, self._patches

@@ -28,7 +28,7 @@ def joints(system: System, units: Units, inertia: Units) -> Iterator[Block]:
     would carry it along undamped.
     """
     laws, mesh = system.laws, system.mesh
-    further = [(u, 0) for u in range(len(laws.problem.unknowns), len(laws.varies))]
+    further = [(u, 0) for u in np.flatnonzero(~laws.varies.all(1)).tolist()]
     for patches, is_within in _inner_surfaces(mesh):
         # Between materials the problem's own terms speak for its unknowns.
         if jumps := _jumps(laws.orders[:, patches.axis]) if is_within else further:

@@ -112,7 +112,7 @@ class Laws:
         given = [*parameters, *values] if problem.is_observed else []
         self.symbols = Symbols(coordinates, normals, [*unknowns, *stand_ins.values()], given)
         self.varies = np.ones((len(self.symbols.unknowns), len(coordinates)), bool)
-        for i, own in enumerate(self.further, len(unknowns)):
+        for i, own in enumerate([*unknowns, *self.further]):
             self.varies[i] = [x in varies_with(own, coordinates) for x in coordinates]
         named = {own: stand_in for own, stand_in in stand_ins.items() if own.is_Symbol}
         lowered = [
@@ -149,9 +149,9 @@ class Laws:
         for _, (unknown, partial) in self.equations.reads:
             counts = np.bincount(np.array(partial, int), minlength=found.shape[1])
             found[unknown] = np.maximum(found[unknown], counts)
-        for _, formula in self.conditions if self.further else ():
+        for _, formula in self.conditions:
             for part in formula.expression.atoms(sp.Derivative):
-                if (i := self.symbols.unknowns.index(part.expr)) >= len(self.problem.unknowns):
+                if not self.varies[i := self.symbols.unknowns.index(part.expr)].all():
                     found[i] = np.maximum(
                         found[i], [*map(part.variables.count, self.symbols.coordinates)]
                     )
@@ -180,7 +180,11 @@ class Laws:
         """A place in the domain, along the axes that a formula does not vary with."""
         coordinates, point = self.problem.symbols.coordinates, inner_points(self.problem.domain)[0]
         varying = varies_with(formula, coordinates)
-        return {i: float(point[i]) for i, x in enumerate(coordinates) if x not in varying}
+        found = {x: float(at) for x, at in zip(coordinates, point, strict=True)}
+        for node in outermost(formula):  # best where it reads, so that it ties no far leaves
+            if isinstance(node, At):
+                found |= {x: float(at) for x, at in node.moves.items() if at.is_Number}
+        return {i: found[x] for i, x in enumerate(coordinates) if x not in varying}
 
     def _definition(self, node: Elsewhere) -> Term:
         pins, coordinates = self.anywhere(node), self.problem.symbols.coordinates

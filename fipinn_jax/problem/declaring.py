@@ -15,9 +15,11 @@ from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.sets import PointSet
 from fipinn_jax.language.expressions import blaming, parse, parse_number, parse_value
 from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.units import Unit
 from fipinn_jax.problem.constants import read_constants, read_materials
 from fipinn_jax.problem.domains import check_name, name_list, read_domain
 from fipinn_jax.problem.interfaces import beside
+from fipinn_jax.problem.regions import region, region_names
 from fipinn_jax.problem.source import Source
 from fipinn_jax.problem.statement import Declared
 from fipinn_jax.symbolic import imaginary
@@ -31,9 +33,12 @@ from fipinn_jax.terms.formulas import Symbols
 _LARGEST_TOLERANCES = {"tolerance": 1, "epsilon_r": np.inf, "epsilon_p": 1}
 
 
-def declare(source: Source, remarks: Sequence[str], by_name: bool) -> Declared:
+def declare(
+    source: Source, remarks: Sequence[str], by_name: bool, has_units: bool = False
+) -> Declared:
+    """Only a problem that `has_units` takes notice of those of its tables."""
     spec, fitted = source.spec, source.section("parameters")
-    fixed = _with_tables(source, Scope(remarks=[*remarks]))
+    fixed = _with_tables(source, Scope(remarks=[*remarks]), has_units)
     fixed = named(fixed, "ranges", source.section("ranges"))
     fixed = named(fixed, "complex", [spec["complex"]] if spec.get("complex") else [])
     constants = [*(["dim"] if "dim" in spec else []), *source.section("constants")]
@@ -64,10 +69,20 @@ def declare(source: Source, remarks: Sequence[str], by_name: bool) -> Declared:
     symbols = Symbols(
         coordinates_of(domain),
         [sp.Symbol(f"#n_{name}") for name in domain.names],
-        [sp.Function(f"#{name}")(*coordinates_of(domain)) for name in unknowns],
+        [
+            sp.Function(f"#{form.format(name)}")(*_arguments(name, own, domain))
+            for name, own in source.arguments.items()
+            for form in forms
+        ],
         [sp.Symbol(name) for name in parameters],
     )
-    scope = _in_space(plain, domain, symbols, families, has_sides="materials" in spec)
+    scope = _in_space(
+        plain,
+        domain,
+        symbols,
+        families,
+        has_sides="materials" in spec or any(source.arguments.values()),
+    )
     materials, layered = read_materials(spec, fixed, scope, domain)
     outlines = [material.indicator for material in materials.values()]
     integrate = functools.partial(
@@ -75,6 +90,11 @@ def declare(source: Source, remarks: Sequence[str], by_name: bool) -> Declared:
     )
     scope = dataclasses.replace(scope, integrate=integrate)
     scope = scope.extended({x.name: x for x in symbols.parameters} | layered)
+    places, over = (
+        region_names(source, domain, materials),
+        functools.partial(region, domain, scope, materials),
+    )
+    scope = dataclasses.replace(scope, places=places, region=over)
     scope = _with_unknowns(scope, source, symbols)
     source = source._replace(tolerances=_tolerances(spec, plain))
     exact = _exact(source, scope, symbols)
@@ -94,13 +114,25 @@ def named(scope: Scope, section: str, names: Iterable[str]) -> Scope:
     return dataclasses.replace(scope, kinds=kinds)
 
 
-def _with_tables(source: Source, scope: Scope) -> Scope:
+def _with_tables(source: Source, scope: Scope, has_units: bool) -> Scope:
     scope, tables = named(scope, "tables", source.section("tables")), {}
+    units: dict[str, list[Unit | None]] = {
+        name: [] for name in source.section("tables") if has_units
+    }
     for name, entry in source.section("tables").items():
         key, arguments = f"tables.{name}", _likely_arguments(source, name)
-        rows = read_curve(key, source.files.get(key, entry), name, arguments, scope.remarks)
+        given = source.files.get(key, entry)
+        rows = read_curve(key, given, name, arguments, scope.remarks, units.get(name))
         tables[name] = Table.of(name, rows)
-    return dataclasses.replace(scope, tables=tables)
+    return dataclasses.replace(scope, tables=tables, table_units=units)
+
+
+def _arguments(name: str, given: Sequence[str] | None, domain: Domain) -> list[sp.Symbol]:
+    """The coordinates of an unknown. Every unknown depends on the ranges."""
+    for own in given or ():
+        check_choice(f"unknowns.{name}", own, domain.names)
+    each = enumerate(coordinates_of(domain))
+    return [x for axis, x in each if given is None or x.name in given or axis in domain.ranges]
 
 
 def _likely_arguments(source: Source, table: str) -> list[str]:

@@ -1,5 +1,6 @@
 """The equations and conditions of a problem file, each as real scalar residuals with a place."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
@@ -8,8 +9,16 @@ import sympy as sp
 
 from fipinn_jax.errors import InputError, check_keys
 from fipinn_jax.geometry.sets import PointSet
-from fipinn_jax.language.expressions import blaming, difference, parse_value, split_equation
-from fipinn_jax.problem.statement import Declared, Entry
+from fipinn_jax.geometry.sides import inner_points
+from fipinn_jax.language.expressions import (
+    blaming,
+    difference,
+    parse_number,
+    parse_value,
+    split_equation,
+)
+from fipinn_jax.language.tokens import clean
+from fipinn_jax.problem.statement import Declared, Entry, Phase
 from fipinn_jax.problem.where import once, pinned_set, read_where
 from fipinn_jax.symbolic import algebra, imaginary
 from fipinn_jax.symbolic.elsewhere import At, Elsewhere, outermost, varies_with
@@ -20,12 +29,16 @@ Kind = Literal["equation", "condition"]
 def read_entries(problem: Declared, kind: Kind) -> Iterator[Entry]:
     for name, entry in problem.source.section(f"{kind}s").items():
         key, where = f"{kind}s.{name}", problem.interior if kind == "equation" else None
+        phase = None
         if isinstance(entry, Mapping):
             check_keys(key, entry, ["where", "equation"], ["equation"])
-            if entry.get("where") is not None:
+            phase, text = _phase(problem, f"{key}.where", entry.get("where"))
+            if text is not None:
                 where = read_where(
-                    f"{key}.where", entry["where"], problem.domain, problem.scope, problem.materials
+                    f"{key}.where", text, problem.domain, problem.scope, problem.materials
                 )
+            elif phase:
+                where = PointSet(problem.domain)
             entry = entry["equation"]
         if callable(entry):
             from fipinn_jax.terms.callables import PythonResidual  # and with it JAX
@@ -33,16 +46,50 @@ def read_entries(problem: Declared, kind: Kind) -> Iterator[Entry]:
             function = PythonResidual(
                 key, entry, problem.domain.dimension, list(problem.parameters)
             )
-            yield Entry(name, kind, where or _no_place(key), function)
+            yield Entry(name, kind, where or _no_place(key), function, None, phase)
             continue
         for suffix, left, right in _scalar_equations(problem, key, entry):
             residual, own = left - right, where
             if not algebra.has_unknown(residual):
                 raise InputError(f"{key}: no unknown appears in it. Use one, or remove the entry.")
+            if own is problem.interior:
+                own = _spanned(problem, residual)
             if own is None:
                 own, here = _placed(problem, key, residual)
                 left, right = left.xreplace(here), right.xreplace(here)
-            yield Entry(name + suffix, kind, own, left - right, (left, right))
+            yield Entry(name + suffix, kind, own, left - right, (left, right), phase)
+
+
+def _phase(problem: Declared, key: str, text: Any) -> tuple[Phase | None, Any]:
+    """The part of a `where` that compares the coordinate with an unknown, and the rest."""
+    fronts = {
+        name: own
+        for name, own in zip(problem.unknowns, problem.symbols.unknowns, strict=True)
+        if own in problem.fewer and name in re.findall(r"\w+", clean(str(text)))
+    }
+    if not fronts:
+        return None, text
+    (name, front), domain = next(iter(fronts.items())), problem.domain
+    if len(domain.space_axes) != 1 or not front.has(problem.scope.time or sp.Dummy()):
+        raise InputError(
+            f"{key}: a moving front needs one space coordinate and a time, and an unknown of "
+            "time alone, as s(t). Map the shape to a fixed one by hand."
+        )
+    (axis,) = domain.space_axes
+    x, plain = domain.names[axis], re.sub(rf"\b{name} ?\( ?\w+ ?\)", name, clean(str(text)))
+    parts = [own.strip() for own in re.split(r"\band\b|&&?", plain)]
+    own = next(own for own in parts if name in re.findall(r"\w+", own))
+    rest = " and ".join(other for other in parts if other is not own) or None
+    words = [word.strip() for word in re.split(r"[<>]=?|==?", own)]
+    words = words[::-1] if ">" in own else words
+    if {x, name} <= set(words) and not {"<", ">"} <= set(own):
+        side = (words.index(x) - words.index(name)) * bool({"<", ">"} & set(own))
+        ends = [parse_number(key, end, problem.scope) for end in words if end not in (x, name)]
+        if abs(side) < 2 and np.allclose(ends, domain.window[side > 0][axis], atol=0):
+            return Phase(front, side), rest
+    raise InputError(
+        f"{key}: write a phase as {x} < {name} or {x} > {name}, a front as {x} = {name}."
+    )
 
 
 def components(
@@ -100,7 +147,8 @@ def _placed(
     Returns its set, and the calls that are plain values there.
     """
     coordinates, sums = problem.symbols.coordinates, outermost(residual)
-    if algebra.has_unknown(residual.xreplace({n: sp.Dummy() for n in sums})):
+    plain = residual.xreplace({n: sp.Dummy() for n in sums})
+    if any(plain.has(own) for own in problem.symbols.unknowns if own not in problem.fewer):
         return _no_place(key)
     calls = [
         n for n in sums if isinstance(n, At) and all(place.is_Number for place in n.moves.values())
@@ -109,11 +157,23 @@ def _placed(
         first = min(calls, key=lambda node: [float(place) for place in node.moves.values()])
         pins = {coordinates.index(x): float(place) for x, place in first.moves.items()}
         local = {n: n.inner for n in calls if n.moves == first.moves}
+        if problem.fewer:  # it holds once along what it does not depend on
+            varying = varies_with(residual, coordinates)
+            inner = inner_points(problem.domain)[0].tolist()
+            pins = {i: inner[i] for i, x in enumerate(coordinates) if x not in varying} | pins
         return pinned_set(key, pins, problem.domain), local
     varying = varies_with(residual, coordinates)
-    if varying >= set(problem.scope.arguments) or not residual.has(Elsewhere):
+    if varying >= set(problem.scope.arguments) or not residual.has(Elsewhere, *problem.fewer):
         return _no_place(key)
     return once(problem.domain, [i for i, x in enumerate(coordinates) if x not in varying]), {}
+
+
+def _spanned(problem: Declared, residual: sp.Expr) -> PointSet:
+    """An equation of unknowns with fewer coordinates holds along those that it depends on."""
+    coordinates = problem.symbols.coordinates
+    varying = varies_with(residual, coordinates)
+    others = [i for i, x in enumerate(coordinates) if x not in varying]
+    return once(problem.domain, others) if others and problem.fewer else problem.interior
 
 
 def _no_place(key: str) -> Any:

@@ -14,12 +14,14 @@ from fipinn_jax.errors import InputError, check_choice
 from fipinn_jax.files import conf_folder, encoding_doubts, read_yaml
 from fipinn_jax.language.expressions import blaming, parse_value
 from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.units import Unit
 from fipinn_jax.problem import eigen
 from fipinn_jax.problem.constants import read_constants
 from fipinn_jax.problem.declaring import declare, named
 from fipinn_jax.problem.entries import components, read_entries
 from fipinn_jax.problem.interfaces import find_interfaces, find_seams
 from fipinn_jax.problem.matching import with_interfaces
+from fipinn_jax.problem.moving import with_still_twin
 from fipinn_jax.problem.references import read_reference
 from fipinn_jax.problem.source import read_source
 from fipinn_jax.problem.statement import (
@@ -31,6 +33,7 @@ from fipinn_jax.problem.statement import (
     Typed,
     assembled,
 )
+from fipinn_jax.problem.units import shown_units
 from fipinn_jax.symbolic import algebra
 from fipinn_jax.symbolic.elsewhere import varies_with
 from fipinn_jax.symbolic.nodes import Delta, Step
@@ -49,11 +52,16 @@ def read_problem(
     on_leaves: bool = False,
 ) -> Statement:
     """Data files are looked for in `folder`. For `by_name`, see `read_frame`."""
-    declared = declare(read_source(spec, folder, on_leaves), remarks, by_name)
-    typed = eigen.with_mode(_closed(_typed(declared)))
-    complete = _completed(typed)
-    problem = assembled(complete, complete.entries, Treatment())
-    _check_terms(problem)
+    source = read_source(spec, folder, on_leaves)
+    typed = _typed(declare(source, remarks, by_name))
+    if typed.scope.units_seen and typed.scope.tables:
+        typed = _typed(declare(source, remarks, by_name, has_units=True))
+    complete = _completed(eigen.with_mode(_closed(typed)))
+    if any(entry.phase for entry in complete.typed):
+        problem = with_still_twin(complete)
+    else:
+        problem = assembled(complete, complete.entries, Treatment())
+    _check_terms(problem.solved)
     return problem
 
 
@@ -106,8 +114,9 @@ def _completed(problem: Typed) -> Complete:
     interfaces = find_interfaces(problem)
     interfaces += find_seams(problem.domain, interfaces)
     entries = with_interfaces(problem, interfaces)
-    entries += [*eigen.normalisation(problem), *_observations(problem)]
     outputs, scope = _outputs(problem)
+    units = shown_units(dataclasses.replace(problem, scope=scope))
+    entries += [*eigen.normalisation(problem), *_observations(problem, units)]
     # The test region is a shape, whose sizes know nothing of materials.
     constants = read_constants(
         problem.source.spec,
@@ -122,7 +131,7 @@ def _completed(problem: Typed) -> Complete:
         problem.domain,
         problem.unknowns,
         constants,
-        functools.partial(_table, problem),
+        functools.partial(_table, problem, units),
     )
     return problem.extended(
         Complete,
@@ -131,6 +140,7 @@ def _completed(problem: Typed) -> Complete:
         entries=tuple(entries),
         outputs=outputs,
         reference=reference,
+        units=units,
     )
 
 
@@ -152,18 +162,21 @@ def _outputs(problem: Typed) -> tuple[dict[str, sp.Expr], Scope]:
     return outputs, scope
 
 
-def _table(problem: Declared, key: str) -> dict[str, np.ndarray]:
+def _table(problem: Declared, units: Mapping[str, Unit], key: str) -> dict[str, np.ndarray]:
     """The coordinates and whichever unknowns are in the file, or the columns, under `key`."""
     source = problem.source.files.get(key, problem.source.spec[key])
     if not isinstance(source, Path | Mapping):
         raise InputError(f"{key}: give the path of a table.")
-    return read_table(key, source, problem.domain.names, problem.unknowns, problem.scope.remarks)
+    table = read_table(key, source, problem.domain.names, problem.unknowns, problem.scope.remarks)
+    if problem.scope.units_seen:
+        table.convert(key, units)
+    return table
 
 
-def _observations(problem: Declared) -> Iterator[Entry]:
+def _observations(problem: Declared, units: Mapping[str, Unit]) -> Iterator[Entry]:
     if "observations" not in problem.source.spec:
         return
-    table = _table(problem, "observations")
+    table = _table(problem, units, "observations")
     points = np.column_stack([table[name] for name in problem.domain.names])
     for i, name in enumerate(problem.unknowns):
         if name in table and (known := ~np.isnan(table[name])).any():

@@ -121,7 +121,7 @@ def read_reference(
     domain: Domain,
     unknowns: Sequence[str],
     constants: Scope,
-    read_table: Callable[[str], dict[str, np.ndarray]],
+    read_table: Callable[[str], Mapping[str, np.ndarray]],
 ) -> Reference:
     """Read the keys `exact`, `reference` and `test`."""
     test = check_keys("test", spec.get("test", {}), ["region", "focus"])

@@ -1,10 +1,12 @@
 """The keys of a problem file, in their full spelling, and the data files that they name."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from fipinn_jax.errors import InputError, check_keys
+from fipinn_jax.language.tokens import clean
 from fipinn_jax.problem.domains import mapping, name_list
 from fipinn_jax.problem.spelling import normalised
 
@@ -15,7 +17,7 @@ KEYS = (
     *("region", "holes", "periodic", "prior", "start", "materials", "tables"),
     *("unknowns", "complex", "eigenvalue", "mode", "constants", "parameters", "definitions"),
     *("equations", "conditions", "observations", "outputs"),
-    *("exact", "reference", "test", "tolerance", "epsilon_r", "epsilon_p", "network"),
+    *("exact", "reference", "test", "tolerance", "epsilon_r", "epsilon_p", "network", "units"),
 )
 MAX_ENTRIES = {
     **dict.fromkeys(["unknowns", "equations", "tables", "outputs"], 32),
@@ -55,7 +57,18 @@ class Source(NamedTuple):
     @property
     def unknowns(self) -> list[str]:
         """As declared: a complex unknown is one."""
-        return name_list("unknowns", self.spec["unknowns"])
+        return list(self.arguments)
+
+    @property
+    def arguments(self) -> dict[str, list[str] | None]:
+        """By unknown, the coordinates that it was declared with, if any."""
+        entry = self.spec["unknowns"]
+        words = [entry] if isinstance(entry, str) else name_list("unknowns", entry)
+        # YAML cuts a list at the commas of T(x, t) too.
+        found = re.findall(r"([^\s,()]+|[()])(?:\s*\(([^()]*)\))?", clean(",".join(words)))
+        if repeated := [name for name, _ in found if [own for own, _ in found].count(name) > 1]:
+            raise InputError(f"unknowns: '{repeated[0]}' is already in unknowns. Rename it.")
+        return {name: name_list("unknowns", own) if own else None for name, own in found}
 
     def section(self, key: str) -> Mapping[str, Any]:
         return mapping(key, self.spec.get(key))

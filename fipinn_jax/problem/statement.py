@@ -13,9 +13,12 @@ from fipinn_jax.geometry.sets import PointSet
 from fipinn_jax.geometry.shapes import Shape
 from fipinn_jax.language.expressions import blaming
 from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.units import Unit
 from fipinn_jax.problem.references import Reference
 from fipinn_jax.problem.source import Source
 from fipinn_jax.symbolic import algebra
+from fipinn_jax.symbolic.elsewhere import At
+from fipinn_jax.symbolic.moving import Side, Stretch
 from fipinn_jax.symbolic.pieces import in_pieces, levels_of
 from fipinn_jax.terms.field import Field, values_at
 from fipinn_jax.terms.formulas import Formula, Symbols
@@ -26,6 +29,13 @@ Record = TypeVar("Record")
 
 _LAST_BIT, _ACROSS_A_HAIR = 4e-16, 3e-14
 """Relative errors that no field escapes: rounding, and reading two sides a hair apart."""
+
+
+class Phase(NamedTuple):
+    """The side of a moving front that an entry is typed for."""
+
+    front: sp.Expr
+    side: Side
 
 
 class Entry(NamedTuple):
@@ -39,6 +49,7 @@ class Entry(NamedTuple):
     """An expression, or a `PythonResidual`."""
     sides: tuple[sp.Expr, sp.Expr] | None = None
     """As typed; None for what is not text, or was added by the product."""
+    phase: Phase | None = None
 
     @property
     def key(self) -> str:
@@ -104,6 +115,11 @@ class Declared:
     def domain(self) -> Domain:
         return self.interior.domain
 
+    @property
+    def fewer(self) -> list[sp.Expr]:
+        """The unknowns that lack some coordinates."""
+        return [own for own in self.symbols.unknowns if len(own.args) < self.domain.dimension]
+
     def extended(self, kind: type[Record], **more: Any) -> Record:
         """The next record: all that this one holds, and more."""
         names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
@@ -147,6 +163,8 @@ class Complete(Typed):
     """Observations come last, so that equations and conditions have the same index without them."""
     outputs: Mapping[str, sp.Expr]
     reference: Reference
+    units: Mapping[str, Unit]
+    """By name: what a quantity is shown in. Empty if the problem has no units."""
 
     def lowered(self, key: str, expression: Any, treatment: Treatment, fineness: int = 0) -> Any:
         """An expression of the unknowns as a function of a field. Python functions are that."""
@@ -158,6 +176,16 @@ class Complete(Typed):
             plain = in_pieces(plain, bends, treatment.cuts, self.symbols.parameters)
             if treatment.shaping:
                 plain = plain.xreplace(algebra.substituted(plain, treatment.shaping))
+            if self.fewer and not self.source.on_leaves:
+                # A deep network gives every unknown all coordinates, so it is read at one place.
+                middle = dict(
+                    zip(self.symbols.coordinates, self.domain.center.tolist(), strict=True)
+                )
+                parts = [
+                    *self.fewer,
+                    *(own for own in plain.atoms(sp.Derivative) if own.expr in self.fewer),
+                ]
+                plain = plain.xreplace({own: _read_at(own, middle) for own in parts})
             return Formula(key, plain, self.symbols, fineness)
 
 
@@ -172,6 +200,18 @@ class Statement(Complete):
     terms: tuple[Term, ...]
     wiring: Wiring
     before_treatment: "Statement | None" = None
+    moving: "Moving | None" = None
+
+    @property
+    def solved(self) -> "Statement":
+        """What a finder is given: this problem, unless it has a moving front."""
+        return self if self.moving is None else self.moving.still
+
+    def solving(self, solved: "Statement") -> "Statement":
+        """With another treatment of that."""
+        if self.moving is None:
+            return solved
+        return dataclasses.replace(self, moving=self.moving._replace(still=solved))
 
     @property
     def sampled_terms(self) -> tuple[Term, ...]:
@@ -184,17 +224,32 @@ class Statement(Complete):
 
     def untreated(self) -> "Statement":
         """This problem before its singular places got their inputs and weights."""
-        return self.before_treatment or self
+        return self.solving(self.solved.before_treatment or self.solved)
 
     def formula(self, key: str, expression: Any, fineness: int = 0) -> Any:
         return self.lowered(key, expression, self.wiring.treatment, fineness)
 
     def values_of(self, field: Field, points: Any) -> Any:
         """The unknowns at points given as rows."""
-        if not self.wiring.treatment.shaping:
+        if not self.wiring.treatment.shaping and not self.fewer:
             return values_at(field, points)
         columns = [value.values(field, points.T, points.T) for value in self.wiring.values]
         return namespace(*columns).stack(columns, axis=1)
+
+
+class Moving(NamedTuple):
+    """A problem in coordinates in which its front stands still."""
+
+    still: Statement
+    stretch: Stretch
+    sides: Mapping[str, Side]
+    """The phase of each term."""
+
+
+def _read_at(part: sp.Expr, place: Mapping[sp.Symbol, float]) -> sp.Expr:
+    """Along the coordinates that it lacks."""
+    lacking = [x for x in place if not part.has(x)]
+    return At(part, *lacking, *(place[x] for x in lacking))
 
 
 def assembled(

@@ -17,7 +17,7 @@ def plot(arrays: Mapping[str, Any], notes: Mapping[str, Any]) -> Any:
 
     from fipinn_jax.report import figures, plots
 
-    return figures.solution(plots.Fields(arrays, **notes), pyplot.figure)
+    return figures.solution(plots.Fields.of(arrays, notes), pyplot.figure)
 
 
 def summarise(
@@ -25,4 +25,4 @@ def summarise(
 ) -> str:
     from fipinn_jax.report import plots, run
 
-    return run.summary(result, plots.Fields(arrays, **notes))
+    return run.summary(result, plots.Fields.of(arrays, notes))

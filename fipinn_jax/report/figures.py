@@ -50,7 +50,9 @@ def solution(fields: Fields, new: Callable[..., Figure] = Figure) -> Figure:
         everywhere = np.concatenate([plane.arrays["values"][..., i].ravel() for plane in planes])
         (norm := Normalize()).autoscale(np.ma.masked_invalid(everywhere))
         for axes, plane in zip(panels[columns * i :], planes, strict=False):
-            plots.draw_field(axes, plane, plane.arrays["values"][..., i], name, norm=norm)
+            plots.draw_field(
+                axes, plane, plane.arrays["values"][..., i], fields.titled(name), norm=norm
+            )
         if len(planes) == 1:
             draw_cuts(panels[2 * i + 1], fields, i)
     for axes, stream in zip(panels[columns * len(names) :], streams, strict=True):
@@ -69,7 +71,7 @@ def draw_cuts(axes: Axes, fields: Fields, unknown: int) -> None:
             plots.draw_slice(
                 axes, fields, truth, cut, label=None if order else "reference", **style
             )
-    fields.label(axes, fields.unknowns[unknown])
+    fields.label(axes, fields.titled(fields.unknowns[unknown]))
     if values.ndim == 1:
         plots.draw_outlines(axes, fields)
     if values.ndim == 2 or truth is not None:
@@ -81,13 +83,16 @@ def _maps(
 ) -> Figure:
     figure, panels = page.flowing(len(names[:_MOST_PANELS]))
     for i, (axes, name) in enumerate(zip(panels, names, strict=False)):
-        plots.draw_field(axes, fields, fields.arrays[key][..., i], f"{title} {name}", log=log)
+        plots.draw_field(
+            axes, fields, fields.arrays[key][..., i], f"{title} {fields.titled(name)}", log=log
+        )
     return figure
 
 
 def _points(folder: Path, fields: Fields, result: Mapping[str, Any]) -> Figure:
     """Round by round, as in the paper. A run in windows has all its points in one panel."""
     points, added = plots.read_points(folder, fields.axes)
+    points = fields.shown(points, fields.axes)
     is_kept = (folder / files.ROUNDS).exists() and (
         result.get("leaves") or not result.get("windows")
     )
@@ -101,7 +106,7 @@ def _points(folder: Path, fields: Fields, result: Mapping[str, Any]) -> Figure:
         number, probability = entry["round"], entry["failure_probability"]
         if (boxes := stored.get(f"boxes {number}")) is not None:
             plots.draw_failure(axes, fields, stored[f"failure {number}"], points[:0], points[:0])
-            plots.draw_boxes(axes, fields, boxes)
+            plots.draw_boxes(axes, fields, fields.shown(boxes, fields.axes))
             plots.entitle(
                 axes, f"round {number}: P_F = {probability or 0:.2g}, {entry['leaves']} leaves"
             )
@@ -117,7 +122,7 @@ def _points(folder: Path, fields: Fields, result: Mapping[str, Any]) -> Figure:
 def _errors(fields: Fields, names: list[str]) -> Figure:
     figure, panels = page.flowing(len(names))
     for axes, name in zip(panels, names, strict=True):
-        i, title = fields.unknowns.index(name), f"|error| in {name}"
+        i, title = fields.unknowns.index(name), f"|error| in {fields.titled(name)}"
         if "errors" in fields.arrays:
             plots.draw_field(axes, fields, fields.arrays["errors"][..., i], title, log=True)
             continue

@@ -15,6 +15,7 @@ from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap, LogNorm, No
 from matplotlib.path import Path as Outline
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
+from fipinn_jax.language.units import NO_UNIT, Unit, labelled, spoken
 from fipinn_jax.report.page import plain
 from fipinn_jax.runs import folder as files
 
@@ -43,19 +44,62 @@ class Fields:
     moves_in_space: bool = False
     statement: Sequence[Any] = ()
     parts: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    units: Mapping[str, Unit] = dataclasses.field(default_factory=dict)
+    """What the arrays are in."""
+
+    @classmethod
+    def of(cls, arrays: Mapping[str, np.ndarray], notes: Mapping[str, Any]) -> "Fields":
+        """From what is stored, which is in SI."""
+        units = {name: Unit(*own) for name, own in notes.get("units", {}).items()}
+        found = cls(arrays, **{**notes, "units": units})
+        if found.is_round:  # the angle stays in radians, to be laid on paper
+            units.pop(found.axes[1], None)
+        elif found.layout == "to scale" and found.axes[0] in units:
+            units[found.axes[1]] = units[found.axes[0]]
+        return found._converted()
+
+    def shown(self, values: np.ndarray, names: Sequence[str], *, differences: bool = False) -> Any:
+        """From SI, for an array with the named quantities on its last axis."""
+        units = [self.units.get(name, NO_UNIT) for name in names]
+        offsets = np.array([0.0 if differences else own.offset for own in units])
+        return (values - offsets) / np.array([own.scale for own in units])
+
+    def titled(self, name: str) -> str:
+        return labelled(name, self.units.get(name))
+
+    def _converted(self) -> "Fields":
+        arrays = dict(self.arrays)
+        for key, own in self.arrays.items() if self.units else ():
+            if key == "ticks":
+                arrays[key] = self.shown(own.T, self.axes).T
+            elif key.startswith("ticks "):
+                arrays[key] = self.shown(own, [self.axes[int(key.split()[1])]])
+            elif key in ("outline", "walls", "interfaces", "error_points"):
+                arrays[key] = self.shown(own, self.axes)
+            elif key in ("values", "errors", "estimated_errors", "point_errors"):
+                arrays[key] = self.shown(own, self.unknowns, differences=key != "values")
+            elif key == "outputs":
+                arrays[key] = self.shown(own, self.outputs)
+        return dataclasses.replace(self, arrays=arrays)
 
     @classmethod
     def read(cls, folder: Path) -> "Fields":
         arrays, notes = files.read_arrays(folder / files.FIELDS)
         del notes["format_version"]
-        return cls(arrays, **notes)
+        return cls.of(arrays, notes)
 
     def of_kind(self, kind: str) -> list["Fields"]:
         def arrays(name: str) -> dict[str, np.ndarray]:
             split = ((key.partition("/"), array) for key, array in self.arrays.items())
             return {own: array for (part, _, own), array in split if part == name}
 
-        return [Fields(arrays(n), **own) for n, own in self.parts.items() if n.startswith(kind)]
+        def part(name: str) -> "Fields":
+            notes = {**self.parts[name], "units": self.units}
+            if not notes["axes"]:  # a stream lies on the paper of the main plane
+                notes["axes"] = [self.axes[0]] * 2 if self.is_round else self.axes
+            return Fields(arrays(name), **notes)._converted()
+
+        return [part(name) for name in self.parts if name.startswith(kind)]
 
     @property
     def ticks(self) -> np.ndarray:
@@ -90,7 +134,7 @@ class Fields:
 
     def label(self, axes: Axes, title: str) -> None:
         entitle(axes, f"{title} at {self.section}" if self.section else title)
-        axes.set_xlabel(plain(self.axes[0]))
+        axes.set_xlabel(plain(self.titled(self.axes[0])))
         axes.locator_params(nbins=5)
 
 
@@ -157,7 +201,7 @@ def draw_outlines(axes: Axes, fields: Fields) -> None:
     for key, style in (("walls", "k-"), ("interfaces", "r--")):
         if len(line := fields.arrays.get(key, ())):
             axes.plot(*fields.on_paper(*np.transpose(line)), style, linewidth=1.1)
-    names = fields.axes
+    names = [fields.titled(name) for name in fields.axes]
     if fields.is_round:
         waves = ("cos", "sin") if fields.layout == "disc" else ("sin", "cos")
         names = [f"{names[0]} {wave}({names[1]})" for wave in waves]
@@ -211,7 +255,8 @@ def draw_slice(
 
 
 def cut_name(fields: Fields, cut: int) -> str:
-    return plain(f"{fields.axes[1]} = {fields.ticks[1][cut]:.4g}")
+    unit = fields.units.get(fields.axes[1], NO_UNIT)
+    return plain(f"{fields.axes[1]} = {spoken(unit.to_si(fields.ticks[1][cut]), unit, '.4g')}")
 
 
 def read_points(folder: Path, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -241,7 +286,7 @@ def draw_points(
         )
         if len(edges) > 2:
             colour_bar(axes, dots, label="added after round", ticks=MaxNLocator(integer=True))
-    axes.set(xlabel=plain(fields.axes[0]), ylabel="round")
+    axes.set(xlabel=plain(fields.titled(fields.axes[0])), ylabel="round")
     draw_outlines(axes, fields)
     axes.locator_params(axis="x", nbins=5)
     entitle(axes, title)
@@ -259,7 +304,7 @@ def draw_failure(
         axes.fill_between(along, 0, 1, failure > 1, color=_FAILING(0.15), transform=band)
         for own, height, colour in ((old, 0.02, "0.6"), (new, 0.07, "C0")):
             axes.plot(own[:, 0], height + 0 * own[:, 0], "|", color=colour, transform=band)
-        axes.set(xlabel=plain(fields.axes[0]), ylabel="residual / tolerance")
+        axes.set(xlabel=plain(fields.titled(fields.axes[0])), ylabel="residual / tolerance")
         in_decades(axes.yaxis)
         return
     norm = LogNorm(1, max(float(np.nan_to_num(failure, posinf=0).max()), 10))

@@ -37,6 +37,8 @@ def _set(tree: Tree) -> str:
     match kind:
         case "number":
             return _number(value)
+        case "quantity":
+            return _text("mtext", value[2])
         case "name":
             return _name(value[1])
         case "group" if parts[0][0] == "/":

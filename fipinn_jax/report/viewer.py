@@ -28,12 +28,12 @@ def viewer(frames: Fields, fields: Fields) -> str:
         return files.strict(np.column_stack(fields.on_paper(*fields.arrays[key].T)).astype("f4"))
 
     data = {
-        "axes": frames.axes,
+        "axes": [frames.titled(name) for name in frames.axes],
         "ticks": [frames.arrays[f"ticks {i}"].tolist() for i in range(len(frames.axes))],
         "seen": frames.seen,
         "layout": frames.layout,
         **{key: on_paper(key) for key in ("outline", "walls", "interfaces")},
-        "names": frames.unknowns,
+        "names": [frames.titled(name) for name in frames.unknowns],
         "lows": lows.tolist(),
         "highs": highs.tolist(),
         "shares": base64.b64encode(shares.astype("<f4").tobytes()).decode(),

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from fipinn_jax.analysis.checks import describe_point
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs.checkpoint import Answer
-from fipinn_jax.symbolic.elsewhere import varies_with
+from fipinn_jax.runs.extremes import extreme, resolved
+from fipinn_jax.symbolic.elsewhere import Extreme, varies_with
 from fipinn_jax.symbolic.nodes import Table
 from fipinn_jax.terms.field import Field
 from fipinn_jax.terms.tails import left_out
@@ -34,13 +36,13 @@ def evaluated(
     points: np.ndarray,
     fineness: int = FINENESS,
 ) -> np.ndarray:
-    formula = problem.formula("formula", expression, fineness)
+    formula = problem.formula("formula", resolved(problem, field, expression), fineness)
     # In pieces, so that memory does not grow with the number of points.
     pieces = np.array_split(points, len(points) // (2**13 if formula.is_local else 2**8) + 1)
     return np.concatenate([formula.values(field, part.T, 0 * part.T) for part in pieces])
 
 
-def numbers(problem: Statement, answer: Answer) -> dict[str, dict[str, float | None]]:
+def numbers(problem: Statement, answer: Answer) -> dict[str, dict[str, Any]]:
     """Each output that is one number, and the eigenvalue, with its estimated error.
 
     The better field is integrated by a finer rule, so the error holds the quadrature's too.
@@ -48,16 +50,19 @@ def numbers(problem: Statement, answer: Answer) -> dict[str, dict[str, float | N
     point, varying = problem.domain.center[None], varying_outputs(problem)
     wanted = {name: f for name, f in problem.outputs.items() if name not in varying}
     wanted |= {symbol.name: symbol for symbol in problem.symbols.parameters if problem.mode}
-    found = {}
+    found: dict[str, dict[str, Any]] = {}
     for name, expression in wanted.items():
         (value,) = evaluated(problem, answer.field, expression, point)
         better = (
             answer.better and evaluated(problem, answer.better, expression, point, FINENESS + 1)[0]
         )
-        formula = problem.formula(name, expression, FINENESS)
+        formula = problem.formula(name, resolved(problem, answer.field, expression), FINENESS)
         (beyond,) = left_out(problem.domain, formula, answer.field, point.T, 0 * point.T)
         error = None if better is None else abs(value - better) + beyond
         found[name] = {"value": value, "error": error}
+        if len(nodes := expression.atoms(Extreme)) == 1:
+            place = extreme(problem, answer.field, *nodes)[1]
+            found[name] |= {"point": place, "place": describe_point(problem, place)}
     return found
 
 

@@ -9,6 +9,7 @@ import contourpy
 import numpy as np
 
 from fipinn_jax.arrays import bisected
+from fipinn_jax.language.units import spoken
 from fipinn_jax.problem.statement import Statement
 
 _LINE, _PLANE = 2001, 161
@@ -48,7 +49,11 @@ class Plane:
     @property
     def section(self) -> str:
         names = enumerate(self.problem.domain.names)
-        fixed = [f"{name} = {self.through[a]:.4g}" for a, name in names if a not in self.axes]
+        fixed = [
+            f"{name} = {spoken(self.through[axis], self.problem.units.get(name), '.4g')}"
+            for axis, name in names
+            if axis not in self.axes
+        ]
         return ", ".join(fixed if len(fixed) <= 3 else [fixed[0], "...", fixed[-1]])
 
     @property

@@ -156,8 +156,11 @@ def summary(
         **{key: last.get(key) for key in _DETAILS},
         "divergence": None,
         "outputs": {},
+        "units": {name: list(unit[:3]) for name, unit in setup.problem.units.items()},
+        "time": setup.problem.scope.time and setup.problem.scope.time.name,
         "places": [
-            describe_place(setup.problem, place) for place in setup.problem.wiring.treatment.places
+            describe_place(setup.problem.solved, place)
+            for place in setup.problem.solved.wiring.treatment.places
         ],
         "warnings": list(warnings),
         "versions": _versions(),

@@ -95,6 +95,7 @@ def _joined(
 ) -> tuple[Arrays, Arrays]:
     more = {f"{name}/{key}": a for name, (own, _) in parts.items() for key, a in own.items()}
     notes = {**notes, "parts": {name: own for name, (_, own) in parts.items()}}
+    notes["units"] = {name: unit[:3] for name, unit in problem.units.items()}
     return arrays | more, files.strict({**notes, "statement": list(_statement(problem))})
 
 

@@ -97,7 +97,7 @@ class Setup:
                     file.write(self.problem.source.files[key].read_bytes())
         content = {
             "problem": self.stored_problem(folder),
-            "places": self.problem.wiring.treatment.places,
+            "places": self.problem.solved.wiring.treatment.places,
             "fingerprint": fingerprint(self.problem, self.settings.network),
         }
         settings = objects.storable(self.config)
@@ -158,7 +158,7 @@ class Setup:
                 "problem: it differs from the run's, if only in its order. "
                 "Leave it out, or start a new run."
             )
-        settings, places = configuration.build(config), self.problem.wiring.treatment.places
+        settings, places = configuration.build(config), self.problem.solved.wiring.treatment.places
         problem = self.problem if problem is None else prepared(problem, settings, places)
         return Setup(problem, config, settings).checked()
 

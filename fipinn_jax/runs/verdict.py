@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from fipinn_jax.language.units import NO_UNIT, Unit, spoken
 from fipinn_jax.solver.settings import LARGEST_ERROR_ESTIMATE, ROUNDED_RESIDUAL
 
 Result = Mapping[str, Any]
@@ -28,9 +29,18 @@ def number(value: float | None) -> str:
     return "-" if value is None else f"{value:.2e}"
 
 
+def _unit(result: Result, name: str | None) -> Unit:
+    stored = (result.get("units") or {}).get(name)
+    return Unit(*stored) if stored else NO_UNIT
+
+
+def _time(result: Result, key: str) -> str:
+    return spoken(result[key], _unit(result, result.get("time")))
+
+
 def headline(result: Result) -> str:
     if result.get("blows_up"):
-        return f"DID NOT CONVERGE: the solution blows up at time {result['reached']:.6g}."
+        return f"DID NOT CONVERGE: the solution blows up at time {_time(result, 'reached')}."
     if result["status"] != "converged":
         return _HEADLINES[result["status"]]
     if result["stop"] == "error":
@@ -45,7 +55,9 @@ def distrust(result: Result) -> str | None:
     """One line for whoever opens a run whose own verdict was not to rely on it."""
     is_bad = result["status"] == "diverged" or headline(result).endswith("Do not trust it.")
     if result.get("is_partial"):
-        return f"the run reached time {result['reached']:.6g} only. Beyond that its values are NaN."
+        return (
+            f"the run reached time {_time(result, 'reached')} only. Beyond that its values are NaN."
+        )
     return headline(result) if is_bad else None
 
 
@@ -84,7 +96,7 @@ def _error_lines(result: Result) -> Iterator[str]:
     if doubt := result.get("no_estimate"):
         yield f"No error estimate, so trust no digit unchecked: {doubt['reason']}."
     if result.get("holds_until") is not None:
-        yield f"Errors grow with time. The tolerance holds up to time {result['holds_until']:.6g}."
+        yield f"Errors grow with time. The tolerance holds up to time {_time(result, 'holds_until')}."
     if not (errors := result.get("errors_over_spread")):
         return
     worst, largest = max(errors.values()), result["largest_error"]
@@ -106,16 +118,16 @@ def _error_lines(result: Result) -> Iterator[str]:
 
 def _parameter_lines(result: Result) -> Iterator[str]:
     for name, own in (outputs := result.get("outputs") or {}).items():
-        error = (
-            "no error estimate" if own["error"] is None else f"estimated error {own['error']:.1e}"
-        )
-        yield f"{name} = {math.nan if own['value'] is None else own['value']:.10g} ({error})"
+        unit, error = _unit(result, name), "no error estimate"
+        if own["error"] is not None:
+            error = f"estimated error {spoken(own['error'], unit.of_differences, '.1e')}"
+        value = spoken(math.nan if own["value"] is None else own["value"], unit, ".10g")
+        yield f"{name} = {value} ({error})" + (f", at {own['place']}" if "place" in own else "")
     for name, value in result["parameters"].items():
-        spread = (result.get("standard_errors") or {}).get(name)
+        spread, unit = (result.get("standard_errors") or {}).get(name), _unit(result, name)
         if value is not None and name not in outputs:
-            yield f"Fitted {name} = {value:.6g}" + (
-                f" +- {spread:.2g} (standard error)" if spread else ""
-            )
+            doubt = spread and f" +- {spoken(spread, unit.of_differences, '.2g')} (standard error)"
+            yield f"Fitted {name} = {spoken(value, unit)}{doubt or ''}"
 
 
 def _residual_lines(result: Result) -> Iterator[str]:
@@ -202,7 +214,7 @@ def _advice(result: Result) -> Iterator[str]:
     for name, place in (result.get("pinned") or {}).items():
         yield f"The level of {name} is free, so it was set to 0 at {place}."
     if result.get("reached") is not None and result.get("is_partial"):
-        yield f"Warning: it reached time {result['reached']:.6g}. Beyond that the solution is NaN."
+        yield f"Warning: it reached time {_time(result, 'reached')}. Beyond that the solution is NaN."
     if (
         not loose
         and not result.get("blows_up")

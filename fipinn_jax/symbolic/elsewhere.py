@@ -45,6 +45,9 @@ class At(Elsewhere):
         moves = {x: place for x, place in moves.items() if place != x}
         if not moves or not (inner.atoms(sp.core.function.AppliedUndef) or inner.has(Elsewhere)):
             return inner.xreplace(moves)
+        moves = {x: place for x, place in moves.items() if inner.has(x) or inner.has(At)}
+        if not moves:
+            return inner
         return cls(inner, *moves, *moves.values())
 
     def depends_on(self, coordinates: Sequence[sp.Symbol]) -> set[sp.Symbol]:
@@ -162,6 +165,19 @@ class Total(Elsewhere):
         return (
             sp.Integer(0) if along in self.along else Total(self.inner.diff(along), *self.args[1:])
         )
+
+
+class Extreme(Elsewhere):
+    """Extreme(f, s, i) is the largest f (s = 1) or the smallest (s = -1) in the i-th place.
+
+    It has no nodes: a search finds it, once there is a solution.
+    """
+
+    def depends_on(self, coordinates: Sequence[sp.Symbol]) -> set[sp.Symbol]:
+        return set()
+
+    def _eval_derivative(self, along: sp.Symbol) -> sp.Expr:
+        return sp.Integer(0)
 
 
 def outermost(expression: sp.Expr) -> list[Elsewhere]:

@@ -15,7 +15,8 @@ from fipinn_jax.tables.binary import (
     Sheet,
     read_binary,
 )
-from fipinn_jax.tables.text import Columns, NoHeader, match_names, parse_text
+from fipinn_jax.tables.text import NoHeader, match_names, parse_text
+from fipinn_jax.tables.units import Columns, name_and_unit
 
 HOLDS_DATES = "holds dates or durations, whose unit is unclear. Give numbers, such as seconds."
 _UNREAD = {".xls": ".xlsx", ".ods": ".xlsx", ".pkl": ".npz", ".pickle": ".npz", ".h5": ".npz"}
@@ -39,7 +40,8 @@ def read_table(
     """
     own: Remarks = [] if remarks is None else remarks
     if isinstance(source, Mapping):
-        check_keys(key, source, [*required, *values], required)
+        labels = {name_and_unit(str(label))[0]: None for label in source}
+        check_keys(key, labels, [*required, *values], required)
         table = _from_arrays(key, source, required, values, own)
     else:
         table = columns_of(f"{key}: {source}", content_of(key, source), required, values, own)
@@ -131,14 +133,15 @@ def _from_arrays(
     values: Sequence[str],
     remarks: Remarks,
 ) -> Columns:
-    names, arrays = [*required, *values], dict(arrays)
+    names, labels = [*required, *values], [name_and_unit(str(label)) for label in arrays]
+    arrays = {name: own for (name, _), own in zip(labels, arrays.values(), strict=True)}
     for name in (name for name in list(arrays) if f"re({name})" in names):
         whole = np.asarray(arrays.pop(name))
         arrays |= {f"re({name})": whole.real, f"im({name})": whole.imag}
     stored = list(arrays)
-    found = {
-        name: arrays[stored[i]] for name, i in match_names(place, stored, names, remarks).items()
-    }
+    matched = {name: stored[i] for name, i in match_names(place, stored, names, remarks).items()}
+    found = {name: arrays[own] for name, own in matched.items()}
+    units = {name: dict(labels).get(own, "") for name, own in matched.items()}
     if not set(required) <= set(found) or (values and len(found) == len(required)):
         only = np.asarray(arrays[stored[0]] if len(stored) == 1 else (), object)
         only = only[:, None] if only.ndim == 1 and len(names) == 1 else only
@@ -174,10 +177,12 @@ def _from_arrays(
             raise InputError(
                 f"{place}: '{name}' holds a number that is not finite. Remove that entry."
             )
-    return {name: array.ravel() for name, array in table.items()}
+    return Columns({name: array.ravel() for name, array in table.items()}, units)
 
 
-def _on_grid(place: str, table: Columns, required: Sequence[str]) -> Columns:
+def _on_grid(
+    place: str, table: dict[str, np.ndarray], required: Sequence[str]
+) -> dict[str, np.ndarray]:
     """Values over a grid that is given by its ticks, as MATLAB files often hold them."""
     ticks, rest = (
         [table[name] for name in required],

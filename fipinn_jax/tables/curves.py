@@ -8,18 +8,26 @@ from typing import Any
 import numpy as np
 
 from fipinn_jax.errors import InputError, Remarks, warnings_among
+from fipinn_jax.language.units import Unit
 from fipinn_jax.tables.columns import Content, columns_of, content_of
 from fipinn_jax.tables.text import header_of
+from fipinn_jax.tables.units import name_and_unit
 
 _ROW_NUMBER = re.compile(r"(no|nr|num|number|row|id|idx|index|sample|#|unnamed: \d+)\.?", re.I)
 
 
 def read_curve(
-    key: str, source: Any, name: str, arguments: Sequence[str] = (), remarks: Remarks | None = None
+    key: str,
+    source: Any,
+    name: str,
+    arguments: Sequence[str] = (),
+    remarks: Remarks | None = None,
+    units: list[Unit | None] | None = None,
 ) -> np.ndarray:
     """A function of one variable as two rows: its rising arguments, and its values.
 
-    `arguments` are the names that its first column is likely to have.
+    `arguments` are the names that its first column is likely to have. If a list is given as
+    `units`, the columns are converted to SI, and the two units that they had are added to it.
     """
     said: Remarks = [] if remarks is None else remarks
     place = f"{key}: {source}" if isinstance(source, Path) else key
@@ -28,6 +36,8 @@ def read_curve(
     is_ordered = not (isinstance(source, Path) and isinstance(content, Mapping))
     pair = _chosen(place, names, name, arguments, is_ordered, said)
     table = columns_of(place, content, pair[:1], pair[1:], said)
+    if units is not None:
+        units += map(table.convert(key).get, pair)
     if remarks is None:
         warnings_among(said)
     rows = np.unique(np.column_stack([table[n] for n in pair])[~np.isnan(table[pair[1]])], axis=0).T
@@ -60,7 +70,9 @@ def _typed(key: str, source: Any, name: str) -> Mapping[str, Any]:
 def _column_names(content: Content, likely: Sequence[str]) -> list[str]:
     if isinstance(content, Mapping):
         sizes = {
-            name: np.size(np.asarray(array, object)) if isinstance(array, list) else np.size(array)
+            name_and_unit(name)[0]: np.size(np.asarray(array, object))
+            if isinstance(array, list)
+            else np.size(array)
             for name, array in content.items()
         }
         return [name for name, size in sizes.items() if size > 1] or list(content)

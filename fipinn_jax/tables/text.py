@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fipinn_jax.errors import InputError, Remarks
+from fipinn_jax.tables.units import Columns
 
 _HEADER_SEARCH = 50
 _DELIMITERS = (";", "\t", ",", "|", " ")
@@ -32,9 +33,9 @@ _CHUNK = 2**16
 _ENOUGH_CELLS = 20_000
 """Of those that follow a cell which proves the decimal mark, so many are searched for the other."""
 _LONGEST_HEADER = 2**17
+_UNITS = re.compile(r"(?<=[\w)])(?: *\[([^][]*)\]|(?: +|(?<!\bre)(?<!\bim))\(([^()]*)\))")
 
 Line = tuple[int, str]
-Columns = dict[str, np.ndarray]
 
 
 class NoHeader(InputError):
@@ -62,7 +63,28 @@ def parse_text(
         raise InputError(f"{place}: a cell is far too long. Check its quotation marks.") from None
     if not len(table):
         raise InputError(f"{place}: no rows under the header. Add at least one.")
-    return dict(zip(layout.columns, table.T, strict=True))
+    units = _stated_units([line for _, line in top[: layout.start]], [*layout.columns])
+    return Columns(dict(zip(layout.columns, table.T, strict=True)), units)
+
+
+def _stated_units(above: Sequence[str], names: Sequence[str]) -> dict[str, str]:
+    """In brackets after a name, or in a row under the header."""
+    for depth, delimiter in itertools.product((1, 2)[: len(above)], _DELIMITERS):
+        header = above[-depth][:_LONGEST_HEADER].lstrip("#% ")
+        columns = match_names("", _names(header, delimiter), names, [])
+        if len(columns) < len(names):
+            continue
+        if depth == 2:
+            cells = [re.sub(r"^[\[(](.*)[\])]$", r"\1", c) for c in _split(above[-1], delimiter)]
+        else:
+            # A unit may hold the delimiter, so it goes through the split as digits.
+            coded = _UNITS.sub(lambda own: f"\1{(own[1] or own[2] or '').encode().hex()}\1", header)
+            cells = [
+                bytes.fromhex([*cell.split("\1"), ""][1]).decode()
+                for cell in _split(re.sub(r" *@ *\w+=[^\s,;]+", "", coded), delimiter)
+            ]
+        return {name: cells[i].strip() for name, i in columns.items() if i < len(cells)}
+    return {}
 
 
 def _numbers(
@@ -231,8 +253,7 @@ def _names(line: str, delimiter: str) -> list[str]:
 
     The brackets of re(u) and im(u) are part of the name.
     """
-    units = r"(?<=[\w)])(?: *\[[^][]*\]|(?: +|(?<!\bre)(?<!\bim))\([^()]*\))"
-    bare = re.sub(units, "", line[:_LONGEST_HEADER].lstrip("#% "))
+    bare = _UNITS.sub("", line[:_LONGEST_HEADER].lstrip("#% "))
     return _split(re.sub(r"(?<! ) *@ *\w+=[^\s,;]+(, \w+=[^\s,;]+)*", "", bare), delimiter)
 
 

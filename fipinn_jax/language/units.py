@@ -1,0 +1,234 @@
+"""Units as people type them. Which words are units is decided here; pint gives their values.
+
+Pint knows many more, such as `alpha` and `c`, which would turn a forgotten constant into a number.
+It is imported only once a unit is found.
+"""
+
+import functools
+import math
+import re
+import unicodedata
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from fipinn_jax.errors import FormulaError
+
+BASE = "kg", "m", "s", "K", "A", "mol", "cd"
+Dimension = tuple[float, ...]
+"""The power of each of `BASE`."""
+PLAIN: Dimension = (0.0,) * len(BASE)
+
+_BY_PINT = "mass", "length", "time", "temperature", "current", "substance", "luminosity"
+_PREFIXED = "m|g|s|A|K|mol|N|Pa|J|W|V|ohm|Ohm|\u03a9|S|F|H|T|Wb|C|Hz|L|l|M|eV|Wh|Ah|bar|cal|rad"
+_WORDS = (
+    "met(er|re)|gram|second|ampere|kelvin|mole|newton|pascal|joule|watt|volt|ohm|siemens|farad|"
+    "henry|tesla|weber|coulomb|hertz|lit(er|re)"
+)
+_PLAIN_WORDS = (
+    "minute|hour|day|week|year|mile|yard|pound|tonne|degree|radian|gallon|micron|poise|angstrom"
+)
+_OTHERS = (
+    "min|sec|h|hr|d|yr|in|inch|inches|ft|foot|feet|yd|mi|lb|lbf|lbm|kip|oz|slug|psi|ksi|atm|mmHg|"
+    "torr|Torr|BTU|Btu|hp|gal|deg|degC|degF|degR|delta_degC|delta_degF|celsius|fahrenheit|cP|cSt|"
+    "mph|rpm|ppm|ppb|percent|cd|mD|darcy|\u00c5|\u00b0[CF]?|%"
+)
+_KNOWN = re.compile(
+    rf"[fpnu\u03bcmcdhkMGT]?({_PREFIXED})|(nano|micro|milli|centi|kilo|mega|giga)?({_WORDS})s?|"
+    rf"({_PLAIN_WORDS})s?|{_OTHERS}"
+)
+_SPELT = {"\u00b0C": "degC", "\u00b0F": "degF", "\u00b0": "deg", "%": "percent", "Ohm": "ohm"}
+_SPELT |= {"lbm": "lb", "Torr": "torr", "mD": "millidarcy", "\u00c5": "angstrom"}
+_SCALES = "degC", "degF", "celsius", "fahrenheit"
+_RAISED = "[\u207b\u207a]?[\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+"
+_NAME = re.compile(
+    r"\u00b0 ?[CF]\b|[\u2103\u2109\u00b0%]|(?:(?![\u00b9\u00b2\u00b3\u2070-\u2079])[^\W\d])+"
+)
+_POWER = re.compile(
+    rf"(?: ?(?:\^|\*\*) ?(?:[({{]([-+]?[\d.]+)(?:/(\d+))?[)}}]|([-+]?\d+(?:\.\d+)?)))|({_RAISED})|"
+    r"(-?\d)(?![\d.]|[eE][-+\d])"
+)
+_JOINT = re.compile(r" ?([*/\u00b7\u00d7])(?!\*) ?|(\.)(?=[^\W\d])| ")
+
+
+class Unit(NamedTuple):
+    """A number in this unit is `scale` times as much in SI, plus `offset`."""
+
+    text: str
+    scale: float
+    offset: float
+    dimension: Dimension = PLAIN
+
+    def to_si(self, values: Any) -> Any:
+        return values * self.scale + self.offset
+
+    def from_si(self, values: Any) -> Any:
+        return (values - self.offset) / self.scale
+
+    @property
+    def of_differences(self) -> "Unit":
+        return self._replace(offset=0.0)
+
+
+NO_UNIT = Unit("", 1.0, 0.0)
+
+
+class _Run(NamedTuple):
+    """Names of units with their powers, and where their text ends."""
+
+    powers: list[tuple[str, float]]
+    end: int
+
+
+def spoken(value: float, unit: Unit | None, form: str = ".6g") -> str:
+    """A value in SI, as text in a unit."""
+    unit = unit or NO_UNIT
+    return f"{unit.from_si(value):{form}} {unit.text}".rstrip()
+
+
+def labelled(name: str, unit: Unit | None) -> str:
+    return f"{name} [{unit.text}]" if unit and unit.text else name
+
+
+def is_unit_name(name: str) -> bool:
+    return bool(_KNOWN.fullmatch(_normal(name)))
+
+
+def unit_of(text: str) -> Unit:
+    """A text that is nothing but a unit."""
+    text = text.strip()
+    if text in ("", "1", "-"):
+        return Unit(text, 1.0, 0.0, PLAIN)
+    run = _product(text, 0, is_unit_name)
+    if run is None or run.end < len(text):
+        raise FormulaError(
+            f"'{text[:40]}' is not a unit. docs/problem-files.md lists the spellings."
+        )
+    return _valued(text, tuple(run.powers))
+
+
+def unit_after(
+    text: str, start: int, is_free: Callable[[str, int], bool], is_variable: Callable[[str], bool]
+) -> tuple[Unit, int] | None:
+    """The unit of the number that ends at `start`, if it has one, and where that unit ends.
+
+    `is_free` says whether a name that ends at some place has no other meaning there.
+    """
+    first = start + text.startswith(" ", start)
+    if text.startswith("[", first) and (close := text.find("]", first)) > 0:
+        inner = text[first + 1 : close].strip()
+        run = _product(inner, 0, lambda name: is_unit_name(name) and not is_variable(name))
+        is_whole = run is not None and run.end == len(inner)
+        return (_valued(inner, tuple(run.powers)), close + 1) if run and is_whole else None
+    ends = {match[0]: match.end() for match in reversed(list(_NAME.finditer(text, first)))}
+    run = _product(text, first, lambda name: is_unit_name(name) and is_free(name, ends[name]))
+    if run is None:
+        return None
+    own = text[first : run.end]
+    if own in ("C", "F"):
+        word = "coulomb" if own == "C" else "farad"
+        raise FormulaError(f"the unit {own} can be read in two ways. Write deg{own} or {word}.")
+    return _valued(own, tuple(run.powers)), run.end
+
+
+def mixed_name(text: str, is_declared: Callable[[str], bool]) -> str | None:
+    """A declared name within what looks like one number with its unit, as K is in `5 W/K`."""
+    number = re.match(r"[-+]?[\d.]+(?:[eE][-+]?\d+)? ?", text)
+    run = number and _product(text, number.end(), is_unit_name)
+    if not run or run.end < len(text):
+        return None
+    declared = [name for name, _ in run.powers if is_declared(name)]
+    return declared[0] if 0 < len(declared) < len(run.powers) else None
+
+
+def in_words(dimension: Dimension) -> str:
+    """In SI's base units, or by a derived unit where that is shorter."""
+
+    def spelt(named: str, powers: Dimension) -> str:
+        pairs = [(named, 1.0)] * bool(named) + list(zip(BASE, powers, strict=True))
+        above, below = (
+            [n if abs(p) == 1 else f"{n}^{abs(p):.3g}" for n, p in pairs if sign * p > 1e-9]
+            for sign in (1, -1)
+        )
+        return "/".join([" ".join(above) or "1", *below])
+
+    derived = {"": (), "N": (1, 1, -2), "Pa": (1, -1, -2), "J": (1, 2, -2), "W": (1, 2, -3)}
+    derived["V"] = 1, 2, -3, 0, -1
+    choices = [
+        spelt(name, tuple(a - b for a, b in zip(dimension, (*own, *PLAIN), strict=False)))
+        for name, own in derived.items()
+    ]
+    return min(choices, key=len)
+
+
+def _normal(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).replace(" ", "")
+
+
+def _product(text: str, start: int, accepts: Callable[[str], bool]) -> _Run | None:
+    """The longest product of units from a place on. It may begin with `1/` or `/`."""
+    lead = re.compile(r"(1 ?)?/ ?").match(text, start)
+    if (run := _factor(text, lead.end() if lead else start, accepts)) is None:
+        return None
+    powers, end, is_below = [(n, -p if lead else p) for n, p in run.powers], run.end, bool(lead)
+    while (joint := _JOINT.match(text, end)) and (run := _factor(text, joint.end(), accepts)):
+        if is_below and joint[1] != "/":
+            before, after = text[start:end], text[joint.end() : run.end]
+            top, _, bottom = before.rpartition("/")
+            raise FormulaError(
+                f"the unit '{text[start : run.end]}' can be read in two ways. Write "
+                f"{top}/({bottom}*{after}) or ({before})*{after}."
+            )
+        is_below = joint[1] == "/"
+        powers, end = powers + [(n, -p if is_below else p) for n, p in run.powers], run.end
+    if len(powers) > 1 and ("mK", -1) in powers:
+        raise FormulaError(
+            "below the line, mK can be read in two ways. Write (m*K), or millikelvin."
+        )
+    return _Run(powers, end)
+
+
+def _factor(text: str, start: int, accepts: Callable[[str], bool]) -> _Run | None:
+    if text.startswith("(", start):
+        run = _product(text, start + 1, accepts)
+        if run is None or not text.startswith(")", run.end):
+            return None
+        run = run._replace(end=run.end + 1)
+    elif (name := _NAME.match(text, start)) and accepts(name[0]):
+        run = _Run([(name[0], 1.0)], name.end())
+    else:
+        return None
+    power, raised = 1.0, _POWER.match(text, run.end)
+    if raised:
+        top = next(filter(None, raised.group(1, 3, 4, 5)))
+        power = float(_normal(top).replace("\u2212", "-")) / float(raised[2] or 1)
+    end = raised.end() if raised else run.end
+    if re.compile(r"\w").match(text, end) or text.startswith(("'", "("), end):
+        return None
+    return _Run([(name, power * own) for name, own in run.powers], end)
+
+
+@functools.lru_cache(256)
+def _valued(text: str, powers: tuple[tuple[str, float], ...]) -> Unit:
+    """A temperature scale has its offset when it stands alone, and is a difference otherwise."""
+    scale, offset, dimension = 1.0, 0.0, list(PLAIN)
+    for name, power in powers:
+        name = _SPELT.get(_normal(name), _normal(name)).replace("Ohm", "ohm")
+        try:
+            zero, one = (_registry().Quantity(own, name).to_base_units() for own in (0.0, 1.0))
+        except (AttributeError, ValueError, TypeError):
+            raise FormulaError(f"the unit '{name}' is not known. Give the value in SI.") from None
+        step = float(f"{one.magnitude - zero.magnitude:.13g}") if name in _SCALES else one.magnitude
+        scale *= (5 / 9 if name in ("degF", "fahrenheit") else step) ** power
+        offset = zero.magnitude if len(powers) == 1 and power == 1 else 0.0
+        for i, own in enumerate(_BY_PINT):
+            dimension[i] += power * one.dimensionality.get(f"[{own}]", 0)
+    if not 0 < scale < math.inf:
+        raise FormulaError(f"the unit '{text[:40]}' is too large or too small. Check its powers.")
+    return Unit(text, float(f"{scale:.15g}"), offset, tuple(dimension))
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()

@@ -1,0 +1,130 @@
+"""A problem's units: whether it has any, whether they agree, and in which results are shown."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from fipinn_jax.errors import InputError, check_choice
+from fipinn_jax.language.dimensions import Dimensions, Powers, times
+from fipinn_jax.language.expressions import blaming, split_equation
+from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.tokens import clean
+from fipinn_jax.language.units import BASE, PLAIN, Unit, in_words, unit_of
+from fipinn_jax.problem.statement import Typed
+
+
+def shown_units(problem: Typed) -> dict[str, Unit]:
+    """After checking all dimensions: by name, the unit that was asked for, or else SI's."""
+    asked = problem.source.section("units")
+    if not problem.scope.units_seen:
+        if asked:
+            raise InputError(
+                "units: no value of the problem has a unit, so there is nothing to convert from. "
+                "Give units to the constants and bounds, as in 'x: [0 m, 1 m]'."
+            )
+        return {}
+    found = Dimensions(problem.scope)
+    for key, check in _checks(problem, found):
+        with blaming(key):
+            check()
+    names = [*problem.domain.names, *problem.source.unknowns, *problem.parameters]
+    names += problem.source.section("outputs")
+    known = {name: found.known(name) for name in names}
+    shown = {
+        n: Unit(in_words(own), 1.0, 0.0, own) for n, own in known.items() if own and own != PLAIN
+    }
+    for name, text in asked.items():
+        check_choice("units", name, names)
+        with blaming(f"units.{name}"):
+            shown[name] = unit = unit_of(clean(str(text)))
+            found.equate((name, found.named(name)), (unit.text, _powers(unit)))
+    return shown
+
+
+def _powers(unit: Unit) -> Powers:
+    return times({}, dict(zip(BASE, unit.dimension, strict=True)))
+
+
+def _checks(problem: Typed, found: Dimensions) -> Iterator[tuple[str, Any]]:
+    """Each with the key to blame. What states a dimension comes before what uses it."""
+    source, scope = problem.source, problem.scope
+
+    def stating(name: str, text: Any, own: Scope = scope) -> Any:
+        return lambda: found.equate(
+            (name, found.named(name)), (str(text), found.of_text(text, own))
+        )
+
+    # A constant or a bound cannot use a coordinate or an unknown, whose names are then units.
+    kept = ("constants", "ranges", "parameters", "complex")
+    values = {name: own for name, own in scope.values.items() if scope.kinds.get(name) in kept}
+    fixed = Scope(values, tables=scope.tables, kinds=scope.kinds, space=scope.space)
+    for name, pair in scope.table_units.items():
+        for label, unit in zip((f"{name} of", name), pair, strict=True):
+            if unit is not None:
+                found.equate((label, found.named(label)), (unit.text, _powers(unit)))
+    for name, text in source.section("constants").items():
+        if scope.kinds[name] != "ranges":
+            yield f"constants.{name}", stating(name, text, fixed)
+    for section in ("coordinates", "ranges"):
+        for name, entry in source.section(section).items():
+            for member in scope.families.get(name, [name]):
+                for bound in entry["bounds"] if isinstance(entry, Mapping) else entry:
+                    if "inf" not in str(bound).lower():
+                        yield f"{section}.{name}", stating(str(member), bound, fixed)
+    for name, text in source.section("parameters").items():
+        if isinstance(text, str) and re.search(r"[^\d.eE+-]", text):  # a bare guess says nothing
+            yield f"parameters.{name}", stating(name, text, fixed)
+    shapes = {f"holes.{name}": own for name, own in source.section("holes").items()}
+    for name, entry in source.section("materials").items():
+        shapes[f"materials.{name}.region"] = entry.get("region")
+        for constant, text in (entry.get("constants") or {}).items():
+            yield f"materials.{name}.constants.{constant}", stating(constant, text, fixed)
+        yield f"materials.{name}.where", lambda own=entry: _where(found, own.get("where"))
+    for key, shape in {"region": source.spec.get("region"), **shapes}.items():
+        yield key, lambda own=shape: _shape(found, own, fixed)
+    for name, text in source.section("definitions").items():
+        yield f"definitions.{name}", stating(name, text)
+    for section in ("conditions", "equations"):
+        for name, entry in source.section(section).items():
+            where, text = (
+                (entry.get("where"), entry["equation"])
+                if isinstance(entry, Mapping)
+                else (None, entry)
+            )
+            yield f"{section}.{name}.where", lambda own=where: _where(found, own)
+            if isinstance(text, str):
+                yield f"{section}.{name}", lambda own=text: found.equation(*split_equation("", own))
+    for section in ("exact", "outputs"):
+        for name, text in source.section(section).items():
+            if not callable(text):
+                yield f"{section}.{name}", stating(name, text)
+
+
+def _where(found: Dimensions, text: Any) -> None:
+    texts = text if isinstance(text, list) else [text or ""]
+    for part in (own for one in texts for own in re.split(r"\band\b|\bor\b|&&?|\|\|", clean(one))):
+        if "<" in part or ">" in part:
+            found.of_text(part)
+        elif "=" in part:
+            found.equation(*split_equation("", part))
+
+
+def _shape(found: Dimensions, entry: Any, scope: Scope, along: str | None = None) -> None:
+    """Every number of a shape is a length, or in a box of its coordinate's kind."""
+    if isinstance(entry, Mapping):
+        for key, own in entry.items():
+            _shape(found, own, scope, key if key in found.scope.coordinates else None)
+    elif isinstance(entry, list):
+        for own in entry:
+            _shape(found, own, scope, along)
+    elif entry is not None and not re.search("inf|theta", str(entry)):
+        wanted = (along, found.named(along)) if along else ("a length", found.length)
+        found.equate(wanted, (str(entry), found.of_text(entry, scope)))
+
+
+def check_given(problem: Typed, key: str, text: str, unit: Unit | None) -> None:
+    """Refuse a value whose unit, if it has one, does not convert to this."""
+    found = Dimensions(problem.scope)
+    with blaming(key):
+        if unit and (own := found.of_text(text)) and set(own) <= set(BASE):
+            found.equate((text, own), (unit.text, _powers(unit)))

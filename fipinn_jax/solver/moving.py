@@ -1,0 +1,173 @@
+"""A finder that works where a front stands still, and answers in the user's coordinates."""
+
+import dataclasses
+import functools
+from collections.abc import Generator, Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from fipinn_jax.arrays import namespace
+from fipinn_jax.problem.statement import Moving
+from fipinn_jax.solver.seam import Clock, Collocation, Finder, Progress, Refined, Round, State
+from fipinn_jax.symbolic.moving import Side
+from fipinn_jax.terms.field import LAPLACIAN, Columns, Derivatives, Field, Local, Partial
+
+_SLACK = 1e-7
+"""The share of a phase by which a point may lie beyond the front, which has an error too."""
+
+
+class Chart:
+    """Between the two systems of coordinates."""
+
+    def __init__(self, moving: Moving) -> None:
+        self.problem, self.stretch, self.sides = moving
+        self._axis, self._time = map(
+            self.problem.symbols.coordinates.index, (self.stretch.x, self.stretch.t)
+        )
+        copies = self.stretch.copies
+        further = {copy for (unknown, _), copy in copies.items() if copy != unknown}
+        self._unknowns = [own for own in self.problem.symbols.unknowns if own not in further]
+        self._formula = functools.cache(functools.partial(self.problem.formula, "unknowns"))
+        self._part = functools.cache(self._differentiated)
+
+    def derivatives(self, field: Field, points: Columns, wanted: Derivatives) -> Local:
+        xp, stretch = namespace(points), self.stretch
+        lower, upper = stretch.bounds
+        still = self._with(points, self._time, stretch.still_time(points[self._time]))
+        front = self._formula(stretch.position).values(field, still, still)
+        phases = {}
+        for side in sorted({side for _, side in stretch.copies}):
+            depth, width = points[self._axis] - stretch.wall(side), front - stretch.wall(side)
+            share = depth / xp.where(abs(width) > 1e-14 * (upper - lower), width, 1e-100 * -side)
+            at = lower + (upper - lower) * xp.where(share <= 1 + _SLACK, share, 1)
+            phases[side] = self._with(still, self._axis, at), share
+
+        def row(unknown: sp.Expr, partial: Partial) -> Any:
+            if partial == LAPLACIAN:
+                return sum(row(unknown, (axis, axis)) for axis in wanted.laplacian)
+            if not unknown.has(stretch.x):
+                return self._part(unknown, partial, -1).values(field, still, still)
+            found, nearest = np.nan * front, 1 + _SLACK
+            for side, (at, share) in phases.items():
+                if (unknown, side) in stretch.copies:
+                    values = self._part(unknown, partial, side).values(field, at, at)
+                    found = xp.where(share <= nearest, values, found)
+                    nearest = xp.minimum(share, nearest)
+            return found
+
+        with np.errstate(all="ignore"):
+            return {p: xp.stack([row(u, p) for u in self._unknowns]) for p in wanted.channels}
+
+    def moved(self, field: Field, points: np.ndarray, side: Side) -> np.ndarray:
+        """Rows of still points as the user's."""
+        still = np.array(points, float, ndmin=2).T
+        place = self._formula(self.stretch.place(side)).values(field, still, still)
+        found = self._with(still, self._time, self.stretch.time(still[self._time]))
+        return np.asarray(self._with(found, self._axis, place).T).reshape(np.shape(points))
+
+    def side_of(self, name: str) -> Side:
+        """The phase of one of the unknowns that are solved for."""
+        unknown = self.problem.symbols.unknowns[self.problem.unknowns.index(name)]
+        copies = self.stretch.copies.items()
+        return next((side for (_, side), own in copies if own == unknown), min(self.sides.values()))
+
+    def _differentiated(self, unknown: sp.Expr, partial: Partial, side: Side) -> Any:
+        along = [self.problem.symbols.coordinates[axis] for axis in partial]
+        part = unknown.diff(*along) if along else unknown
+        return self._formula(self.stretch.part(part, side))
+
+    def _with(self, points: Columns, axis: int, values: Any) -> Columns:
+        rows = [values if i == axis else own for i, own in enumerate(points)]
+        return namespace(points, values).stack(rows)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Moved:
+    """A `Field` in the user's coordinates. Unknowns are NaN outside their phases."""
+
+    chart: Chart
+    still: Any
+
+    @property
+    def parameters(self) -> Any:
+        return self.still.parameters
+
+    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+        return self.chart.derivatives(self.still, points, wanted)
+
+    def stored(self) -> Any:
+        return self.still.stored()
+
+
+class MovingFinder:
+    """What has no coordinates in it is left to the finder within."""
+
+    def __init__(self, moving: Moving, within: Finder) -> None:
+        self._chart, self._within = Chart(moving), within
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._within, name)
+
+    def solve(self, state: State, clock: Clock) -> Generator[Progress, None, State]:
+        steps = self._within.solve(state, clock)
+        while True:
+            try:
+                yield self._progress(next(steps))
+            except StopIteration as end:
+                return end.value
+
+    def estimate(self, state: State, clock: Clock) -> Round:
+        found, chart = self._within.estimate(state, clock), self._chart
+
+        def moved(point: Any, side: Side) -> Any:
+            return point and chart.moved(found.field, point, side).tolist()
+
+        error = found.error._replace(better=self._moved(found.error.better))
+        if error.worst_unknown is not None:
+            side = chart.side_of(error.worst_unknown)
+            error = error._replace(worst_point=moved(error.worst_point, side))
+        terms = tuple(
+            dataclasses.replace(own, worst_point=moved(own.worst_point, chart.sides[own.name]))
+            for own in found.terms
+        )
+        times = {key: self._time(found.figures.get(key)) for key in ("reached", "holds_until")}
+        return dataclasses.replace(
+            found,
+            field=Moved(chart, found.field),
+            terms=terms,
+            error=error,
+            figures={**found.figures, **times},
+            work=found,
+            inspected=self._moved(found.inspected),
+            uncorrected=self._moved(found.uncorrected),
+            boxes=None,
+        )
+
+    def refine(self, checked: Round) -> Refined:
+        return self._within.refine(checked.work)
+
+    def progress(self, state: State) -> Progress:
+        return self._progress(self._within.progress(state))
+
+    def field(self, state: State) -> Field:
+        return Moved(self._chart, self._within.field(state))
+
+    def points(self, state: State) -> Mapping[str, Collocation]:
+        field, chart = self._within.field(state), self._chart
+        return {
+            name: own._replace(points=chart.moved(field, own.points, chart.sides[name]))
+            for name, own in self._within.points(state).items()
+            if len(own.points)
+        }
+
+    def _moved(self, field: Field | None) -> Field | None:
+        return None if field is None else Moved(self._chart, field)
+
+    def _time(self, still: float | None) -> float | None:
+        return None if still is None else float(self._chart.stretch.time(still))
+
+    def _progress(self, own: Progress) -> Progress:
+        reading = own.reading and own.reading._replace(field=self._moved(own.reading.field))
+        return own._replace(reading=reading, reached=self._time(own.reached))

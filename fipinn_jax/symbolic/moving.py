@@ -1,0 +1,75 @@
+"""A front at x = s(t), and the change of coordinates that holds it still.
+
+Each phase is stretched over the whole range of x, with its wall at the lower end and the front at
+the upper. A phase that starts from nothing grows as the root of time, or as a power of that root,
+so time is then replaced by its root.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import sympy as sp
+
+from fipinn_jax.arrays import namespace
+
+Side = int
+"""-1 for the phase below the front, 1 for the one above it, and 0 for the front itself."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stretch:
+    """The still coordinates have the symbols and the bounds of the user's."""
+
+    x: sp.Symbol
+    t: sp.Symbol
+    bounds: tuple[float, float]
+    times: tuple[float, float]
+    front: sp.Expr
+    thin: Side
+    """The phase that starts from nothing, or 0."""
+    copies: Mapping[tuple[sp.Expr, Side], sp.Expr]
+    """What stands for an unknown in each phase that it lives in."""
+
+    def wall(self, side: Side) -> float:
+        return self.bounds[side > 0]
+
+    def time(self, still: Any) -> Any:
+        """Of a still time, which is a symbol or numbers."""
+        start, end = self.times
+        return start + (still - start) ** 2 / (end - start) if self.thin else still
+
+    def still_time(self, time: Any) -> Any:
+        start, end = self.times
+        return start + namespace(time).sqrt((time - start) * (end - start)) if self.thin else time
+
+    @property
+    def position(self) -> sp.Expr:
+        """The front. From nothing, its unknown is a speed, and zero would take it half way."""
+        if not self.thin:
+            return self.front
+        (start, end), wall = self.times, self.wall(self.thin)
+        speed = (self.wall(-self.thin) - wall) / (end - start)
+        return wall + speed * (self.t - start) * (self.front + sp.Rational(1, 2))
+
+    def ratio(self, side: Side) -> sp.Expr:
+        """Of the user's x to the still one. It is negative above the front."""
+        return (self.position - self.wall(side)) / (self.bounds[1] - self.bounds[0])
+
+    def place(self, side: Side) -> sp.Expr:
+        return self.wall(side) + self.ratio(side) * (self.x - self.bounds[0])
+
+    def part(self, part: sp.Expr, side: Side) -> sp.Expr:
+        """An unknown, or one of its derivatives, in still coordinates."""
+        unknown, along = (part.expr, part.variables) if part.is_Derivative else (part, ())
+        found = (
+            self.position if unknown == self.front else self.copies.get((unknown, side), unknown)
+        )
+        for axis in along:
+            by_x = found.diff(self.x) / self.ratio(side)
+            if axis == self.t:
+                drift = self.place(side).diff(self.t)
+                found = (found.diff(self.t) - drift * by_x) / self.time(self.t).diff(self.t)
+            else:
+                found = by_x if axis == self.x else found.diff(axis)
+        return found

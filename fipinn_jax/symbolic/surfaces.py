@@ -1,0 +1,140 @@
+"""Integrals over a part of the boundary, or over a plane, as nested integrals along it."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from fipinn_jax.arrays import changes
+from fipinn_jax.errors import FormulaError
+from fipinn_jax.geometry.domain import Domain
+from fipinn_jax.geometry.sets import Place
+from fipinn_jax.geometry.shapes import Box, Shape, Sheet
+from fipinn_jax.geometry.sides import NUDGE
+from fipinn_jax.symbolic.elsewhere import At, Over
+from fipinn_jax.symbolic.integrals import MAPPED
+from fipinn_jax.symbolic.nodes import evaluate
+from fipinn_jax.symbolic.regions import SYMBOLIC, coordinates_of, in_domain, inside
+from fipinn_jax.symbolic.vectors import Space
+
+_SCAN, _MOST_CHANGES, _GRID = 4096, 64, 48
+
+
+def over_places(
+    domain: Domain,
+    space: Space,
+    normals: Sequence[sp.Symbol],
+    places: Sequence[Place],
+    outlines: dict[str, Shape | None],
+    inner: sp.Expr,
+) -> sp.Expr:
+    """`outlines` are those of the materials. A place may also hold time at one value."""
+    coordinates, total = coordinates_of(domain), sp.Integer(0)
+    for place in (own for i, own in enumerate(places) if own not in places[:i]):
+        held = {coordinates[i]: at for i, at in place.pins.items() if i not in domain.space_axes}
+        for sheet, test in _sheets(domain, place, outlines):
+            moves = {coordinates[axis]: sp.S(at) for axis, at in sheet.place.items()}
+            given = {own: sp.S(sheet.normal.get(axis, 0)) for axis, own in enumerate(normals)}
+            across = [coordinates[axis] for axis, own in sheet.normal.items() if own != 0]
+            measure = space.volume / space.length(across[0]) if len(across) == 1 else space.volume
+            part = sheet.area * At.of((measure * inner).xreplace(given), moves | held)
+            test = (test * sp.Mul(*place.tests)).xreplace(moves)
+            total += _where_it_holds(part, test, sheet.limits)
+    return total
+
+
+def _sheets(
+    domain: Domain, place: Place, outlines: dict[str, Shape | None]
+) -> Iterator[tuple[Sheet, sp.Expr]]:
+    """With outward normals, each with a formula that is 1 where it belongs to the place."""
+    coordinates, axes = coordinates_of(domain), list(domain.space_axes)
+    is_space = np.isin(range(domain.dimension), axes)
+    whole = Box(*np.where(is_space, domain.window, [[-np.inf], [np.inf]]))
+    within = in_domain(domain, coordinates) * inside(whole, coordinates)
+    pins = {axis: at for axis, at in place.pins.items() if axis in axes}
+
+    def beside(formula: sp.Expr, sheet: Sheet, side: int) -> sp.Expr:
+        step = side * NUDGE * float(domain.half_width[axes].min())
+        return formula.xreplace(
+            {
+                coordinates[axis]: coordinates[axis] + step * own
+                for axis, own in sheet.normal.items()
+            }
+        )
+
+    def of(shape: Shape) -> list[Sheet]:
+        own = {axis: coordinates[axis] for axis in axes}
+        return shape.within(domain.window).sheets(own, MAPPED, SYMBOLIC)
+
+    if place.outline in outlines:
+        if (shape := outlines[place.outline]) is None:
+            raise FormulaError(
+                f"the outline of '{place.outline}' can be integrated over only if it is given as "
+                "a region. Give it one, or name a plane, as in integral(f, x = 1)."
+            )
+        yield from ((own, beside(within, own, -1) * beside(within, own, 1)) for own in of(shape))
+        return
+    if place.outline is None and len(pins) != 1:
+        raise FormulaError("that place is no surface. Read a value there, as in u(0, 1).")
+    if place.outline is None:
+        ((axis, at),) = pins.items()
+        is_axis = np.arange(domain.dimension) == axis
+        flat = Box(*(np.where(is_axis, at, own) for own in domain.window))
+        both = [own for own in of(flat) if own.normal.get(axis)]
+        found = [(own, beside(within, own, -1) * (1 - beside(within, own, 1))) for own in both]
+        is_boundary = any(_holds_somewhere(own, test, coordinates) for own, test in found)
+        yield from found if is_boundary else [(both[-1], within)]
+        return
+    walls = (
+        [own for own in of(whole) if _is_wall(domain, own)] if place.outline == "boundary" else []
+    )
+    found = [(own, sp.Integer(1)) for own in walls]
+    if domain.region is not None and place.outline == "boundary":
+        found += [(own, beside(inside(whole, coordinates), own, 1)) for own in of(domain.region)]
+    for name, hole in domain.holes.items():
+        if place.outline in ("boundary", name):
+            turned = [
+                own._replace(normal={i: -n for i, n in own.normal.items()}) for own in of(hole)
+            ]
+            found += [(own, beside(inside(whole, coordinates), own, 1)) for own in turned]
+    for sheet, test in found:
+        yield sheet, test * beside(within, sheet, -1) * (1 - beside(within, sheet, 1))
+
+
+def _is_wall(domain: Domain, sheet: Sheet) -> bool:
+    ((axis, sign),) = sheet.normal.items()
+    return bool(np.isfinite((domain.walls.upper if sign > 0 else domain.walls.lower)[axis]))
+
+
+def _on_grid(test: sp.Expr, limits: Sequence[Any]) -> np.ndarray:
+    ticks = [a + (b - a) * (np.arange(_GRID) + 0.5) / _GRID for _, a, b in limits]
+    given = dict(zip((own[0] for own in limits), np.meshgrid(*ticks), strict=True))
+    return np.asarray(evaluate(test, given) > 0)
+
+
+def _holds_somewhere(sheet: Sheet, test: sp.Expr, coordinates: Sequence[sp.Symbol]) -> bool:
+    moves = {coordinates[axis]: sp.S(at) for axis, at in sheet.place.items()}
+    return bool(_on_grid(test.xreplace(moves), sheet.limits).any())
+
+
+def _where_it_holds(inner: sp.Expr, test: sp.Expr, limits: Sequence[Any]) -> sp.Expr:
+    """Along a curve the integral is cut where the test changes. On a surface the test is a factor."""
+    if test.free_symbols <= {own[0] for own in limits}:
+        if len(limits) == 1:
+            ((x, first, last),) = limits
+
+            def holds(at: np.ndarray) -> np.ndarray:
+                return np.asarray(evaluate(test, {x: at}) + 0 * at > 0)
+
+            grid = first + (last - first) * (np.arange(_SCAN) + 0.5) / _SCAN
+            edges = [first, *changes(holds, grid, _MOST_CHANGES, 45)[0].tolist(), last]
+            kept = [own for own in itertools.pairwise(edges) if holds(np.array([sum(own) / 2]))[0]]
+            return sp.Add(*(Over(inner, x, *own) for own in kept))
+        found = _on_grid(test, limits)
+        test = sp.Integer(1) if found.all() else test * int(found.any())
+    inner = test * inner
+    for limit in limits:
+        inner = Over(inner, *limit)
+    return inner
