@@ -75,9 +75,9 @@ def _at(problem: Statement, found: Located) -> dict[sp.Expr, np.ndarray]:
     )
 
 
-def describe_point(problem: Statement, point: np.ndarray) -> str:
+def describe_point(problem: Statement, point: np.ndarray, form: str = ".6g") -> str:
     pairs = zip(problem.domain.names, point, strict=True)
-    return ", ".join(f"{name} = {spoken(x, problem.units.get(name))}" for name, x in pairs)
+    return ", ".join(f"{name} = {spoken(x, problem.units.get(name), form)}" for name, x in pairs)
 
 
 def _check_values(problem: Statement, term: Term, found: Located) -> None:

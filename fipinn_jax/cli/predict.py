@@ -84,7 +84,7 @@ def _predict(options: argparse.Namespace) -> None:
         given = read_table("points", options.points, free, remarks=remarks)
         if problem.units:
             given.convert("points", problem.units)
-        table = {**given, **fixed}
+        table = {**given, **{name: np.array(own) for name, own in fixed.items()}}
         points = np.column_stack(np.broadcast_arrays(*(table[n] for n in solution.coordinates)))
         for remark in warnings_among(remarks):
             _warn(remark)

@@ -62,7 +62,7 @@ def parse_value(key: str, text: Any, scope: Scope, *, is_side: bool = False) -> 
         ):
             number, _, unit = clean(str(text)).partition(" ")
             raise FormulaError(
-                f"'{name}' is declared, so it is not the unit. For the unit, write {number} [{unit}]."
+                f"'{name}' is declared, so it is not the unit. For that, write {number} [{unit}]."
             )
         root, text = syntax(text, scope), clean(str(text))
         value = _each(checked, (meaning := Meaning(scope, key)).of(root))
@@ -116,7 +116,8 @@ def split_equation(key: str, text: Any) -> tuple[str, str]:
     if not signs and len(sides := re.split("(<=|>=)", text)) == 3:
         low, high = (own.strip() for own in (sides[::2] if sides[1] == "<=" else sides[::-2]))
         raise InputError(
-            f"{key}: an inequality is no equation. For an obstacle, write min(a, {high} - ({low})) = 0, "
+            f"{key}: an inequality is no equation. For an obstacle, write "
+            f"min(a, {high} - ({low})) = 0, "
             "where a = 0 is the equation that holds away from it."
         )
     if len(signs) != 1:

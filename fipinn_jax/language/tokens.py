@@ -97,7 +97,8 @@ def _with_unit(found: list[Token], unit: Unit, end: int) -> list[Token]:
     if kinds[-2:] == ["number", "/"] and not (before[-2].unit or unit.text.startswith("/")):
         top, bottom = (f"{float(own.text):g}" for own in (before[-2], number))
         raise FormulaError(
-            f"'{top}/{bottom} {unit.text}' can be read in two ways. Write ({top} {unit.text})/{bottom} "
+            f"'{top}/{bottom} {unit.text}' can be read in two ways. "
+            f"Write ({top} {unit.text})/{bottom} "
             f"or {top}/({bottom} {unit.text})."
         )
     # The sign of -5 degC is applied to the whole, so the offset must come out positive.

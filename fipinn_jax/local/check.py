@@ -60,7 +60,8 @@ def failures(fit: Fitted) -> Failures:
         factors = factors_of(system, patches, reading, units[leaves])
         scaled = np.where(factors == 0, 0, reading.values * factors)
         squares[leaves] = (scaled**2 * patches.weights[:, None]).sum((1, 2))
-        usual[leaves] = factors[..., 0] * (np.ptp(factors, axis=2) == 0)
+        if not system.laws.equations.alternatives:  # whose parts have factors of their own
+            usual[leaves] = factors[..., 0] * (np.ptp(factors, axis=2) == 0)
     moments = weights / units[..., None]
     noise = np.linalg.norm(moments, axis=(1, 2)) ** 2
     columns = moments.reshape(len(mesh), -1)[:, system.columns]

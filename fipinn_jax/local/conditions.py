@@ -109,11 +109,13 @@ def _block(
     targets = (rows // size * blocks.shape[1] + place[which]) * size + rows % size
     by_point = _summed(targets, factors.ravel()[rows], slopes, blocks.size * size)
     matrix = patches.tests[:, None] @ by_point.reshape(*blocks.shape, size, -1)
+    worth = system.laws.row_weights(formula.expression, matrix.shape[2])
+    matrix *= worth[:, None]
 
     def residuals(weights: Weights) -> np.ndarray:
         field.weights = weights
         values = formula.values(field, field.points, field.normals).reshape(count, 1, size)
-        return patches.tested(np.where(mask[:, None], values * factors[:, None], 0))[:, 0]
+        return worth * patches.tested(np.where(mask[:, None], values * factors[:, None], 0))[:, 0]
 
     return Block(Rows(blocks, matrix), residuals)
 

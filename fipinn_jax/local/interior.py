@@ -75,13 +75,21 @@ def read(system: System, patches: Patches, weights: Weights, *, slopes: bool) ->
     own, half = weights[leaves], system.half[leaves]
     gains = {partial: gain(half, partial)[:, None] for partial in equations.partials}
     local = {p: _applied(own, f) for p, f in patches.features(equations.partials).items()}
-    found = equations.at(
+    given = (
         system.placed(patches.points),
         {(u, p): local[p][:, u] * gains[p] for u, p in equations.slots},
         system.parameters,
         system.easing,
-        slopes=slopes,
     )
+    factors = []
+    if parts := equations.alternatives:
+        sizes = np.zeros((parts.count, len(leaves), 1))
+        each = parts.at(*given, slopes=True)[parts.count :]
+        for (e, (u, p)), slope in zip(parts.reads, each, strict=True):
+            unit = system.steepness(p) * system.sizes[:, u].max()
+            sizes[e] += unit * np.abs(slope * gains[p]).mean(1, keepdims=True)
+        factors = [*(1 / np.maximum(sizes, 1e-300))]
+    found = equations.at(*given, slopes=slopes, gains=factors)
     values = np.empty((len(leaves), equations.count, patches.points.shape[1]))
     for equation in range(equations.count):
         values[:, equation] = found[equation]

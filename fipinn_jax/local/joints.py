@@ -102,7 +102,7 @@ def _block(
     # A multiplier's unit grows as leaves shrink. Any other's is least where it must be exact.
     shared = own.min(1)
     shared[:, laws.multipliers] = own.max(1)[:, laws.multipliers]
-    shared /= worth[leaves[:, 0]]
+    shared /= worth[leaves[:, 0]] * laws.firmness
     by_order, kinds = _traces(patches, max(order for _, order in jumps) + 1)
     gains = [gain(half, (axis,) * order) for order in range(len(by_order))]
     scales = [

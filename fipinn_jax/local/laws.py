@@ -6,11 +6,13 @@ unknown of fewer coordinates. Every leaf has a copy of it, which its faces keep 
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from fipinn_jax.analysis.locality import holds_in_volume, read_elsewhere
 from fipinn_jax.analysis.timeline import Timeline
@@ -22,6 +24,7 @@ from fipinn_jax.problem.statement import Statement
 from fipinn_jax.symbolic.algebra import has_unknown, order_along
 from fipinn_jax.symbolic.elsewhere import At, Elsewhere, outermost, varies_with
 from fipinn_jax.symbolic.nodes import Tape
+from fipinn_jax.symbolic.obstacles import alternatives, with_parts
 from fipinn_jax.terms.field import Level, Partial
 from fipinn_jax.terms.formulas import Formula, Symbols
 from fipinn_jax.terms.term import Term
@@ -31,6 +34,7 @@ Slot = tuple[int, Partial]
 
 FINENESS = 4
 """Of the integrals that do not follow the leaves."""
+_FIRM = 1e6
 _EASING = sp.Symbol("#easing")
 
 
@@ -39,6 +43,10 @@ class Equations:
 
     def __init__(self, formulas: Sequence[sp.Expr], symbols: Symbols, space: Sequence[Any]) -> None:
         self._symbols = symbols
+        self._gains = {p: sp.Dummy() for formula in formulas for p in alternatives(formula)}
+        self.alternatives = Equations([*self._gains], symbols, space) if self._gains else None
+        """The parts of the obstacles. Each gets a factor in each leaf, so that they compare."""
+        formulas = [with_parts(own, lambda p: self._gains.get(p, 1) * p) for own in formulas]
         parts: dict[sp.Expr, Slot] = {u: (i, ()) for i, u in enumerate(symbols.unknowns)}
         for part in set().union(*(own.atoms(sp.Derivative) for own in formulas)):
             axes = tuple(sorted(map(symbols.coordinates.index, part.variables)))
@@ -71,12 +79,16 @@ class Equations:
         easing: float,
         *,
         slopes: bool,
+        gains: Sequence[np.ndarray] = (),
     ) -> list[Any]:
         """The residuals, and after them the slopes of `reads`. A constant one is a number."""
         known = {symbol: local[slot] for slot, symbol in self.slots.items()} | {_EASING: easing}
         known |= {x: points[..., i] for i, x in enumerate(self._symbols.coordinates)}
         known |= dict(zip(self._symbols.parameters, parameters, strict=True))
         known |= dict.fromkeys(self._symbols.normals, 0.0)
+        known |= dict(
+            zip(self._gains.values(), itertools.chain(gains, itertools.repeat(1.0)), strict=False)
+        )
         for symbol, formula in self._data.items():
             columns = points.reshape(-1, points.shape[-1]).T
             found = formula.values(Level(np.zeros(0), parameters), columns, 0 * columns)
@@ -172,6 +184,28 @@ class Laws:
         leading = {u for u, order, most in reads if order == most}
         return sorted({u for u, order, _ in reads if order and self.varies[u].all()} - leading)
 
+    @functools.cached_property
+    def firmness(self) -> np.ndarray:
+        """By unknown: the weight of its own rows.
+
+        In a march, an unknown of time alone would keep for ever what it yields to a sudden start.
+        """
+        found = np.ones(len(self.varies))
+        if self.line is not None and self.problem.domain.space_axes:
+            is_lumped = np.asarray(~self.varies[:, list(self.problem.domain.space_axes)].any(1))
+            found[np.flatnonzero(is_lumped[: len(self.problem.unknowns)])] = _FIRM
+        return found
+
+    def row_weights(self, formula: sp.Expr, count: int) -> np.ndarray:
+        """Of a condition's moments. A law of such unknowns has as many firm as it can meet."""
+        firm = {u for u, own in zip(self.symbols.unknowns, self.firmness, strict=True) if own > 1}
+        rates = [own for own in formula.atoms(sp.Derivative) if own.expr in firm]
+        found = np.ones(count)
+        if firm and (rates or formula.atoms(AppliedUndef) <= firm):
+            order = max((own.derivative_count for own in rates), default=0)
+            found[: max(count - order, 1)] = _FIRM
+        return found
+
     def has_feature(self, features: Features) -> np.ndarray:
         """By unknown and feature."""
         return np.asarray(((features.powers == 0) | self.varies[:, None]).all(2))
@@ -187,12 +221,7 @@ class Laws:
         return {i: found[x] for i, x in enumerate(coordinates) if x not in varying}
 
     def _definition(self, node: Elsewhere) -> Term:
-        pins, coordinates = self.anywhere(node), self.problem.symbols.coordinates
-        if isinstance(node, At):
-            pins |= {
-                coordinates.index(x): float(at) for x, at in node.moves.items() if at.is_Number
-            }
-        where = PointSet(self.problem.domain, places=(Place(pins),))
+        where = PointSet(self.problem.domain, places=(Place(self.anywhere(node)),))
         return Term("read elsewhere", "condition", where, self.problem.terms[0].formula)
 
 

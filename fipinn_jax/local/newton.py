@@ -22,6 +22,7 @@ _DAMPINGS = 1.0, 0.5, 0.2, 0.05
 _THREADED = 110
 """The weights of a leaf from which on a second thread pays."""
 _REFINEMENTS = 4
+_SWITCHES, _CHATTER, _FALL, _LAG = 40, 3e-3, 0.5, 1
 _BRISK = 0.3
 """Factors are kept while each step is at most this share of the one before."""
 _ROUNDING = 1e-9
@@ -112,6 +113,8 @@ def fitted(
 
     A step is taken if the next, by the same factors, is shorter (Deuflhard's natural test).
     """
+    if system.laws.equations.alternatives:
+        return _switching(system, weights, goal, is_overdue)
     for count in range(1, most + 1):
         near = None  # two sets of factors need not fit in memory
         try:
@@ -139,6 +142,32 @@ def fitted(
 
         if dampings is _DAMPINGS or is_overdue():
             return None
+    return None
+
+
+def _switching(
+    system: System, weights: Weights, goal: float, is_overdue: Callable[[], bool]
+) -> Fitted | None:
+    """With an obstacle each step changes where contact holds, so old factors say nothing of it.
+
+    Points at the rim of the contact go on switching, by about as much as their leaves are wrong.
+    """
+    sizes, damping = [np.inf], 1.0
+    while len(sizes) <= _SWITCHES and not is_overdue():
+        near = None
+        try:
+            near = Linearised(system, weights)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return None
+        step = near.step(weights)
+        if not np.isfinite(size := near.size(step)):
+            return None
+        if size < max(goal, _ROUNDING):
+            return Fitted(weights + step, near, size, 1)
+        if size < _CHATTER and size > _FALL * min(sizes[:-_LAG], default=np.inf):
+            return Fitted(weights + step / 2, near, size, 1)
+        damping = max(damping / 2, 0.25) if size > sizes[-1] else min(2 * damping, 1.0)
+        weights, sizes = weights + damping * step, [*sizes, size]
     return None
 
 

@@ -79,7 +79,7 @@ def _stretch(problem: Complete) -> tuple[Stretch, float]:
     laws = [(e, e.phase.side) for e in problem.typed if e.kind == "equation" and e.phase]
     if not (sides := sorted({side for _, side in laws} - {0})):
         raise InputError(f"equations: none says on which side it holds. Add 'where: {x} < {name}'.")
-    copies = {}
+    copies: dict[tuple[sp.Expr, Side], sp.Expr] = {}
     for unknown in (own for own in symbols.unknowns if own.has(x)):
         own = sorted({side for law, side in laws if side and law.residual.has(unknown)}) or sides
         second = sp.Function(f"{unknown.func.__name__} beyond")(*unknown.args)
@@ -116,9 +116,9 @@ class _Restater:
             is_first = pins.get(self.time) == stretch.times[0]
             residual = without_marks(entry.residual)
             parts = residual.atoms(AppliedUndef)
-            if is_first and stretch.thin:
-                if all(u == stretch.front or self._lives(u, side) == stretch.thin for u in parts):
-                    continue  # which the new coordinates say already
+            is_thin = all(u == stretch.front or self._lives(u, side) == stretch.thin for u in parts)
+            if is_first and stretch.thin and is_thin:
+                continue  # which the new coordinates say already
             is_volume = not pins and self._varies(residual)
             still = self._still(entry, residual, side, pins) * self._factor(residual, side, pins)
             if is_first and self._varies(residual) and not stretch.thin:

@@ -61,7 +61,7 @@ def read_problem(
         problem = with_still_twin(complete)
     else:
         problem = assembled(complete, complete.entries, Treatment())
-    _check_terms(problem.solved)
+    _check_terms(problem)
     return problem
 
 

@@ -23,6 +23,9 @@ def figures(
     yield "solution", solution(fields)
     if fields.outputs:
         yield "outputs", _maps(fields, "outputs", fields.outputs, "output", log=False)
+    if fields.contacts:
+        title = "1 where contact holds, in"
+        yield "contact", _maps(fields, "contacts", fields.contacts, title, log=False)
     if "estimated_errors" in fields.arrays:
         title = "estimated |error| in"
         yield "estimated_error", _maps(fields, "estimated_errors", fields.unknowns, title)

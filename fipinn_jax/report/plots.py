@@ -37,6 +37,7 @@ class Fields:
     section: str
     equations: Sequence[str] = ()
     outputs: Sequence[str] = ()
+    contacts: Sequence[str] = ()
     time: str | None = "t"
     layout: str = "free"
     seen: int = 0

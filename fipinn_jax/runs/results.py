@@ -14,6 +14,7 @@ import numpy as np
 from fipinn_jax.analysis.checks import describe_point
 from fipinn_jax.analysis.locality import why_not_local
 from fipinn_jax.analysis.places import describe_place
+from fipinn_jax.analysis.shocks import Shock
 from fipinn_jax.config import is_local
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs import folder as files
@@ -51,6 +52,7 @@ _DOUBTS = {
     "unresolved": "the network is too coarse for this solution, and so for its error too",
     "not_unique": "the equations and conditions allow other solutions nearby",
     "grown": "errors have grown with time until they are as large as the solution",
+    "shock": "no network can follow the solution through a shock",
     "eased": "the round solved an easier problem, on the way to the real one",
     "fitting": "the parameters are still being fitted",
     "overdue": "time ran out before one was made",
@@ -155,6 +157,7 @@ def summary(
         "bounded": setup.problem.domain.is_bounded,
         **{key: last.get(key) for key in _DETAILS},
         "divergence": None,
+        "shock": None,
         "outputs": {},
         "units": {name: list(unit[:3]) for name, unit in setup.problem.units.items()},
         "time": setup.problem.scope.time and setup.problem.scope.time.name,
@@ -185,6 +188,21 @@ def divergence(setup: Setup, last: Round, points: Mapping[str, Collocation]) -> 
         "place": place,
         "finite": bool(np.isfinite(size)),
     }
+
+
+def shock(problem: Statement, found: Shock | None, result: Record) -> Record:
+    """For a conservation law that was not solved. No estimate stands that reaches past a shock."""
+    reached = result["reached"] if result["is_partial"] else np.inf
+    time = found.point[problem.domain.time_axis] if found else np.inf
+    if found is None or (result["errors_over_spread"] and reached > time and reached < np.inf):
+        return {"shock": {"point": None}}  # it may have one, but not the one foreseen
+    place = describe_point(problem, found.point, ".4g")
+    own: Record = {"point": found.point.tolist(), "place": place, "is_initial": found.is_initial}
+    if reached < time:
+        return {"shock": own}
+    lost = dict.fromkeys(["errors_over_spread", "estimated_l2_error", "estimated_l2_errors"])
+    doubt = {"code": "shock", "reason": _DOUBTS["shock"]}
+    return {"shock": own, **lost, "holds_until": None, "no_estimate": doubt}
 
 
 def write_tables(

@@ -15,6 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fipinn_jax.analysis.checks import check_problem
+from fipinn_jax.analysis.shocks import Characteristics
 from fipinn_jax.errors import InputError
 from fipinn_jax.finders import finder_for
 from fipinn_jax.objects import brief
@@ -80,6 +81,9 @@ class Run:
         self._warnings = check_problem(self.setup.problem)
         for message in self._warnings:
             self.observer.warned(message)
+        self._characteristics = Characteristics.of(self.setup.problem)
+        foreseen = self._characteristics and self._characteristics.foreseen
+        self._shock = foreseen if foreseen and foreseen.is_initial else None
         # Of several processes, all compute and one writes.
         self._target = self.folder if jax.process_index() == 0 else None
         with contextlib.ExitStack() as stack:
@@ -143,6 +147,10 @@ class Run:
         result = results.summary(
             setup, records, last.status, checkpoint.seconds, self._warnings, place
         )
+        if self._characteristics and last.status not in ("converged", "interrupted"):
+            shock = self._shock or self._characteristics.foreseen
+            result |= results.shock(setup.problem, shock, result)
+            answer = answer if result["errors_over_spread"] else Answer(answer.field)
         result["outputs"] = files.strict(outputs.numbers(setup.problem, answer))
         if last.status == "diverged":
             result["divergence"] = results.divergence(setup, last, finder.points(last.state))
@@ -170,6 +178,9 @@ class Run:
                 self._note_slow_start(now - self._started)
             if isinstance(event, Progress):
                 self.observer.progressed(event)
+                if self._characteristics and event.reached and event.state and not self._shock:
+                    field = finder.field(event.state)
+                    self._shock = self._characteristics.forming(field, event.reached)
                 if event.state is not None:
                     checkpoint = Checkpoint(event.state, records, seconds, kept)
                 if event.reading is not None:
@@ -268,6 +279,8 @@ class Run:
 
     def _cut_short(self) -> Status | None:
         is_signalled, is_late = _anywhere([self._signalled.is_set(), self._is_past(0.0)])
+        if self._shock and not is_signalled:
+            return "stalled"
         return "interrupted" if is_signalled else "time_limit" if is_late else None
 
     def _is_overdue(self) -> bool:

@@ -17,8 +17,9 @@ from fipinn_jax.runs.checkpoint import Answer
 from fipinn_jax.runs.outputs import evaluated, varying_outputs
 from fipinn_jax.runs.planes import Plane, further_planes, main_plane, slider_grid
 from fipinn_jax.solver.seam import Round
-from fipinn_jax.symbolic.algebra import has_unknown, without_marks
+from fipinn_jax.symbolic.algebra import has_unknown, order_along, without_marks
 from fipinn_jax.symbolic.imaginary import UNIT
+from fipinn_jax.symbolic.obstacles import alternatives
 from fipinn_jax.symbolic.regions import at_points
 from fipinn_jax.terms.field import Field
 
@@ -29,6 +30,8 @@ Parts = dict[str, tuple[Arrays, Arrays]]
 _MOST_SCATTERED = 20_000
 _SLIDER_POINTS = 80_000
 _MOST_SLID = 6
+_PRESSED, _TOUCHING = 1e-2, 1e-3
+"""Over their means: the least force, and the largest gap, of a contact."""
 _STREAM_GRID, _MOST_STREAMS = 61, 2
 _ROUND_LINE, _ROUND_PLANE, _MOST_ROUNDS = 501, 101, 40
 
@@ -46,6 +49,9 @@ def write_sections(folder: Path, problem: Statement, answer: Answer, *, whole: b
         arrays["outputs"] = main.shaped(
             np.column_stack([evaluated(problem, field, f, points) for f in outputs.values()])
         )
+    if contacts := dict(_contacts(problem, field, points)):
+        arrays["contacts"] = main.shaped(np.column_stack([*contacts.values()]))
+        notes["contacts"] = list(contacts)
     if better is not None:
         arrays["estimated_errors"] = main.shaped(values - problem.values_of(better, points))
     if reference.truth is not None:
@@ -88,6 +94,18 @@ def write_round(folder: Path, problem: Statement, checked: Round, number: int) -
         is_met = ((lower <= at) & (at <= upper) & ((lower < at) | (lower == lower.min(0)))).all(1)
         arrays[f"boxes {number}"] = checked.boxes[is_met][..., plane.axes]
     files.write_arrays(path, {**arrays, "ticks": np.array(plane.ticks)}, {})
+
+
+def _contacts(problem: Statement, field: Field, points: np.ndarray) -> Iterator[tuple[str, Any]]:
+    """For each obstacle, one where its law, which is the part of highest order, does not hold."""
+    for entry in (own for own in problem.typed if own.kind == "equation" and own.is_text):
+        parts = alternatives(without_marks(entry.residual))
+        parts.sort(key=lambda own: -order_along(own, problem.symbols.coordinates))
+        if parts:
+            sizes = np.abs([evaluated(problem, field, own, points) for own in parts])
+            law, *gaps = sizes / np.nanmean(sizes, 1, keepdims=True)
+            is_touching = (law > _PRESSED) & (np.min(gaps, 0) < _TOUCHING * np.minimum(law, 1))
+            yield entry.name, np.where(np.isnan(law), np.nan, is_touching)
 
 
 def _joined(

@@ -39,6 +39,9 @@ def _time(result: Result, key: str) -> str:
 
 
 def headline(result: Result) -> str:
+    if (shock := result.get("shock")) and shock["point"]:
+        cause = "the initial data jump, so " * shock["is_initial"]
+        return f"DID NOT CONVERGE: {cause}a shock forms near {shock['place']}."
     if result.get("blows_up"):
         return f"DID NOT CONVERGE: the solution blows up at time {_time(result, 'reached')}."
     if result["status"] != "converged":
@@ -54,6 +57,7 @@ def headline(result: Result) -> str:
 def distrust(result: Result) -> str | None:
     """One line for whoever opens a run whose own verdict was not to rely on it."""
     is_bad = result["status"] == "diverged" or headline(result).endswith("Do not trust it.")
+    is_bad |= bool((result.get("shock") or {}).get("point"))
     if result.get("is_partial"):
         return (
             f"the run reached time {_time(result, 'reached')} only. Beyond that its values are NaN."
@@ -80,7 +84,7 @@ def verdict(result: Result) -> list[str]:
 
 def suggests_local(result: Result) -> bool:
     is_short = result["status"] not in ("converged", "interrupted")
-    return is_short and bool(result.get("local_could_serve"))
+    return is_short and bool(result.get("local_could_serve")) and not result.get("shock")
 
 
 def digits(error: float) -> str:
@@ -96,7 +100,8 @@ def _error_lines(result: Result) -> Iterator[str]:
     if doubt := result.get("no_estimate"):
         yield f"No error estimate, so trust no digit unchecked: {doubt['reason']}."
     if result.get("holds_until") is not None:
-        yield f"Errors grow with time. The tolerance holds up to time {_time(result, 'holds_until')}."
+        until = _time(result, "holds_until")
+        yield f"Errors grow with time. The tolerance holds up to time {until}."
     if not (errors := result.get("errors_over_spread")):
         return
     worst, largest = max(errors.values()), result["largest_error"]
@@ -214,9 +219,18 @@ def _advice(result: Result) -> Iterator[str]:
     for name, place in (result.get("pinned") or {}).items():
         yield f"The level of {name} is free, so it was set to 0 at {place}."
     if result.get("reached") is not None and result.get("is_partial"):
-        yield f"Warning: it reached time {_time(result, 'reached')}. Beyond that the solution is NaN."
+        reached = _time(result, "reached")
+        yield f"Warning: it reached time {reached}. Beyond that the solution is NaN."
+    if shock := result.get("shock"):
+        yield (
+            ("" if shock["point"] else "These equations have no diffusion, so a shock may form. ")
+            + "To pass a shock, add a small viscosity to each conservation law, as in "
+            "u_t + u*u_x = nu*u_xx, and use network=local. The shock is then nu / (its jump in "
+            "speed) wide."
+        )
     if (
         not loose
+        and not (shock and shock["point"])
         and not result.get("blows_up")
         and result["status"] in ("max_rounds", "time_limit", "stalled")
     ):

@@ -120,7 +120,7 @@ def _holds_somewhere(sheet: Sheet, test: sp.Expr, coordinates: Sequence[sp.Symbo
 
 
 def _where_it_holds(inner: sp.Expr, test: sp.Expr, limits: Sequence[Any]) -> sp.Expr:
-    """Along a curve the integral is cut where the test changes. On a surface the test is a factor."""
+    """Along a curve it is cut where the test changes. On a surface the test is a factor."""
     if test.free_symbols <= {own[0] for own in limits}:
         if len(limits) == 1:
             ((x, first, last),) = limits
