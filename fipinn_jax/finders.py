@@ -55,9 +55,9 @@ def field_reader(problem: Statement, network: Any) -> Callable[[Mapping[str, Any
         chart, read_still = Chart(problem.moving), field_reader(problem.solved, network)
         return lambda content: Moved(chart, read_still(content))
     if isinstance(network, Local):
-        from fipinn_jax.local.cuts import Cutter
-        from fipinn_jax.local.field import LocalField
-        from fipinn_jax.local.medium import Medium
+        from fipinn_jax.leaves.cuts import Cutter
+        from fipinn_jax.leaves.field import LocalField
+        from fipinn_jax.leaves.medium import Medium
 
         cutter = Cutter(Medium(problem))
         return lambda content: LocalField.restored(cutter, content)

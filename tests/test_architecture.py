@@ -14,7 +14,7 @@ PACKAGE = ROOT / "fipinn_jax"
 ORDER = [
     *("__version__", "errors", "limits", "objects", "files", "arrays", "compiling", "linalg"),
     *("geometry", "symbolic", "language", "tables", "terms", "problem", "analysis"),
-    *("networks", "sampling", "training", "solver", "deep", "local", "finders", "config"),
+    *("networks", "sampling", "training", "solver", "deep", "leaves", "local", "finders", "config"),
     *("runs", "report", "solution", "api", "__init__", "cli", "__main__"),
 ]
 """A part imports only those before it."""

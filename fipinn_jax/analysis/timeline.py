@@ -27,6 +27,8 @@ class Timeline(NamedTuple):
     initial: tuple[Term, ...]
     state: dict[str, Formula]
     """What one window hands to the next: each unknown's time derivatives below its order."""
+    unstarted: Sequence[str] = ()
+    """Those of them that need no initial condition."""
 
 
 class Handover(Formula):
@@ -95,7 +97,15 @@ def timeline(problem: Statement, *, needs_start: bool = True) -> Timeline | None
     formulas += [
         test for entry in problem.typed for place in entry.where.places for test in place.tests
     ]
-    return Timeline(axis, start, end, tuple(switch_points(formulas, time, *ends)), initial, state)
+    return Timeline(
+        axis,
+        start,
+        end,
+        tuple(switch_points(formulas, time, *ends)),
+        initial,
+        state,
+        problem.unstarted,
+    )
 
 
 def unstated_starts(line: Timeline) -> dict[str, sp.Expr]:
@@ -104,10 +114,11 @@ def unstated_starts(line: Timeline) -> dict[str, sp.Expr]:
     held = set().union(*(own.atoms(sp.Derivative) for own in formulas))
     formulas = [own.xreplace(dict.fromkeys(held, sp.Dummy())) for own in formulas]
     held |= set().union(*(own.atoms(sp.core.function.AppliedUndef) for own in formulas))
-    missing = {
-        name: own.expression for name, own in line.state.items() if own.expression not in held
+    needed = {
+        name: own.expression for name, own in line.state.items() if name not in line.unstarted
     }
-    return missing if len(line.initial) < len(line.state) else {}
+    missing = {name: own for name, own in needed.items() if own not in held}
+    return missing if len(line.initial) < len(needed) else {}
 
 
 def time_orders(problem: Statement) -> list[int]:

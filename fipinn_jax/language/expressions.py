@@ -79,6 +79,10 @@ def parse_value(key: str, text: Any, scope: Scope, *, is_side: bool = False) -> 
         return value
 
 
+_BOUND = re.compile(r", ?[\[({]? ?([^\W\d]\w*) ?,")
+"""The variable of an integral or a sum, which is no unit there: sum(2/m, m, 1, 9)."""
+
+
 def syntax(text: Any, scope: Scope) -> Node:
     """The tree of a formula that `parse_value` has accepted."""
     if isinstance(text, list):
@@ -155,9 +159,13 @@ class Meaning:
         self.member: int | None = None
 
     def tokens(self, text: str) -> list[Token]:
+        bound = _BOUND.findall(text)
+
         def kind_of(name: str) -> str | None:
             declared = self.scope.declared(name)
-            return declared and self.scope.kinds.get(declared, "index")
+            return (
+                self.scope.kinds.get(declared or "", "index") if declared or name in bound else None
+            )
 
         return tokens(text, self.is_known, kind_of)
 

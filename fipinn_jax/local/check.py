@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from fipinn_jax.local.field import LocalField
+from fipinn_jax.leaves.field import LocalField
 from fipinn_jax.local.interior import factors_of, read
 from fipinn_jax.local.newton import SHARE_POWER, Fitted
 from fipinn_jax.local.system import System, Units

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
+from fipinn_jax.leaves.field import LocalField, Weights, gain, spelled, summands
+from fipinn_jax.leaves.mesh import Patches
 from fipinn_jax.local.factors import Rows
-from fipinn_jax.local.field import LocalField, Weights, gain, spelled, summands
-from fipinn_jax.local.mesh import Patches
 from fipinn_jax.local.places import sites
 from fipinn_jax.local.system import Block, System, Units, row_factors
 from fipinn_jax.symbolic.regions import at_points
@@ -109,7 +109,8 @@ def _block(
     targets = (rows // size * blocks.shape[1] + place[which]) * size + rows % size
     by_point = _summed(targets, factors.ravel()[rows], slopes, blocks.size * size)
     matrix = patches.tests[:, None] @ by_point.reshape(*blocks.shape, size, -1)
-    worth = system.laws.row_weights(formula.expression, matrix.shape[2])
+    is_first, moments = system.previous is None, matrix.shape[2]
+    worth = system.firm(system.laws.lumped_moments(formula.expression, moments, is_first=is_first))
     matrix *= worth[:, None]
 
     def residuals(weights: Weights) -> np.ndarray:

@@ -10,12 +10,12 @@ import numpy as np
 from fipinn_jax.analysis.timeline import Timeline, timeline, unstated_starts
 from fipinn_jax.arrays import bisected
 from fipinn_jax.geometry.sides import inner_points
+from fipinn_jax.leaves.cuts import Cutter
+from fipinn_jax.leaves.field import LocalField
+from fipinn_jax.leaves.medium import Medium
 from fipinn_jax.local.completion import free_levels, free_starts
-from fipinn_jax.local.cuts import Cutter
-from fipinn_jax.local.field import LocalField
 from fipinn_jax.local.landmarks import landmarks
 from fipinn_jax.local.laws import Laws
-from fipinn_jax.local.medium import Medium
 from fipinn_jax.local.settings import Local
 from fipinn_jax.local.splitting import Splitter
 from fipinn_jax.local.totals import Totals

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fipinn_jax.leaves.field import LocalField
 from fipinn_jax.local.context import Context
-from fipinn_jax.local.field import LocalField
 from fipinn_jax.local.march import March
 from fipinn_jax.local.steady import Steady
 from fipinn_jax.solver.error import Error

@@ -9,9 +9,9 @@ import sympy as sp
 from jaxtyping import Bool, Float
 from scipy.linalg import blas, lapack
 
+from fipinn_jax.leaves.field import Weights, gain
+from fipinn_jax.leaves.mesh import Patches
 from fipinn_jax.local.factors import Rows
-from fipinn_jax.local.field import Weights, gain
-from fipinn_jax.local.mesh import Patches
 from fipinn_jax.local.system import System, Units, row_factors
 from fipinn_jax.symbolic.regions import at_points
 from fipinn_jax.terms.field import Partial

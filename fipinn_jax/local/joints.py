@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from fipinn_jax.leaves.features import features_of
+from fipinn_jax.leaves.field import Weights, gain
+from fipinn_jax.leaves.mesh import Mesh, Patches, face_rule
 from fipinn_jax.local.factors import Rows
-from fipinn_jax.local.features import features_of
-from fipinn_jax.local.field import Weights, gain
-from fipinn_jax.local.mesh import Mesh, Patches, face_rule
 from fipinn_jax.local.system import Block, System, Units
 from fipinn_jax.terms.field import Derivatives
 
@@ -102,7 +102,7 @@ def _block(
     # A multiplier's unit grows as leaves shrink. Any other's is least where it must be exact.
     shared = own.min(1)
     shared[:, laws.multipliers] = own.max(1)[:, laws.multipliers]
-    shared /= worth[leaves[:, 0]] * laws.firmness
+    shared /= worth[leaves[:, 0]] * system.firm(laws.is_lumped)
     by_order, kinds = _traces(patches, max(order for _, order in jumps) + 1)
     gains = [gain(half, (axis,) * order) for order in range(len(by_order))]
     scales = [

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from fipinn_jax.geometry.sets import PointSet
 from fipinn_jax.geometry.shapes import Bounds
-from fipinn_jax.local.medium import Medium
+from fipinn_jax.leaves.medium import Medium
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.symbolic.algebra import has_unknown, without_marks
 from fipinn_jax.symbolic.elsewhere import outermost

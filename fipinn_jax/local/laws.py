@@ -18,8 +18,8 @@ from fipinn_jax.analysis.locality import holds_in_volume, read_elsewhere
 from fipinn_jax.analysis.timeline import Timeline
 from fipinn_jax.geometry.sets import Place, PointSet
 from fipinn_jax.geometry.sides import inner_points
+from fipinn_jax.leaves.features import Features
 from fipinn_jax.local.completion import Supplied
-from fipinn_jax.local.features import Features
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.symbolic.algebra import has_unknown, order_along
 from fipinn_jax.symbolic.elsewhere import At, Elsewhere, outermost, varies_with
@@ -34,7 +34,6 @@ Slot = tuple[int, Partial]
 
 FINENESS = 4
 """Of the integrals that do not follow the leaves."""
-_FIRM = 1e6
 _EASING = sp.Symbol("#easing")
 
 
@@ -185,26 +184,22 @@ class Laws:
         return sorted({u for u, order, _ in reads if order and self.varies[u].all()} - leading)
 
     @functools.cached_property
-    def firmness(self) -> np.ndarray:
-        """By unknown: the weight of its own rows.
-
-        In a march, an unknown of time alone would keep for ever what it yields to a sudden start.
-        """
-        found = np.ones(len(self.varies))
-        if self.line is not None and self.problem.domain.space_axes:
-            is_lumped = np.asarray(~self.varies[:, list(self.problem.domain.space_axes)].any(1))
-            found[np.flatnonzero(is_lumped[: len(self.problem.unknowns)])] = _FIRM
+    def is_lumped(self) -> np.ndarray:
+        """By unknown: whether it is one of the problem's, of time alone, in a march with space."""
+        found, space = np.zeros(len(self.varies), bool), list(self.problem.domain.space_axes)
+        if self.line is not None and space:
+            count = len(self.problem.unknowns)
+            found[:count] = ~self.varies[:count, space].any(1)
         return found
 
-    def row_weights(self, formula: sp.Expr, count: int) -> np.ndarray:
-        """Of a condition's moments. A law of such unknowns has as many firm as it can meet."""
-        firm = {u for u, own in zip(self.symbols.unknowns, self.firmness, strict=True) if own > 1}
-        rates = [own for own in formula.atoms(sp.Derivative) if own.expr in firm]
-        found = np.ones(count)
-        if firm and (rates or formula.atoms(AppliedUndef) <= firm):
-            order = max((own.derivative_count for own in rates), default=0)
-            found[: max(count - order, 1)] = _FIRM
-        return found
+    def lumped_moments(self, formula: sp.Expr, count: int, *, is_first: bool) -> np.ndarray:
+        """Of a law of such unknowns, those moments that it can meet exactly."""
+        lumped = set(itertools.compress(self.symbols.unknowns, self.is_lumped))
+        orders = [p.derivative_count for p in formula.atoms(sp.Derivative) if p.expr in lumped]
+        is_theirs = bool(lumped) and (bool(orders) or formula.atoms(AppliedUndef) <= lumped)
+        if is_first and self.problem.unstarted:
+            orders = []  # no initial value takes the place of a moment
+        return is_theirs & (np.arange(count) < max(count - max(orders, default=0), 1))
 
     def has_feature(self, features: Features) -> np.ndarray:
         """By unknown and feature."""

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fipinn_jax.compiling import side_by_side
+from fipinn_jax.leaves.field import LocalField, Weights
 from fipinn_jax.local.conditions import conditions
-from fipinn_jax.local.field import LocalField, Weights
 from fipinn_jax.local.interior import Interior
 from fipinn_jax.local.joints import joints
 from fipinn_jax.local.least_squares import LeastSquares, TooLarge

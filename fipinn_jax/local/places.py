@@ -8,8 +8,8 @@ import numpy as np
 import sympy as sp
 
 from fipinn_jax.geometry.sets import Place
+from fipinn_jax.leaves.mesh import NOBODY, Mesh, Patches
 from fipinn_jax.local.laws import Laws
-from fipinn_jax.local.mesh import NOBODY, Mesh, Patches
 from fipinn_jax.problem.statement import Interface
 from fipinn_jax.terms.term import Term
 

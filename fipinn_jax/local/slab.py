@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fipinn_jax.leaves.field import LocalField, Weights
+from fipinn_jax.leaves.mesh import Mesh
+from fipinn_jax.leaves.tree import Tree
 from fipinn_jax.local.check import Failures, failures
 from fipinn_jax.local.context import Context
-from fipinn_jax.local.field import LocalField, Weights
-from fipinn_jax.local.mesh import Mesh
 from fipinn_jax.local.newton import Fitted, carried_over, fitted, level_weights
 from fipinn_jax.local.settings import FINER
 from fipinn_jax.local.slab_sizes import SlabSizes
 from fipinn_jax.local.system import System
 from fipinn_jax.local.totals import Totals, totals
-from fipinn_jax.local.tree import Tree
 from fipinn_jax.solver.seam import Clock
+from fipinn_jax.symbolic.moving import ONSET
 
 _TIME_POWER = 0.4
 """With space, a slab's misfit counts by its share of the time to this power, as a leaf's does."""
@@ -34,6 +35,11 @@ _FAR_OFF = 30
 """Times the threshold: a rough slab that misses it by more is shortened in long strides."""
 _SLACK_FALL = 1.2
 """By which the slack falls with each slab."""
+_SEED, _SEED_LEVELS, _YOUTH = ONSET / 10, 11, 100
+"""The share of the time in the first slab of a phase that starts from nothing; how often its
+leaves are cut; and for how many such slabs its errors are not followed."""
+_YOUNG_GOAL = 5e-4
+"""Rounding in those narrow leaves keeps Newton's steps from getting much shorter."""
 _ATTEMPTS = 400
 _RESIZED = 30
 """A slab is solved again if an unknown turns out that many times larger or smaller than assumed."""
@@ -87,6 +93,12 @@ class Stepper:
             slack * sizing.threshold,
             _SHORTEST * (abs(start) + 1e-12 * self._duration),
         )
+        most = _FACTORISATIONS * (4 if self._is_young(start) else 1)
+        if last is None and self.line.unstarted:
+            # A phase grows from nothing. Its errors fade as the square of time, but the layer
+            # ahead of it must be seen from the first, as its slope drives the front.
+            length = _SEED * self._duration
+            shortest, tree = 2 * length, self._graded(tree)
         guess, sizes, failed, was_late = None, None, 0, False
         for _ in range(_ATTEMPTS):
             end = self._end(start, length)
@@ -101,7 +113,8 @@ class Stepper:
             system = dataclasses.replace(system, sizes=sizes)
             weight = (length / self._duration) ** _TIME_POWER if context.cutter.medium.space else 1
             goal = min(0.02 * threshold / weight, 1e-4)
-            if (fit := fitted(system, weights, goal, _FACTORISATIONS, clock.is_overdue)) is None:
+            goal = _YOUNG_GOAL if self._is_young(start) else goal
+            if (fit := fitted(system, weights, goal, most, clock.is_overdue)) is None:
                 guess, sizes, length, failed = None, None, _RETRY * length, failed + 1
                 continue
             guess, measured = system.field(fit.weights), sizing.of(system, fit.weights, True)
@@ -120,6 +133,8 @@ class Stepper:
             if worst <= threshold:
                 is_quiet = np.maximum(found.real[:, None] * shares, found.noise[:, None] / 1e3)
                 following = self._merged(system.mesh, is_quiet < threshold / 2 ** (degree - 1))
+                if self._is_young(start):
+                    following, growth = tree, min(growth, 2.0)
                 growth = min(growth, 1.0) if fit.factorisations > 2 or failed % 10 else growth
                 slab = self._finished(fit, found, last, threshold / weight)
                 return slab, Plan(
@@ -152,6 +167,20 @@ class Stepper:
         context, span = self.context, (min(times), max(times))
         sizes = context.first_values[1][None]
         return System(context.laws, mesh, sizes, parameters, 1.0, span, previous, context.memory)
+
+    def _is_young(self, time: float) -> bool:
+        """Whether a phase has only just come into being."""
+        is_early = abs(time - self.line.start) < _YOUTH * _SEED * self._duration
+        return bool(self.line.unstarted) and is_early
+
+    def _graded(self, tree: Tree) -> Tree:
+        """Towards the upper end of space, where a front stands."""
+        (axis,) = self.context.problem.domain.space_axes
+        for _ in range(_SEED_LEVELS):
+            cell = tree.cells[tree.lower[tree.cells, axis].argmax()]
+            at = 0.25 * tree.lower[cell, axis] + 0.75 * tree.upper[cell, axis]
+            tree = tree.split(np.array([cell]), np.array([axis]), np.array([at]))
+        return tree
 
     def _end(self, start: float, length: float) -> float:
         """Not beyond a switch of the data, nor with a sliver before one, nor over a short pulse."""
@@ -211,6 +240,9 @@ class Stepper:
             weights = np.pad(
                 weights, [(0, 0), (0, 0), (0, other.mesh.features.size - weights.shape[2])]
             )
+            if self._is_young(system.span[0]):
+                sums = totals(other, weights, (field, weights))
+                return Slab(field, other.field(weights), sums, found.total)
             better = fitted(other, weights, min(1e-3 * aim, 1e-6), _FACTORISATIONS)
             if better is not None:
                 sums = totals(other, better.weights, (field, weights))

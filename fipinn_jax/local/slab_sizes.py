@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fipinn_jax.leaves.field import Weights
 from fipinn_jax.local.context import Context
-from fipinn_jax.local.field import Weights
 from fipinn_jax.local.interior import read
 from fipinn_jax.local.system import System
 from fipinn_jax.local.totals import Totals

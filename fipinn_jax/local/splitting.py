@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
+from fipinn_jax.leaves.cuts import Cutter
+from fipinn_jax.leaves.mesh import Mesh
+from fipinn_jax.leaves.tree import Tree
 from fipinn_jax.local.check import Failures
-from fipinn_jax.local.cuts import Cutter
 from fipinn_jax.local.landmarks import Landmarks
-from fipinn_jax.local.mesh import Mesh
-from fipinn_jax.local.tree import Tree
 
 _FIRST_SHARE = 0.26
 _OFF_CENTRE = 0.5137

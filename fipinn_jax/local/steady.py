@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fipinn_jax.leaves.field import LocalField, restored_tree
+from fipinn_jax.leaves.mesh import Mesh
+from fipinn_jax.leaves.tree import Tree
 from fipinn_jax.local.check import Failures, chosen, failures, found_by_sampler
 from fipinn_jax.local.context import Context
 from fipinn_jax.local.easing import Easing, first_easing
-from fipinn_jax.local.field import LocalField, restored_tree
 from fipinn_jax.local.least_squares import TooLarge
-from fipinn_jax.local.mesh import Mesh
 from fipinn_jax.local.newton import carried_over, fitted, level_weights
 from fipinn_jax.local.settings import FINER
 from fipinn_jax.local.system import System
 from fipinn_jax.local.totals import totals
-from fipinn_jax.local.tree import Tree
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.seam import Clock, Progress, Reading, Refined, Round, Status
 
@@ -34,7 +34,8 @@ _PATIENCE, _GAIN = 3, 0.8
 _ESTIMATE_COST = 4
 """In the time of the solve that it measures."""
 _NO_GAIN, _NOISY = 0.8, 1e-9
-"""A finer solution that keeps this share of a misfit above rounding measures nothing."""
+"""A finer solution that keeps this share of a misfit above rounding measures nothing.
+Of a large misfit it must remove more."""
 _MOST_PASSES = 200
 
 
@@ -292,7 +293,8 @@ class Steady:
         # What is left of the misfit says how much of the error the two solutions share.
         shared = np.linalg.norm(better.failures.real) / level if level else 0.0
         error = context.error(found, better.field, level, 1 / (1 - min(shared, _NO_GAIN) ** 2))
-        if shared > _NO_GAIN and shared * level > max(0.1 * context.rule.aim, _NOISY):
+        limit = _NO_GAIN if level < _RESOLVED / 3 else _NO_GAIN**3
+        if shared > limit and shared * level > max(0.1 * context.rule.aim, _NOISY):
             return Error("unexplained", level=level)
         return error
 

@@ -8,15 +8,17 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Float
 
+from fipinn_jax.leaves.field import LocalField, Weights
+from fipinn_jax.leaves.mesh import Mesh
 from fipinn_jax.local.factors import Rows
-from fipinn_jax.local.field import LocalField, Weights
 from fipinn_jax.local.laws import Laws
-from fipinn_jax.local.mesh import Mesh
 from fipinn_jax.symbolic.regions import at_points
 from fipinn_jax.terms.field import Partial
 
 Units = Float[np.ndarray, "leaves unknowns"]
 
+_FIRM = 1e6, 1e3
+"""In the first slab, whose start may be sudden, and in later ones."""
 _UNEVEN = 10
 """The points of a patch share one factor, so that the mean of a conservation law is what is kept.
 A peak of their scale of this many times its mean, as beside an axis, counts less."""
@@ -94,6 +96,10 @@ class System:
         return self.mesh.shares * (
             1 if density == 1 else at_points(problem.domain, density, middles)
         )
+
+    def firm(self, is_lumped: np.ndarray) -> np.ndarray:
+        """Weights of rows. An unknown of time alone keeps for ever what it yields to the others."""
+        return np.where(is_lumped, _FIRM[self.previous is not None], 1.0)
 
     def steepness(self, partial: Partial) -> float:
         """How much larger a typical feature's derivative is than the feature, in a leaf's units."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from fipinn_jax.local.field import LocalField, Weights
+from fipinn_jax.leaves.field import LocalField, Weights
 from fipinn_jax.local.system import System
 from fipinn_jax.solver.norms import sizes
 from fipinn_jax.symbolic.regions import at_points
@@ -71,6 +71,9 @@ def totals(
             errors = patches.values(other[1] - weights).swapaxes(1, 2).reshape(values.shape)
         elif other is not None:  # on a cut leaf, carrying weights over costs digits
             errors = np.nan_to_num(values_at(other[0], points) - values)
+        if problem.unstarted:  # a phase that starts from nothing counts by its thickness
+            ages = (points - problem.domain.window[0]) / problem.domain.half_width
+            errors *= np.minimum(ages[:, problem.domain.time_axis, None], 1)
         if in_layers:
             volumes *= at_points(problem.domain, treatment.density, points)
         if treatment.shaping:

@@ -14,7 +14,7 @@ from fipinn_jax.problem.statement import Complete, Entry, Moving, Statement, Tre
 from fipinn_jax.problem.where import pinned_set
 from fipinn_jax.symbolic.algebra import order_along, without_marks
 from fipinn_jax.symbolic.elsewhere import At, outermost
-from fipinn_jax.symbolic.moving import Side, Stretch
+from fipinn_jax.symbolic.moving import ONSET, Side, Stretch
 from fipinn_jax.symbolic.nodes import Step
 
 
@@ -30,6 +30,7 @@ def with_still_twin(problem: Complete) -> Statement:
         for (unknown, _), copy in stretch.copies.items()
         if copy != unknown
     }
+    thin = [stretch.front, *(own for (_, s), own in stretch.copies.items() if s == stretch.thin)]
     twin = dataclasses.replace(
         problem,
         symbols=problem.symbols._replace(unknowns=[*names, *further]),
@@ -38,6 +39,7 @@ def with_still_twin(problem: Complete) -> Statement:
         entries=still,
         exact={},
         outputs={},
+        unstarted=[(names | further)[own] for own in thin] if stretch.thin else (),
         reference=Reference(problem.domain),
     )
     by_name = {entry.name: side for entry, side in zip(own, sides, strict=True)}
@@ -183,9 +185,15 @@ class _Restater:
         found |= dict.fromkeys(self.problem.symbols.normals, sp.Integer(0))
         found[self.normal] = sp.Integer(side if is_wall else -self.sides[0])
         found |= {stretch.x: stretch.place(side), stretch.t: stretch.time(stretch.t)}
+        is_opposed = stretch.is_opposed and pins.get(self.axis) == stretch.bounds[1]
+        is_opposed &= entry.residual.has(stretch.front.diff(stretch.t))
         for own in self._parts(part):
             unknown = own.expr if own.is_Derivative else own
-            found[own] = stretch.part(own, self._lives(unknown, side) or side)
+            home = self._lives(unknown, side)
+            found[own] = stretch.part(own, home or side)
+            if is_opposed and own.is_Derivative and home == -stretch.thin:
+                # At first no network resolves that slope, and its noise would drive the front.
+                found[own] *= stretch.root**4 / (stretch.root**4 + ONSET**4)
         return part.xreplace(found)
 
     def _parts(self, residual: sp.Expr) -> Sequence[sp.Expr]:
@@ -196,9 +204,8 @@ class _Restater:
         stretch = self.stretch
         if not stretch.thin or self.time in pins:
             return sp.Integer(1)
-        root = (stretch.t - stretch.times[0]) / (stretch.times[1] - stretch.times[0])
         if side != stretch.thin and not pins and self._varies(residual):
-            return root
+            return stretch.root
         order = order_along(residual, [stretch.x])
         is_rate = order_along(residual, [stretch.t]) > 0
-        return (2 * stretch.ratio(stretch.thin)) ** order if order else root ** int(is_rate)
+        return (2 * stretch.ratio(stretch.thin)) ** order if order else stretch.root ** int(is_rate)

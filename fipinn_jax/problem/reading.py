@@ -141,6 +141,7 @@ def _completed(problem: Typed) -> Complete:
         outputs=outputs,
         reference=reference,
         units=units,
+        unstarted=(),
     )
 
 

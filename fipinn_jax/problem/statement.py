@@ -165,6 +165,8 @@ class Complete(Typed):
     reference: Reference
     units: Mapping[str, Unit]
     """By name: what a quantity is shown in. Empty if the problem has no units."""
+    unstarted: Sequence[str]
+    """The unknowns that need no initial value, as only one solution is smooth at the start."""
 
     def lowered(self, key: str, expression: Any, treatment: Treatment, fineness: int = 0) -> Any:
         """An expression of the unknowns as a function of a field. Python functions are that."""

@@ -18,6 +18,7 @@ Doubt = Literal[
     "fitting",
     "eased",
     "overdue",
+    "vanished",
 ]
 
 

@@ -10,10 +10,15 @@ import sympy as sp
 
 from fipinn_jax.arrays import namespace
 from fipinn_jax.problem.statement import Moving
+from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.seam import Clock, Collocation, Finder, Progress, Refined, Round, State
+from fipinn_jax.solver.stop import stop_rule
 from fipinn_jax.symbolic.moving import Side
 from fipinn_jax.terms.field import LAPLACIAN, Columns, Derivatives, Field, Local, Partial
 
+_ONSET_ERROR = 5e-7
+"""What the gradual onset of a phase ahead costs, as measured on Neumann's solution."""
+_TIMES = 1000
 _SLACK = 1e-7
 """The share of a phase by which a point may lie beyond the front, which has an error too."""
 
@@ -66,6 +71,13 @@ class Chart:
         place = self._formula(self.stretch.place(side)).values(field, still, still)
         found = self._with(still, self._time, self.stretch.time(still[self._time]))
         return np.asarray(self._with(found, self._axis, place).T).reshape(np.shape(points))
+
+    def has_room(self, field: Field) -> bool:
+        """Whether no phase has a negative thickness, which the still equations would allow."""
+        points = np.tile(self.problem.domain.center[:, None], _TIMES)
+        points[self._time] = np.linspace(*self.stretch.times, _TIMES + 1)[1:]
+        ratios = (self._formula(side * self.stretch.ratio(side)) for _, side in self.stretch.copies)
+        return not any((own.values(field, points, points) > 0).any() for own in ratios)
 
     def side_of(self, name: str) -> Side:
         """The phase of one of the unknowns that are solved for."""
@@ -128,6 +140,13 @@ class MovingFinder:
         if error.worst_unknown is not None:
             side = chart.side_of(error.worst_unknown)
             error = error._replace(worst_point=moved(error.worst_point, side))
+        status, rule = found.status, stop_rule(self._within.settings.general)
+        if not chart.has_room(found.field):
+            error, status = Error("vanished", level=error.level), "stalled"
+        elif chart.stretch.is_opposed and error.reason is None:
+            sizes = [{n: max(x, _ONSET_ERROR) for n, x in own.items()} for own in error[2:4]]
+            error = error._replace(over_spread=sizes[0], over_size=sizes[1])
+            status = "stalled" if status == "converged" and rule.aim < _ONSET_ERROR else status
         terms = tuple(
             dataclasses.replace(own, worst_point=moved(own.worst_point, chart.sides[own.name]))
             for own in found.terms
@@ -138,6 +157,7 @@ class MovingFinder:
             field=Moved(chart, found.field),
             terms=terms,
             error=error,
+            status=status,
             figures={**found.figures, **times},
             work=found,
             inspected=self._moved(found.inspected),

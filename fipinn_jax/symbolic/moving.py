@@ -13,6 +13,9 @@ import sympy as sp
 
 from fipinn_jax.arrays import namespace
 
+ONSET = 1e-5
+"""The root of the share of the time after which a phase ahead begins to hold back a new one."""
+
 Side = int
 """-1 for the phase below the front, 1 for the one above it, and 0 for the front itself."""
 
@@ -44,13 +47,25 @@ class Stretch:
         return start + namespace(time).sqrt((time - start) * (end - start)) if self.thin else time
 
     @property
+    def root(self) -> sp.Expr:
+        """The share of the still time that has passed."""
+        return (self.t - self.times[0]) / (self.times[1] - self.times[0])
+
+    @property
+    def is_opposed(self) -> bool:
+        """Whether a phase starts from nothing, with another ahead of it."""
+        return bool(self.thin) and any(side != self.thin for _, side in self.copies)
+
+    @property
     def position(self) -> sp.Expr:
-        """The front. From nothing, its unknown is a speed, and zero would take it half way."""
+        """The front. From nothing, its unknown is a speed, of which zero takes it half way.
+
+        The divisor makes that vary about as much as the front does, so their errors are alike.
+        """
         if not self.thin:
             return self.front
-        (start, end), wall = self.times, self.wall(self.thin)
-        speed = (self.wall(-self.thin) - wall) / (end - start)
-        return wall + speed * (self.t - start) * (self.front + sp.Rational(1, 2))
+        wall, share = self.wall(self.thin), self.root * (self.front + 1) / (1 + self.root)
+        return wall + (self.wall(-self.thin) - wall) * share
 
     def ratio(self, side: Side) -> sp.Expr:
         """Of the user's x to the still one. It is negative above the front."""

@@ -4,22 +4,22 @@ import numpy as np
 import pytest
 from conftest import statement
 
+from fipinn_jax.leaves.cuts import Cutter
+from fipinn_jax.leaves.features import FREQUENCY, features_of, gauss
+from fipinn_jax.leaves.medium import Medium
+from fipinn_jax.leaves.mesh import Mesh
+from fipinn_jax.leaves.quadrature import rule_over
+from fipinn_jax.leaves.tree import Tree, in_a_row
 from fipinn_jax.local import least_squares
-from fipinn_jax.local.cuts import Cutter
 from fipinn_jax.local.easing import Easing
 from fipinn_jax.local.factors import Rows
-from fipinn_jax.local.features import FREQUENCY, features_of, gauss
 from fipinn_jax.local.interior import Elimination
 from fipinn_jax.local.landmarks import landmarks
 from fipinn_jax.local.laws import Laws
 from fipinn_jax.local.least_squares import LeastSquares, TooLarge
-from fipinn_jax.local.medium import Medium
-from fipinn_jax.local.mesh import Mesh
 from fipinn_jax.local.newton import fitted
-from fipinn_jax.local.quadrature import rule_over
 from fipinn_jax.local.splitting import Splitter
 from fipinn_jax.local.system import System
-from fipinn_jax.local.tree import Tree, in_a_row
 from fipinn_jax.terms.field import values_at
 
 pytestmark = pytest.mark.quick

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fipinn_jax.arrays import namespace
-from fipinn_jax.local.cuts import Cutter
-from fipinn_jax.local.features import Features, features_of
-from fipinn_jax.local.medium import Medium
-from fipinn_jax.local.quadrature import rule_over
-from fipinn_jax.local.tree import Tree, in_a_row
+from fipinn_jax.leaves.cuts import Cutter
+from fipinn_jax.leaves.features import Features, features_of
+from fipinn_jax.leaves.medium import Medium
+from fipinn_jax.leaves.quadrature import rule_over
+from fipinn_jax.leaves.tree import Tree, in_a_row
 from fipinn_jax.terms.field import LAPLACIAN, Columns, Derivatives, Local, Partial
 
 Weights = Float[Any, "leaves unknowns features"]

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fipinn_jax.geometry.rays import Rows
-from fipinn_jax.local.cuts import Cutter, Rule
-from fipinn_jax.local.features import gauss
+from fipinn_jax.leaves.cuts import Cutter, Rule
+from fipinn_jax.leaves.features import gauss
 
 
 def rule_over(cutter: Cutter, lower: Rows, upper: Rows, axes: Sequence[int], count: int) -> Rule:

@@ -12,8 +12,8 @@ from jaxtyping import Float
 from numpy.polynomial.legendre import legvander
 
 from fipinn_jax.geometry.rays import Rows
-from fipinn_jax.local.features import gauss
-from fipinn_jax.local.medium import OUTSIDE, Medium, Stretches
+from fipinn_jax.leaves.features import gauss
+from fipinn_jax.leaves.medium import OUTSIDE, Medium, Stretches
 
 _SCOUTS = {1: 1, 2: 33, 3: 13}
 """By dimension: the rays, along each side of a box, that look for its parts."""

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from fipinn_jax.local.cuts import Cutter, Filling, Rule
-from fipinn_jax.local.features import features_of, gauss, moments
-from fipinn_jax.local.field import Leaves, LocalField, Weights
-from fipinn_jax.local.medium import OUTSIDE
-from fipinn_jax.local.tree import Tree
+from fipinn_jax.leaves.cuts import Cutter, Filling, Rule
+from fipinn_jax.leaves.features import features_of, gauss, moments
+from fipinn_jax.leaves.field import Leaves, LocalField, Weights
+from fipinn_jax.leaves.medium import OUTSIDE
+from fipinn_jax.leaves.tree import Tree
 from fipinn_jax.terms.field import Partial
 
 NOBODY = -1
