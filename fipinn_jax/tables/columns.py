@@ -40,7 +40,7 @@ def read_table(
     """
     own: Remarks = [] if remarks is None else remarks
     if isinstance(source, Mapping):
-        labels = {name_and_unit(str(label))[0]: None for label in source}
+        labels = {name_and_unit(str(label))[0]: own for label, own in source.items()}
         check_keys(key, labels, [*required, *values], required)
         table = _from_arrays(key, source, required, values, own)
     else:
