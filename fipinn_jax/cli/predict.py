@@ -65,6 +65,7 @@ def _predict(options: argparse.Namespace) -> None:
 
     from fipinn_jax.analysis.checks import describe_point
     from fipinn_jax.api import load
+    from fipinn_jax.problem.units import given_value
     from fipinn_jax.report.export import export
     from fipinn_jax.runs.outputs import varying_outputs
     from fipinn_jax.runs.verdict import distrust
@@ -74,7 +75,7 @@ def _predict(options: argparse.Namespace) -> None:
         solution = load(options.run)
     problem, shape, fixed = solution._problem, None, dict[str, float]()
     for name, _, text in (part.partition("=") for entry in options.set for part in _split(entry)):
-        value = _value(f"--set {name}", name.strip(), text, problem)
+        value = given_value(problem, f"--set {name}", name.strip(), text)
         fixed |= dict.fromkeys(_members("--set", name.strip(), problem), value)
     if options.grid is None:
         remarks: Remarks = []
@@ -151,16 +152,6 @@ def _protect_inputs(options: argparse.Namespace) -> None:
         raise InputError("--output: that file is one of the problem's tables. Choose another name.")
 
 
-def _value(key: str, name: str, text: str, problem: "Statement") -> float:
-    """A bare number is in SI."""
-    from fipinn_jax.language.expressions import parse_number
-    from fipinn_jax.problem.units import check_given
-
-    value = parse_number(key, text, problem.scope)
-    check_given(problem, key, text, problem.units.get(name))
-    return value
-
-
 def _members(key: str, name: str, problem: "Statement") -> list[str]:
     """The coordinates that a name stands for: one, or all that were declared with `count`."""
     families = problem.scope.families
@@ -211,6 +202,8 @@ def _split(text: str) -> list[str]:
 def _grid_ticks(text: str, problem: "Statement") -> list["np.ndarray"]:
     import numpy as np
 
+    from fipinn_jax.problem.units import given_value
+
     window = problem.domain.window if problem.domain.is_bounded else problem.reference.window
     ranges = {
         name: [*ends, 101.0] for name, *ends in zip(problem.domain.names, *window, strict=True)
@@ -218,7 +211,7 @@ def _grid_ticks(text: str, problem: "Statement") -> list["np.ndarray"]:
     # A bare count comes first, so that it does not undo a named range.
     for part in sorted(_split(text), key=lambda part: "=" in part):
         name, _, body = (piece.strip() for piece in part.rpartition("="))
-        numbers = [_value("--grid", name, piece, problem) for piece in body.split(":")]
+        numbers = [given_value(problem, "--grid", name, piece) for piece in body.split(":")]
         if name and len(numbers) in (1, 3):
             own = numbers if len(numbers) == 3 else [*numbers, *numbers, 1]
             ranges |= dict.fromkeys(_members("--grid", name, problem), own)

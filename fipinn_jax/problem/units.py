@@ -6,11 +6,11 @@ from typing import Any
 
 from fipinn_jax.errors import InputError, check_choice
 from fipinn_jax.language.dimensions import Dimensions, Powers, times
-from fipinn_jax.language.expressions import blaming, split_equation
+from fipinn_jax.language.expressions import blaming, parse_number, split_equation
 from fipinn_jax.language.scope import Scope
 from fipinn_jax.language.tokens import clean
 from fipinn_jax.language.units import BASE, PLAIN, Unit, in_words, unit_of
-from fipinn_jax.problem.statement import Typed
+from fipinn_jax.problem.statement import Complete, Typed
 
 
 def shown_units(problem: Typed) -> dict[str, Unit]:
@@ -45,6 +45,13 @@ def _powers(unit: Unit) -> Powers:
     return times({}, dict(zip(BASE, unit.dimension, strict=True)))
 
 
+def _of_constants(scope: Scope) -> Scope:
+    """A constant or a bound cannot use a coordinate or an unknown, whose names are then units."""
+    kept = ("constants", "ranges", "parameters", "complex")
+    values = {name: own for name, own in scope.values.items() if scope.kinds.get(name) in kept}
+    return Scope(values, tables=scope.tables, kinds=scope.kinds, space=scope.space)
+
+
 def _checks(problem: Typed, found: Dimensions) -> Iterator[tuple[str, Any]]:
     """Each with the key to blame. What states a dimension comes before what uses it."""
     source, scope = problem.source, problem.scope
@@ -54,10 +61,7 @@ def _checks(problem: Typed, found: Dimensions) -> Iterator[tuple[str, Any]]:
             (name, found.named(name)), (str(text), found.of_text(text, own))
         )
 
-    # A constant or a bound cannot use a coordinate or an unknown, whose names are then units.
-    kept = ("constants", "ranges", "parameters", "complex")
-    values = {name: own for name, own in scope.values.items() if scope.kinds.get(name) in kept}
-    fixed = Scope(values, tables=scope.tables, kinds=scope.kinds, space=scope.space)
+    fixed = _of_constants(scope)
     for name, pair in scope.table_units.items():
         for label, unit in zip((f"{name} of", name), pair, strict=True):
             if unit is not None:
@@ -122,9 +126,11 @@ def _shape(found: Dimensions, entry: Any, scope: Scope, along: str | None = None
         found.equate(wanted, (str(entry), found.of_text(entry, scope)))
 
 
-def check_given(problem: Typed, key: str, text: str, unit: Unit | None) -> None:
-    """Refuse a value whose unit, if it has one, does not convert to this."""
-    found = Dimensions(problem.scope)
+def given_value(problem: Complete, key: str, name: str, text: str) -> float:
+    """A value of a coordinate. A bare number is in SI, and a unit must suit the coordinate."""
+    scope, unit = _of_constants(problem.scope), problem.units.get(name)
+    value, found = parse_number(key, text, scope), Dimensions(scope)
     with blaming(key):
         if unit and (own := found.of_text(text)) and set(own) <= set(BASE):
-            found.equate((text, own), (unit.text, _powers(unit)))
+            found.equate((text, own), (name, _powers(unit)))
+    return value

@@ -66,6 +66,11 @@ def solution(fields: Fields, new: Callable[..., Figure] = Figure) -> Figure:
 def draw_cuts(axes: Axes, fields: Fields, unknown: int) -> None:
     """An unknown along the first axis, with the reference if there is one."""
     values, truth = fields.arrays["values"][..., unknown], fields.truth(unknown)
+    if values.ndim == 2 and np.ptp(values, axis=0).max() < 1e-6 * np.ptp(values[0]):
+        axes.plot(fields.ticks[1], values[0], linewidth=2.5)  # it lacks the first coordinate
+        fields.label(axes, fields.titled(fields.unknowns[unknown]))
+        axes.set_xlabel(page.plain(fields.titled(fields.axes[1])))
+        return
     for order, cut in enumerate(fields.cuts(unknown) if values.ndim == 2 else [None]):
         label = "network" if cut is None else plots.cut_name(fields, cut)
         plots.draw_slice(axes, fields, values, cut, label=label, linewidth=2.5, alpha=0.8)
@@ -107,9 +112,10 @@ def _points(folder: Path, fields: Fields, result: Mapping[str, Any]) -> Figure:
         plots.draw_points(panels[0], fields, points, added, "training points (the first in grey)")
     for axes, entry in zip(panels, rounds, strict=False):
         number, probability = entry["round"], entry["failure_probability"]
-        if (boxes := stored.get(f"boxes {number}")) is not None:
+        if entry.get("leaves"):
             plots.draw_failure(axes, fields, stored[f"failure {number}"], points[:0], points[:0])
-            plots.draw_boxes(axes, fields, fields.shown(boxes, fields.axes))
+            if (boxes := stored.get(f"boxes {number}")) is not None:
+                plots.draw_boxes(axes, fields, fields.shown(boxes, fields.axes))
             plots.entitle(
                 axes, f"round {number}: P_F = {probability or 0:.2g}, {entry['leaves']} leaves"
             )
