@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 from scipy.optimize import bisect
+from sympy.core.function import AppliedUndef
 
 from fipinn_jax.analysis.roughness import SMOOTH, Roughness
 from fipinn_jax.analysis.timeline import Timeline, time_orders, timeline
@@ -83,6 +84,8 @@ def find_fronts(
         is_rough = order < (SMOOTH if "axis" in wall else 1.5)
         if is_rough or 0 < len(switches) <= _MOST_SWITCHES:
             orders = {max(round(order), 0)} if is_rough else set()
+            if 0 in orders and any(e.residual.has(*problem.fewer) for e in active):
+                orders.add(1)  # what feeds the front changes as the root of time
             for rate in _rates(problem, roughness, point, normal):
                 yield wall | {
                     "kind": "front",
@@ -288,7 +291,8 @@ def _cloud(
         lower, period = domain.window[0][axis], 2 * domain.half_width[axis]
         wrapped[:, axis] = lower + (first[:, axis] - lower) % period
     for entry in starts:
-        own = holds(problem.domain, entry.where, wrapped)
+        is_lumped = entry.residual.atoms(AppliedUndef) <= set(problem.fewer)
+        own = holds(problem.domain, entry.where, wrapped) | is_lumped
         found.append(
             (
                 _Moved(roughness.formulas[entry.key], (wrapped - first)[own].T),

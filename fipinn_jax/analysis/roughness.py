@@ -5,6 +5,7 @@ radius h shrinks. If the best one misses by a multiple of h^a, the solution hold
 distance^a: a = 0 is a jump, 1 a kink, and 2 a jump in the curvature.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -24,7 +25,9 @@ _NEGLIGIBLE = 2e-12
 class Roughness:
     def __init__(self, problem: Statement) -> None:
         self.problem, domain = problem, problem.domain
-        every = {entry.key: problem.formula(entry.key, entry.residual) for entry in problem.typed}
+        # Read as for leaves, an unknown of fewer coordinates is local too.
+        plain = dataclasses.replace(problem, source=problem.source._replace(on_leaves=True))
+        every = {entry.key: plain.formula(entry.key, entry.residual) for entry in problem.typed}
         self.formulas = {
             key: formula
             for key, formula in every.items()

@@ -173,7 +173,16 @@ def _spanned(problem: Declared, residual: sp.Expr) -> PointSet:
     coordinates = problem.symbols.coordinates
     varying = varies_with(residual, coordinates)
     others = [i for i, x in enumerate(coordinates) if x not in varying]
-    return once(problem.domain, others) if others and problem.fewer else problem.interior
+    if not (others and problem.fewer):
+        return problem.interior
+    # Put where it reads, it shares the treatment of a singular place there.
+    moves = [own.moves for own in outermost(residual) if isinstance(own, At)]
+    read = [own.get(coordinates[i], coordinates[i]) for own in moves[:1] for i in others]
+    if read and all(at.is_Number for at in read) and problem.domain.is_box:
+        return pinned_set(
+            "equations", dict(zip(others, map(float, read), strict=True)), problem.domain
+        )
+    return once(problem.domain, others)
 
 
 def _no_place(key: str) -> Any:

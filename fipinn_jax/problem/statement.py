@@ -183,6 +183,9 @@ class Complete(Typed):
                 middle = dict(
                     zip(self.symbols.coordinates, self.domain.center.tolist(), strict=True)
                 )
+                for own in treatment.places:  # where the inputs vary as a sudden start makes it
+                    if own["kind"] == "front" and "axis" in own:
+                        middle[self.symbols.coordinates[own["axis"]]] = own["at"]
                 parts = [
                     *self.fewer,
                     *(own for own in plain.atoms(sp.Derivative) if own.expr in self.fewer),
