@@ -21,7 +21,9 @@ from fipinn_jax.terms.field import Field
 Values = Callable[[np.ndarray], np.ndarray]
 """The unknowns at points given as rows."""
 
-_ALONG, _LINES, _ZOOM, _ZOOMS = 1001, 9, 33, 4
+_ALONG, _LINES, _ZOOM = 1001, 9, 33
+_ZOOMS, _DATA_ZOOMS = 3, 8
+"""Data are exact, so a close look tells a jump from a steep slope. A field's joints are not."""
 _AT_ONCE = 1e-5
 """A shock that forms within this share of the time is in the initial data."""
 _LOOKS_BACK = 10, 30
@@ -82,7 +84,7 @@ class Characteristics:
             found = tape(dict(zip(problem.symbols.coordinates, points.T, strict=True)))
             return np.column_stack([own + 0 * points[:, 0] for own in found])
 
-        rate, point = self._squeeze(values, line.start)
+        rate, point = self._squeeze(values, line.start, _DATA_ZOOMS)
         if (meetings := rate * (line.end - line.start)) <= 1:
             return None
         if meetings > 1 / _AT_ONCE:
@@ -99,7 +101,9 @@ class Characteristics:
         return Shock(point) if all(own < 2 * rate / n for n, own in before) else None
 
     @np.errstate(all="ignore")
-    def _squeeze(self, values: Values, time: float) -> tuple[float, np.ndarray]:
+    def _squeeze(
+        self, values: Values, time: float, zooms: int = _ZOOMS
+    ) -> tuple[float, np.ndarray]:
         """The largest rate, and the point at which those characteristics would meet."""
         domain, found = self._problem.domain, []
         lower, upper = domain.window
@@ -112,7 +116,7 @@ class Characteristics:
             ]
             grid = np.stack(np.meshgrid(*ticks, indexing="ij"), -1)
             lines = np.moveaxis(grid, axis, -2).reshape(-1, _ALONG, domain.dimension)
-            for _ in range(_ZOOMS):
+            for _ in range(zooms):
                 speeds = self._speeds(values, lines, number)
                 rates = np.nan_to_num(-np.diff(speeds, axis=1) / np.diff(lines[0, :2, axis]))
                 worst = np.unravel_index(rates.argmax(), rates.shape)

@@ -119,7 +119,7 @@ def test_a_jump_that_compresses_ends_the_run_at_once():
         coordinates: {x: [0, 1], t: [0, 0.2]}
         unknowns: [u]
         equations: [u_t + u*u_x = 0]
-        conditions: ["u(x, 0) = where(x < 0.3, 2, 1)", "u(0, t) = 2"]
+        conditions: ["u(x, 0) = where(x < 0.3, 1.01, 1)", "u(0, t) = 1.01"]
     """)
     assert "initial data jump, so a shock forms near x = 0.3, t = 0." in solution.verdict
     assert solution.result["estimated_l2_error"] is None
