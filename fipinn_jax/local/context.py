@@ -36,6 +36,8 @@ from fipinn_jax.terms.term import Observed, Term
 _PROBES, _OFFERED = 512, 128
 _SAFE, _SAFE_IF_SMALL, _SMALL = 0.7, 0.2, 10_000
 """The share of the tolerance to end below, in general and with few weights. Estimates err too."""
+_OF_LARGE_LEAVES = 0.65
+"""Building the rows of a system in three coordinates takes much beside what is kept."""
 _ROUNDING = 1e-15
 """No error is said to be below this share of the values."""
 
@@ -46,6 +48,8 @@ class Context:
         self.problem, self.settings, size = problem, settings, problem.domain.dimension
         self.degree = settings.network.degree_for(size)
         self.memory = settings.network.bytes_for_solving(size)
+        if size == 3 and len(problem.unknowns) > 1:
+            self.memory *= _OF_LARGE_LEAVES
         self.gigabytes = settings.network.gigabytes(size)
         self.rule, self.streams = stop_rule(settings.general), Streams(settings.general.seed)
         self.cutter = Cutter(Medium(problem))

@@ -12,8 +12,8 @@ from fipinn_jax.errors import InputError
 from fipinn_jax.problem.references import Reference
 from fipinn_jax.problem.statement import Complete, Entry, Moving, Statement, Treatment, assembled
 from fipinn_jax.problem.where import pinned_set
-from fipinn_jax.symbolic.algebra import order_along, without_marks
-from fipinn_jax.symbolic.elsewhere import At, outermost
+from fipinn_jax.symbolic.algebra import has_unknown, order_along, without_marks
+from fipinn_jax.symbolic.elsewhere import At, Over, Total, outermost
 from fipinn_jax.symbolic.moving import ONSET, Side, Stretch
 from fipinn_jax.symbolic.nodes import Step
 
@@ -62,6 +62,10 @@ def _refuse_combinations(problem: Complete) -> None:
         _refuse("equations", "a jump or a delta at a fixed place", "Smooth it.")
     if len({entry.phase.front for entry in problem.typed if entry.phase}) > 1:
         _refuse("unknowns", "a second front", "Keep one, and use symmetry if there is any.")
+    space = set(problem.scope.space.coordinates)
+    for name, output in problem.outputs.items():
+        if any(own.args[1] in space and has_unknown(own) for own in output.atoms(Over, Total)):
+            _refuse(f"outputs.{name}", "an integral over space", "Integrate a wall's flux in time.")
     for entry in problem.typed:
         if not entry.is_text:
             _refuse(entry.key, "a Python function", "Write it as text.")

@@ -241,13 +241,16 @@ def _advice(result: Result) -> Iterator[str]:
 
 def _local_limits(result: Result) -> Iterator[str]:
     code = (result.get("no_estimate") or {}).get("code")
-    if code in ("far", "eased", "unexplained") and result["status"] == "stalled":
-        yield "No solution was found. Check the signs and conditions: there may be none."
-    elif gigabytes := result.get("memory_limit"):
+    is_lost = code in ("far", "eased", "unexplained") and result["status"] == "stalled"
+    if gigabytes := result.get("memory_limit"):
         yield (
             f"More leaves would need over {gigabytes:g} GB, so this is the best answer within "
             "that. Raise network.memory, or loosen the tolerance."
+            + " Or there may be no solution: check the signs and conditions."
+            * is_lost
         )
+    elif is_lost:
+        yield "No solution was found. Check the signs and conditions: there may be none."
     elif result["status"] != "stalled":
         yield f"To go on, resume the run with a larger {result['status']}."
     elif code != "not_unique":

@@ -76,6 +76,7 @@ def test_a_phase_that_vanishes_does_not_converge():
     ("changes", "message"),
     [
         ({"ranges": {"k": [1, 2]}}, "ranges: a moving front cannot"),
+        ({"outputs": {"heat": "integral(T)"}}, "outputs.heat: a moving front cannot"),
         ({"equations": ["T_t = T_xx"]}, "on which side"),
         ({"equations": [{"where": "x < 2*s", "equation": "T_t = T_xx"}]}, "write a phase as"),
         ({"conditions": FRONT["conditions"] | {"start": "s(0) = 3"}}, "where the front starts"),
