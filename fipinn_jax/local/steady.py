@@ -270,7 +270,7 @@ class Steady:
         is_rough = failures.is_rough | (raised > last.failures.sizes)
         marks = chosen(failures, system, 0.0) & is_rough
         is_worst = failures.sizes > failures.sizes.max() / 2
-        for finer, some in ((FINER, marks), (1, marks), (1, marks & is_worst)):
+        for finer, some in ((FINER, marks), (1, marks), (1, marks & is_worst), (1, marks & False)):
             tree = context.splitter.refined(system.mesh, failures, some)
             if self._bytes(last, tree, finer) > context.memory:
                 continue
