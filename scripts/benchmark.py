@@ -43,7 +43,9 @@ PAPER_PROBLEMS = [
     *("poisson_peak", "poisson_two_peaks", "burgers", "poisson_highdim"),
     *("poisson_unbounded", "heat_unbounded", "allen_cahn"),
 ]
-EXAMPLES = [name for name in config.options("problem") if name not in PAPER_PROBLEMS]
+UNSOLVED = ["breaking_wave"]
+"""It is there to show the verdict on a shock."""
+EXAMPLES = [name for name in config.options("problem") if name not in PAPER_PROBLEMS + UNSOLVED]
 STEP_CASES: dict[str, Row] = {
     "2-d, 2000 points": {"dimension": 2, "interior": 2000, "boundary": 200},
     "9-d, 20,000 points": {"dimension": 9, "interior": 20_000, "boundary": 900},
