@@ -71,7 +71,10 @@ def _stated_units(above: Sequence[str], names: Sequence[str]) -> dict[str, str]:
     """In brackets after a name, or in a row under the header."""
     for depth, delimiter in itertools.product((1, 2)[: len(above)], _DELIMITERS):
         header = above[-depth][:_LONGEST_HEADER].lstrip("#% ")
-        columns = match_names("", _names(header, delimiter), names, [])
+        try:
+            columns = match_names("", _names(header, delimiter), names, [])
+        except InputError:  # a row of units may spell a name twice, as in s,V,V
+            continue
         if len(columns) < len(names):
             continue
         if depth == 2:

@@ -269,3 +269,9 @@ def test_complex_columns_as_exported(tmp_path):
     for name in ("a.csv", "a.npz"):
         table = read_table("key", tmp_path / name, ["x"], ["re(u)", "im(u)"])
         assert [column.item() for column in table.values()] == [0, 1, 2]
+
+
+def test_a_row_of_units_may_repeat_the_name_of_a_column(tmp_path):
+    (tmp_path / "a.csv").write_text("t,V,supply\ns,V,V\n0,1,5\n1,2,5\n")
+    table = read_table("key", tmp_path / "a.csv", ["t"], ["V"])
+    assert table["V"].tolist() == [1, 2] and table.units == {"t": "s", "V": "V"}
