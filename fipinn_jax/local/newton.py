@@ -22,7 +22,8 @@ _DAMPINGS = 1.0, 0.5, 0.2, 0.05
 _THREADED = 110
 """The weights of a leaf from which on a second thread pays."""
 _REFINEMENTS = 4
-_SWITCHES, _CHATTER, _FALL, _LAG = 40, 3e-3, 0.5, 1
+_SWITCHES, _CHATTER, _FALL = 40, 3e-3, 0.5
+"""With an obstacle: the most steps; and the size below which they end, unless they fall so fast."""
 _BRISK = 0.3
 """Factors are kept while each step is at most this share of the one before."""
 _ROUNDING = 1e-9
@@ -164,7 +165,7 @@ def _switching(
             return None
         if size < max(goal, _ROUNDING):
             return Fitted(weights + step, near, size, 1)
-        if size < _CHATTER and size > _FALL * min(sizes[:-_LAG], default=np.inf):
+        if size < _CHATTER and size > _FALL * min(sizes[:-1], default=np.inf):
             return Fitted(weights + step / 2, near, size, 1)
         damping = max(damping / 2, 0.25) if size > sizes[-1] else min(2 * damping, 1.0)
         weights, sizes = weights + damping * step, [*sizes, size]

@@ -93,7 +93,8 @@ class Stepper:
             slack * sizing.threshold,
             _SHORTEST * (abs(start) + 1e-12 * self._duration),
         )
-        most = _FACTORISATIONS * (4 if self._is_young(start) else 1)
+        is_young = self._is_young(start)
+        most = _FACTORISATIONS * (4 if is_young else 1)
         if last is None and self.line.unstarted:
             # A phase grows from nothing. Its errors fade as the square of time, but the layer
             # ahead of it must be seen from the first, as its slope drives the front.
@@ -112,8 +113,7 @@ class Stepper:
             sizes = sizing.of(system, weights, guess is not None) if sizes is None else sizes
             system = dataclasses.replace(system, sizes=sizes)
             weight = (length / self._duration) ** _TIME_POWER if context.cutter.medium.space else 1
-            goal = min(0.02 * threshold / weight, 1e-4)
-            goal = _YOUNG_GOAL if self._is_young(start) else goal
+            goal = _YOUNG_GOAL if is_young else min(0.02 * threshold / weight, 1e-4)
             if (fit := fitted(system, weights, goal, most, clock.is_overdue)) is None:
                 guess, sizes, length, failed = None, None, _RETRY * length, failed + 1
                 continue
@@ -133,7 +133,7 @@ class Stepper:
             if worst <= threshold:
                 is_quiet = np.maximum(found.real[:, None] * shares, found.noise[:, None] / 1e3)
                 following = self._merged(system.mesh, is_quiet < threshold / 2 ** (degree - 1))
-                if self._is_young(start):
+                if is_young:
                     following, growth = tree, min(growth, 2.0)
                 growth = min(growth, 1.0) if fit.factorisations > 2 or failed % 10 else growth
                 slab = self._finished(fit, found, last, threshold / weight)

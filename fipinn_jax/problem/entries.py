@@ -21,7 +21,7 @@ from fipinn_jax.language.tokens import clean
 from fipinn_jax.problem.statement import Declared, Entry, Phase
 from fipinn_jax.problem.where import once, pinned_set, read_where
 from fipinn_jax.symbolic import algebra, imaginary
-from fipinn_jax.symbolic.elsewhere import At, Elsewhere, outermost, varies_with
+from fipinn_jax.symbolic.elsewhere import At, Elsewhere, outermost, varies_with, without_sums
 
 Kind = Literal["equation", "condition"]
 
@@ -147,7 +147,7 @@ def _placed(
     Returns its set, and the calls that are plain values there.
     """
     coordinates, sums = problem.symbols.coordinates, outermost(residual)
-    plain = residual.xreplace({n: sp.Dummy() for n in sums})
+    plain = without_sums(residual)
     if any(plain.has(own) for own in problem.symbols.unknowns if own not in problem.fewer):
         return _no_place(key)
     calls = [

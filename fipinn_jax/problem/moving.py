@@ -13,7 +13,7 @@ from fipinn_jax.problem.references import Reference
 from fipinn_jax.problem.statement import Complete, Entry, Moving, Statement, Treatment, assembled
 from fipinn_jax.problem.where import pinned_set
 from fipinn_jax.symbolic.algebra import has_unknown, order_along, without_marks
-from fipinn_jax.symbolic.elsewhere import At, Over, Total, outermost
+from fipinn_jax.symbolic.elsewhere import At, Over, Total, outermost, without_sums
 from fipinn_jax.symbolic.moving import ONSET, Side, Stretch
 from fipinn_jax.symbolic.nodes import Step
 
@@ -110,7 +110,7 @@ def _stretch(problem: Complete) -> tuple[Stretch, float]:
 class _Restater:
     def __init__(self, problem: Complete, stretch: Stretch, start: float) -> None:
         self.problem, self.stretch, self.start = problem, stretch, start
-        self.sides = sorted({side for _, side in stretch.copies})
+        self.sides = stretch.sides
         self.axis, self.time = map(problem.symbols.coordinates.index, (stretch.x, stretch.t))
         self.normal = problem.symbols.normals[self.axis]
 
@@ -137,8 +137,7 @@ class _Restater:
 
     def _varies(self, residual: sp.Expr) -> bool:
         """Whether it has an unknown of a phase, at the point itself."""
-        plain = residual.xreplace({node: sp.Dummy() for node in outermost(residual)})
-        return any(plain.has(unknown) for unknown, _ in self.stretch.copies)
+        return bool(without_sums(residual).has(*(unknown for unknown, _ in self.stretch.copies)))
 
     def _lives(self, unknown: sp.Expr, side: Side) -> Side:
         """The phase in which it is read: this one, unless it lives in the other only."""
@@ -148,8 +147,9 @@ class _Restater:
 
     def _places(self, entry: Entry) -> Iterator[tuple[Side, dict[int, float]]]:
         stretch, (lower, upper) = self.stretch, self.stretch.bounds
-        plain = entry.residual.xreplace({node: sp.Dummy() for node in outermost(entry.residual)})
-        used = [own for own in plain.atoms(AppliedUndef) if own.has(stretch.x)]
+        used = [
+            own for own in without_sums(entry.residual).atoms(AppliedUndef) if own.has(stretch.x)
+        ]
         homes = [s for s in self.sides if all((own, s) in stretch.copies for own in used)]
         for place in entry.where.places:
             pins = dict(place.pins)

@@ -43,7 +43,7 @@ class Chart:
         still = self._with(points, self._time, stretch.still_time(points[self._time]))
         front = self._formula(stretch.position).values(field, still, still)
         phases = {}
-        for side in sorted({side for _, side in stretch.copies}):
+        for side in stretch.sides:
             depth, width = points[self._axis] - stretch.wall(side), front - stretch.wall(side)
             share = depth / xp.where(abs(width) > 1e-14 * (upper - lower), width, 1e-100 * -side)
             at = lower + (upper - lower) * xp.where(share <= 1 + _SLACK, share, 1)
@@ -76,7 +76,7 @@ class Chart:
         """Whether no phase has a negative thickness, which the still equations would allow."""
         points = np.tile(self.problem.domain.center[:, None], _TIMES)
         points[self._time] = np.linspace(*self.stretch.times, _TIMES + 1)[1:]
-        ratios = (self._formula(side * self.stretch.ratio(side)) for _, side in self.stretch.copies)
+        ratios = (self._formula(side * self.stretch.ratio(side)) for side in self.stretch.sides)
         return not any((own.values(field, points, points) > 0).any() for own in ratios)
 
     def side_of(self, name: str) -> Side:

@@ -188,6 +188,11 @@ def outermost(expression: sp.Expr) -> list[Elsewhere]:
     return sorted((node for node in every if hidden[node] in left), key=sp.default_sort_key)
 
 
+def without_sums(expression: sp.Expr) -> sp.Expr:
+    """What it reads at the point itself: a fresh symbol stands for each of its sums."""
+    return expression.xreplace({node: sp.Dummy() for node in outermost(expression)})
+
+
 def varies_with(expression: sp.Expr, coordinates: Sequence[sp.Symbol]) -> set[sp.Symbol]:
     """Its free symbols, less those that its sums bind."""
     sums = outermost(expression)

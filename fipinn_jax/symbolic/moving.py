@@ -34,6 +34,11 @@ class Stretch:
     copies: Mapping[tuple[sp.Expr, Side], sp.Expr]
     """What stands for an unknown in each phase that it lives in."""
 
+    @property
+    def sides(self) -> list[Side]:
+        """Those that hold a phase."""
+        return sorted({side for _, side in self.copies})
+
     def wall(self, side: Side) -> float:
         return self.bounds[side > 0]
 
@@ -54,7 +59,7 @@ class Stretch:
     @property
     def is_opposed(self) -> bool:
         """Whether a phase starts from nothing, with another ahead of it."""
-        return bool(self.thin) and any(side != self.thin for _, side in self.copies)
+        return bool(self.thin) and any(side != self.thin for side in self.sides)
 
     @property
     def position(self) -> sp.Expr:
