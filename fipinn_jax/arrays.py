@@ -67,3 +67,47 @@ def changes(
     steps = np.diff(np.asarray(read(grid), float).reshape(len(grid), -1), axis=0)
     rows = np.flatnonzero(np.nan_to_num(steps).any(1))[:most]
     return bisected(read, grid[rows], grid[rows + 1], halvings)
+
+
+def on_host(function: Callable[[np.ndarray], np.ndarray], rows: Any, width: int) -> Any:
+    """Let a NumPy function, from rows to rows of `width`, serve JAX too. Its slope is zero."""
+    if namespace(rows) is np:
+        return function(rows)
+    import jax
+
+    # As bits, since a callback's thread does not know that float64 is enabled, and would round.
+    kind, half = np.dtype(rows.dtype), np.dtype(f"u{rows.dtype.itemsize // 2}")
+
+    def with_bits(bits: Any) -> np.ndarray:
+        given = np.ascontiguousarray(bits).view(kind)[..., 0]
+        with np.errstate(all="ignore"):
+            found = function(given.reshape(-1, given.shape[-1]).astype(float))
+        return np.ascontiguousarray(found, kind).reshape(*given.shape[:-1], width, 1).view(half)
+
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(rows), half)
+    shape = jax.ShapeDtypeStruct((*rows.shape[:-1], width, 2), half)
+    found = jax.pure_callback(with_bits, shape, bits, vmap_method="expand_dims")
+    return jax.lax.bitcast_convert_type(found, kind)
+
+
+def counted_out(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each index as often as its count says, and beside it 0, 1, 2 and so on."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+
+
+def numbered(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row of 64-bit numbers first stands, and the number of every row.
+
+    Rows are told apart by a hash of 64 bits, which sorts many times faster than they do.
+    """
+    keys = np.zeros(len(rows), np.uint64)
+    for column in (rows + 0).T:  # which turns -0.0 into 0.0
+        keys += np.ascontiguousarray(column).view(np.uint64)
+        for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+            keys = (keys ^ (keys >> np.uint64(31))) * np.uint64(factor)
+    _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
+    return first[order], ranks[numbers]

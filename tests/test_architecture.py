@@ -13,7 +13,7 @@ from conftest import ROOT
 PACKAGE = ROOT / "fipinn_jax"
 ORDER = [
     *("__version__", "errors", "limits", "objects", "files", "arrays", "compiling", "linalg"),
-    *("geometry", "symbolic", "language", "tables", "terms", "problem", "analysis"),
+    *("geometry", "cad", "symbolic", "language", "tables", "terms", "problem", "analysis"),
     *("networks", "sampling", "training", "solver", "deep", "leaves", "local", "finders", "config"),
     *("runs", "report", "solution", "api", "__init__", "cli", "__main__"),
 ]

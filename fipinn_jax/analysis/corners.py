@@ -112,11 +112,7 @@ class _Plane:
             for b in branches(e.residual)
             if set(Tape([b]).free) <= set(problem.symbols.coordinates)
         ]
-        shapes: list[Shape] = [
-            Box(*domain.window),
-            *filter(None, [domain.region]),
-            *domain.holes.values(),
-        ]
+        shapes: list[Shape] = [Box(*domain.window), *domain.shapes]
         shapes += [i.shape for i in problem.interfaces if i.shape is not None]
         for axis, value in (
             pin for i in problem.interfaces for pin in i.where.places[0].pins.items()
@@ -128,8 +124,11 @@ class _Plane:
                 )
             )
         found: list[np.ndarray] = []
-        for shape in filter(None, (own.section(self.axes, domain.window) for own in shapes)):
-            found += [*shape.corners, *self.changes(shape.curve, [*self.cells, *marks])]
+        for shape in (part for own in shapes for part in own.sections(self.axes, domain.window)):
+            found += [
+                *shape.corners[:_MOST_CANDIDATES],
+                *self.changes(shape.curve, [*self.cells, *marks]),
+            ]
         distinct: list[np.ndarray] = []
         for point in found:
             if all(np.abs((point - other) / self.size).max() > 1e-5 for other in distinct):

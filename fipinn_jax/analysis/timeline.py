@@ -69,9 +69,7 @@ def timeline(problem: Statement, *, needs_start: bool = True) -> Timeline | None
     if axis is None or axis in domain.periodic or domain.base.is_gaussian[axis]:
         return None
     time, ends = problem.symbols.coordinates[axis], [bound[axis] for bound in domain.window]
-    extents = [
-        own.extent(domain.dimension) for own in (domain.region, *domain.holes.values()) if own
-    ]
+    extents = [own.extent(domain.dimension) for own in domain.shapes]
     if any(term.is_python or _remembers(term.formula, time) for term in problem.terms) or any(
         lower[axis] > ends[0] or upper[axis] < ends[1] for lower, upper in extents
     ):

@@ -9,7 +9,8 @@ from sympy.printing.str import StrPrinter
 from fipinn_jax.analysis.places import describe_place
 from fipinn_jax.geometry import sides as boundary
 from fipinn_jax.problem.statement import Entry, Statement
-from fipinn_jax.symbolic.nodes import Jump
+from fipinn_jax.symbolic.elsewhere import Total
+from fipinn_jax.symbolic.nodes import Asked, Jump, Table
 from fipinn_jax.symbolic.regions import holds
 
 _LONGEST = 150
@@ -51,7 +52,9 @@ class _Printer(StrPrinter):
                     place.diff(*place.free_symbols & set(self._problem.symbols.normals)) > 0
                 )
                 name, given = "outside" if is_outside else "inside", given[:1]
-            case "Total":
+            case _ if isinstance(node, Asked):
+                return str(node.words)
+            case _ if isinstance(node, Total):
                 name, given = "integral", given[:1]
             case "At":
                 moves = ", ".join(
@@ -61,7 +64,7 @@ class _Printer(StrPrinter):
             case _ if "#" in name:
                 name, given = name.partition("#")[0] + "'" * int(given[1]), given[:1]
         name = {"Larger": "max", "Over": "integral"}.get(
-            name, name.lower() if name[0].isupper() and "#" not in node.func.__name__ else name
+            name, name.lower() if name[0].isupper() and not isinstance(node, Table) else name
         )
         return f"{name}({', '.join(map(self._print, given))})"
 
@@ -124,6 +127,7 @@ def _where(problem: Statement, entry: Entry) -> str:
     def one(pins: Any, outline: str | None, tests: Any) -> str:
         parts = [f"{problem.domain.names[axis]} = {value:.6g}" for axis, value in pins.items()]
         parts += [formula_text(problem, test) for test in tests]
+        outline = None if any(isinstance(own, Asked) for own in tests) else outline
         return " and ".join(
             [*filter(None, [{"once": "it holds once"}.get(outline or "", outline)]), *parts]
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from fipinn_jax.arrays import namespace
 from fipinn_jax.geometry.prior import Prior
-from fipinn_jax.geometry.shapes import Box, Mask, Points, Shape
+from fipinn_jax.geometry.shapes import Box, Group, Mask, Points, Shape
 
 _WIDE_RANGE = 30
 """A range whose ends differ by more than this factor gives networks its logarithm as an input.
@@ -56,6 +56,15 @@ class Domain:
     @property
     def is_box(self) -> bool:
         return self.region is None and not self.holes
+
+    @property
+    def shapes(self) -> list[Shape]:
+        return [*filter(None, [self.region]), *self.holes.values()]
+
+    @property
+    def groups(self) -> dict[str, Group]:
+        """By name, the parts of the files that its shapes were read from."""
+        return {name: group for own in self.shapes[::-1] for name, group in own.groups.items()}
 
     @functools.cached_property
     def window(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """Where straight segments cross an outline."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,22 @@ class Crossings(NamedTuple):
     @classmethod
     def none(cls, dimension: int) -> "Crossings":
         return cls(np.empty(0, int), np.empty(0), np.empty((0, dimension)))
+
+    @classmethod
+    def joined(cls, dimension: int, parts: Iterable["Crossings"]) -> "Crossings":
+        return cls(*map(np.concatenate, zip(cls.none(dimension), *parts, strict=True)))
+
+
+@np.errstate(all="ignore")
+def round_crossings(starts: Rows, runs: Rows, radius: float) -> Crossings:
+    """With the sphere around the origin."""
+    squares = (runs**2).sum(1)
+    nearest = -(starts * runs).sum(1) / squares
+    room = radius**2 - ((starts + nearest[:, None] * runs) ** 2).sum(1)
+    along = nearest[:, None] + np.outer(np.sqrt(np.abs(room) / squares), [-1, 1])
+    segment, which = np.nonzero((room > 0)[:, None] & (along >= 0) & (along <= 1))
+    along = along[segment, which]
+    return Crossings(segment, along, starts[segment] + along[:, None] * runs[segment])
 
 
 def level_crossings(

@@ -71,6 +71,17 @@ def outline_piece(domain: Domain, shape: Shape, *, is_hole: bool) -> Piece:
     return Piece(locate, shape.sides)
 
 
+def sheet_piece(domain: Domain, sheet: Shape) -> Piece:
+    """The same for a part of an outline whose normals may point either way."""
+
+    def locate(points: Points, unit: Points, along: Values) -> Located:
+        points, normals = sheet.outline(points, unit, along)
+        behind, ahead = domain.beside(points, normals)
+        return Located(points, (1 - 2 * ahead[:, None]) * normals, behind != ahead)
+
+    return Piece(locate)
+
+
 def slice_piece(domain: Domain, pins: Mapping[int, float], *, boundary_only: bool) -> Piece:
     """The points of the domain at which the pinned coordinates take the given values."""
     pinned = np.array([axis in pins for axis in range(domain.dimension)])

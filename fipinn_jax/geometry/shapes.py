@@ -9,13 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from fipinn_jax.arrays import namespace, special
-from fipinn_jax.geometry.rays import Crossings, level_crossings
+from fipinn_jax.arrays import namespace, on_host, special
+from fipinn_jax.geometry.panels import Panels, box_panels, flat_panels, round_panels
+from fipinn_jax.geometry.rays import Crossings, level_crossings, round_crossings
 
 Points = Float[Any, "n d"]
 Values = Float[Any, " n"]
 Mask = Bool[Any, " n"]
 Bounds = tuple[np.ndarray, np.ndarray]
+
+_POLAR_PANELS = 64
 
 
 class Arithmetic(NamedTuple):
@@ -26,6 +29,8 @@ class Arithmetic(NamedTuple):
     arctan2: Callable[[Any, Any], Any]
     cos: Callable[[Any], Any]
     sin: Callable[[Any], Any]
+    asking: Callable[[Callable[[np.ndarray], np.ndarray], Any], Any]
+    """One where a NumPy test of rows holds, else zero: for what has no formula."""
 
 
 class Face(NamedTuple):
@@ -55,8 +60,18 @@ class Sheet(NamedTuple):
     area: Any
 
 
+class Cells(NamedTuple):
+    """A mesh, with its cells by meshio's names for their types."""
+
+    points: np.ndarray
+    blocks: Sequence[tuple[str, np.ndarray]]
+
+
 class Shape(abc.ABC):
     """A shape in some of the coordinates, extended unchanged along the others."""
+
+    has_patches = True
+    """Whether `patches` and `sheets` give its integrals as formulas. Otherwise they are sums."""
 
     @property
     def is_curved(self) -> bool:
@@ -78,24 +93,28 @@ class Shape(abc.ABC):
         """The least box around it."""
 
     @abc.abstractmethod
-    def section(self, axes: Sequence[int], window: Bounds) -> "Body | None":
-        """Its outline in the plane of two axes, if it has corners or changes to look for there."""
+    def sections(self, axes: Sequence[int], window: Bounds) -> "Sequence[Body]":
+        """Its outlines in the plane of two axes, if they have corners or changes to look for."""
 
     @abc.abstractmethod
+    def panels(self, axes: Sequence[int], window: Bounds) -> Panels:
+        """Of its outline in two or three `axes` of space. Where it has no end, `window` has."""
+
     def patches(
         self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
     ) -> list[Patch]:
         """For an integral along the coordinates `own`, by axis. It has three `spare` variables."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def sheets(
         self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
     ) -> list[Sheet]:
         """The same for an integral over its outline."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def crossings(self, starts: np.ndarray, runs: np.ndarray) -> Crossings:
-        """Where NumPy segments cross its outline. It may leave out the `flats`."""
+        """Where NumPy segments along the axes cross its outline. It may leave out the `flats`."""
 
     @property
     def has_slants(self) -> bool:
@@ -109,6 +128,20 @@ class Shape(abc.ABC):
     def vertices_in(self, dimension: int) -> list[Bounds]:
         """Its other corners, likewise."""
         return []
+
+    def details(self, dimension: int) -> list[Bounds]:
+        """Boxes around what could slip between the rays of a larger cell, the largest first."""
+        return [self.extent(dimension)] if self.has_slants else []
+
+    @property
+    def groups(self) -> "Mapping[str, Group]":
+        """The parts that its file has names for."""
+        return {}
+
+    @property
+    def cells(self) -> Cells | None:
+        """The mesh that it was read from."""
+        return None
 
     @property
     def sides(self) -> int:
@@ -130,8 +163,21 @@ class Shape(abc.ABC):
 
     def contains(self, points: Points) -> Mask:
         xp = namespace(points)
-        numeric = Arithmetic(lambda x: (x >= 0).astype(np.int8), xp.arctan2, xp.cos, xp.sin)
+        numeric = Arithmetic(lambda x: (x >= 0).astype(np.int8), xp.arctan2, xp.cos, xp.sin, asked)
         return self.inside(points, numeric) > 0
+
+    def is_on(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Whether its outline passes within any of some steps of each NumPy point."""
+        found = np.array([self.contains(points + step) for step in (*steps, *-steps)])
+        return np.asarray(found.any(0) & ~found.all(0))
+
+
+class Group(NamedTuple):
+    """A named part of a file: a volume, or a part of an outline. A layer may be both."""
+
+    volume: Shape | None = None
+    outline: Shape | None = None
+    """It need not close, so it has no inside, and its normals point to either side."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -181,9 +227,18 @@ class Box(Shape):
     def within(self, window: Bounds) -> "Box":
         return Box(np.clip(self.lower, *window), np.clip(self.upper, *window))
 
-    def section(self, axes: Sequence[int], window: Bounds) -> "Polygon":
+    def sections(self, axes: Sequence[int], window: Bounds) -> "list[Polygon]":
         (a, b), (c, d) = np.array(self.within(window).extent(0))[:, axes]
-        return Polygon(np.array(axes), np.array([[a, b], [c, b], [c, d], [a, d]]))
+        return [Polygon(np.array(axes), np.array([[a, b], [c, b], [c, d], [a, d]]))]
+
+    def panels(self, axes: Sequence[int], window: Bounds) -> Panels:
+        lower, upper = np.array(self.within(window).extent(0))[:, axes]
+        faces = [
+            (list(axes).index(axis), end)
+            for axis, end, value in self.faces
+            if axis in axes and window[0][axis] <= value <= window[1][axis]
+        ]
+        return box_panels(lower, upper, faces)
 
     def patches(
         self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
@@ -206,7 +261,7 @@ class Box(Shape):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Body(Shape):
-    """A bounded shape in some `axes`. If they are two, its outline is one closed curve."""
+    """A bounded shape in some `axes`. If they are two, `curve` goes along its outline."""
 
     axes: np.ndarray
 
@@ -219,8 +274,19 @@ class Body(Shape):
         anywhere = np.zeros((len(along), self.axes.max() + 1))
         return self.outline(anywhere, anywhere, along % 1)[0][:, self.axes]
 
-    def section(self, axes: Sequence[int], window: Bounds) -> "Body | None":
-        return self if len(self.axes) == 2 else None
+    def sections(self, axes: Sequence[int], window: Bounds) -> "Sequence[Body]":
+        return [self] if self.axes.tolist() == list(axes) else []
+
+    @property
+    @abc.abstractmethod
+    def own_panels(self) -> Panels:
+        """In its own axes."""
+
+    def panels(self, axes: Sequence[int], window: Bounds) -> Panels:
+        for place, axis in enumerate(axes):
+            if axis not in self.axes:
+                return self.own_panels.lifted(place, window[0][axis], window[1][axis])
+        return self.own_panels
 
     def _bounds(self, dimension: int, lower: Any, upper: Any) -> Bounds:
         bounds = np.outer([-np.inf, np.inf], np.ones(dimension))
@@ -251,6 +317,10 @@ class Ball(Body):
     def as_ball(self) -> "Ball":
         return self
 
+    @property
+    def own_panels(self) -> Panels:
+        return round_panels(self.center, np.full(len(self.axes), self.radius))
+
     def inside(self, points: Points, arithmetic: Arithmetic) -> Values:
         offsets = points[:, self.axes] - self.center[None]
         return arithmetic.step(self.radius**2 - (offsets**2).sum(1))
@@ -268,13 +338,7 @@ class Ball(Body):
 
     def crossings(self, starts: np.ndarray, runs: np.ndarray) -> Crossings:
         offsets, ways = starts[:, self.axes] - self.center, runs[:, self.axes]
-        squares = (ways**2).sum(1)
-        nearest = -(offsets * ways).sum(1) / squares
-        room = self.radius**2 - ((offsets + nearest[:, None] * ways) ** 2).sum(1)
-        along = nearest[:, None] + np.outer(np.sqrt(np.abs(room) / squares), [-1, 1])
-        segment, which = np.nonzero((room > 0)[:, None] & (along >= 0) & (along <= 1))
-        along = along[segment, which]
-        normals = offsets[segment] + along[:, None] * ways[segment]
+        segment, along, normals = round_crossings(offsets, ways, self.radius)
         return Crossings(segment, along, self._widened(normals, starts.shape[1]))
 
     def flats(self, dimension: int) -> list[Bounds]:
@@ -283,7 +347,7 @@ class Ball(Body):
     def patches(
         self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
     ) -> list[Patch]:
-        (s, a, b), (_, _, cos, sin) = spare, arithmetic
+        (s, a, b), cos, sin = spare, arithmetic.cos, arithmetic.sin
         limits = [(s, 0.0, self.radius), (a, 0.0, 2 * math.pi), (b, 0.0, math.pi)][: len(self.axes)]
         if len(self.axes) == 1:
             limits, direction, volume = [(s, -self.radius, self.radius)], [1], 1
@@ -320,6 +384,11 @@ class Polygon(Body):
     @property
     def edges(self) -> np.ndarray:
         return np.roll(self.vertices, -1, axis=0) - self.vertices
+
+    @property
+    def own_panels(self) -> Panels:
+        vertices = self.vertices[:: 1 if self.signed_area > 0 else -1]
+        return flat_panels(np.stack([vertices, np.roll(vertices, -1, 0)], 1))
 
     @property
     def signed_area(self) -> float:
@@ -411,6 +480,17 @@ class Polar(Body):
     def is_curved(self) -> bool:
         return True
 
+    @property
+    def own_panels(self) -> Panels:
+        def at(index: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            angle = 2 * np.pi * (index + unit[:, 0]) / _POLAR_PANELS
+            radius, slope = self.radius(angle)[:, None], self.slope(angle)[:, None]
+            outward, onward = _directions(angle), _directions(angle + np.pi / 2)
+            normals = (radius * outward - slope * onward) * 2 * np.pi / _POLAR_PANELS
+            return self.center + radius * outward, normals
+
+        return Panels(2, at, np.zeros(_POLAR_PANELS, bool))
+
     def inside(self, points: Points, arithmetic: Arithmetic) -> Values:
         x, y = (points[:, self.axes] - self.center[None]).T
         radius = self.radius(arithmetic.arctan2(-y, -x) + math.pi)
@@ -464,6 +544,11 @@ class Polar(Body):
         )
         normal = (radius * cos + slope * sin) / length, (radius * sin - slope * cos) / length
         return [Sheet([(a, 0, 2 * math.pi)], place, dict(zip(place, normal, strict=True)), length)]
+
+
+def asked(test: Callable[[np.ndarray], np.ndarray], points: Points) -> Values:
+    """A NumPy test of rows, as ones and zeros, for NumPy or JAX rows."""
+    return on_host(lambda rows: test(rows)[:, None].astype(float), points, 1)[..., 0]
 
 
 def split_unit_interval(shares: np.ndarray, along: Values) -> tuple[Any, Values]:

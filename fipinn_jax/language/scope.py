@@ -44,6 +44,8 @@ class Scope:
     """From a name and its `where`; the whole domain if that is None."""
     places: Mapping[str, str] = dataclasses.field(default_factory=dict)
     """The `where` of each name that stands for a place."""
+    claimed: Callable[[], Sequence[PointSet]] = tuple
+    """The places of the conditions that do not say `elsewhere`."""
     table_units: Mapping[str, Sequence[Unit | None]] = dataclasses.field(default_factory=dict)
     """Of each table's argument and values."""
     searched: list[Region] = dataclasses.field(default_factory=list)

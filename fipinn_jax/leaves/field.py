@@ -107,6 +107,10 @@ class LocalField:
         is_beyond = is_periodic & ((points < lower) | (points > upper))
         return xp.where(is_beyond, lower + (points - lower) % (upper - lower), points)
 
+    def cells_of(self, points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " n"]:
+        """So that an integral along an outline can be cut where the field's leaves end."""
+        return self.tree.find(points, self.depth)
+
     def owners(self, points: Float[Any, "n d"]) -> Int[Any, " n"]:
         xp, size = namespace(points), points.shape[1]
 

@@ -42,8 +42,7 @@ class Medium:
         self.is_cartesian = problem.scope.space.is_cartesian
         self.hair = hair(self.domain) if self.space else 0.0
         self._indicators = Tape([own.indicator for own in self.interfaces])
-        shapes = [self.domain.region, *self.domain.holes.values()]
-        self.shapes = [*filter(None, [*shapes, *(own.shape for own in self.interfaces)])]
+        self.shapes = [*self.domain.shapes, *filter(None, (own.shape for own in self.interfaces))]
         self.levels: list[sp.Expr] = sorted(
             {f for own in self.interfaces if own.shape is None for f in levels_of(own.indicator)},
             key=sp.default_sort_key,
@@ -71,9 +70,7 @@ class Medium:
         count, size = starts.shape
         slack = np.maximum(_SLACK, 4 * self.hair / np.abs(runs).max(1, initial=0))
         found = [own(starts + shift, runs) for own in self._outlines for shift in shifts]
-        segment, along, normals = map(
-            np.concatenate, zip(Crossings.none(size), *found, strict=True)
-        )
+        segment, along, normals = Crossings.joined(size, found)
         is_inner = (along > slack[segment]) & (along < 1 - slack[segment])
         segment = np.concatenate([np.arange(count), segment[is_inner]])
         along = np.concatenate([np.zeros(count), along[is_inner]])

@@ -34,7 +34,7 @@ class _Tabled:
         self.normals, self.parameters = patches.normals.reshape(-1, size).T, system.parameters
         self._field: LocalField = system.field(weights)
         self._tables: dict[Any, _Table] = {}
-        self.quadrature = self._field.quadrature
+        self.quadrature, self.cells_of = self._field.quadrature, self._field.cells_of
 
     def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
         owners, features = self.table(points, wanted)

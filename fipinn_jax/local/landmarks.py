@@ -14,7 +14,7 @@ from fipinn_jax.leaves.medium import Medium
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.symbolic.algebra import has_unknown, without_marks
 from fipinn_jax.symbolic.elsewhere import outermost
-from fipinn_jax.symbolic.nodes import Exp, Larger, Step, Tape
+from fipinn_jax.symbolic.nodes import Asked, Exp, Larger, Step, Tape
 from fipinn_jax.symbolic.switches import switch_points
 
 Boxes = Float[np.ndarray, "boxes 2 d"]
@@ -46,6 +46,8 @@ def landmarks(problem: Statement, medium: Medium) -> Landmarks:
     hints = [vertex for shape in medium.shapes for vertex in shape.vertices_in(size)]
     sets = dict.fromkeys(term.point_set for term in problem.sampled_terms)
     tests = [test for where in sets for place in where.places for test in place.tests]
+    sheets = [own.outline for own in tests if isinstance(own, Asked) and own.outline]
+    hints += [vertex for own in sheets for vertex in own.vertices_in(size)]
     formulas = [without_marks(entry.residual) for entry in problem.typed]
     for axis, x in enumerate(problem.symbols.coordinates):
         ends = [bound[axis] for bound in domain.window]
@@ -55,7 +57,8 @@ def landmarks(problem: Statement, medium: Medium) -> Landmarks:
         is_few = len(kinks) <= _MOST_PLANES or size == 1
         planes += [_plane(size, axis, value) for value in (*firm, *kinks * is_few)]
         hints += [_plane(size, axis, value) for value in kinks]
-    extents = [own.extent(size) for own in medium.shapes if own.has_slants]
+    extents = [box for own in medium.shapes for box in own.details(size)]
+    extents += [_cube(*own.extent(size)) for own in sheets]
     extents += [own for where in sets for own in _extents(problem, medium, where)]
     spots = [(np.array(own), _SHAPE_SPAN * (own[1] - own[0])) for own in extents]
     spots += _peaks(problem, formulas)
@@ -66,6 +69,15 @@ def landmarks(problem: Statement, medium: Medium) -> Landmarks:
 def _plane(size: int, axis: int, value: float) -> Bounds:
     is_axis = np.arange(size) == axis
     return np.where(is_axis, value, -np.inf), np.where(is_axis, value, np.inf)
+
+
+def _cube(lower: np.ndarray, upper: np.ndarray) -> Bounds:
+    """Twice as large as a box is long, along the axes on which it is bounded."""
+    is_bounded = np.isfinite(upper - lower)
+    reach = (upper - lower)[is_bounded].max()
+    return np.where(is_bounded, upper - 1.5 * reach, lower), np.where(
+        is_bounded, lower + 1.5 * reach, upper
+    )
 
 
 def _extents(problem: Statement, medium: Medium, where: PointSet) -> Iterator[Bounds]:

@@ -1,22 +1,28 @@
 """Constants, and the materials in which they differ."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from fipinn_jax.errors import InputError, check_keys, check_range
+from fipinn_jax.errors import InputError, check_keys, check_range, suggest
+from fipinn_jax.geometry.boundaries import closed_at_boundary
 from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.sets import PointSet
+from fipinn_jax.geometry.shapes import Shape
 from fipinn_jax.language.expressions import parse, parse_number, parse_value
 from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.tokens import clean
 from fipinn_jax.problem import domains
-from fipinn_jax.problem.domains import mapping
+from fipinn_jax.problem.shapes import Room, check_placed, read_shape
+from fipinn_jax.problem.source import Source
 from fipinn_jax.problem.statement import Interface
-from fipinn_jax.problem.where import level_set, shape_outline
+from fipinn_jax.problem.values import check_name, mapping
+from fipinn_jax.problem.where import group_named, level_set, shape_outline
 from fipinn_jax.symbolic import imaginary, regions
-from fipinn_jax.symbolic.nodes import Step, Within
+from fipinn_jax.symbolic.nodes import Asked, Step, Within
 from fipinn_jax.symbolic.regions import closing
 
 
@@ -47,27 +53,28 @@ def read_constants(
 
 
 def read_materials(
-    spec: Mapping[str, Any], fixed: Scope, scope: Scope, domain: Domain
+    source: Source, fixed: Scope, scope: Scope, domain: Domain
 ) -> tuple[dict[str, Interface], dict[str, Any]]:
     """The outline of each material, and the constants as functions of the place."""
-    materials, values = {}, dict(scope.values)
+    spec, materials, values = source.spec, {}, dict(scope.values)
     coordinates = list(scope.coordinates.values())
     for number, (name, entry) in enumerate(mapping("materials", spec.get("materials")).items()):
         key = f"materials.{name}"
-        domains.check_name(key, name)
+        check_name(key, name)
         if name in ("boundary", *domain.names, *domain.holes):
             raise InputError(f"{key}: that name is taken. Rename the material.")
         check_keys(key, entry, ["region", "where", "constants"])
         if ("region" in entry) == ("where" in entry):
             raise InputError(f"{key}: give either 'region' or 'where', as in 'where: x > 0.5'.")
         outline: PointSet | None
-        if "region" in entry:
-            shape = domains.read_shape(
-                f"{key}.region", entry["region"], domain.names, domain.space_axes, scope
-            )
+        if shape := _shape_of(key, entry, domain, Room.of(domain, scope, source.folder)):
             test, outline = regions.inside(shape, coordinates), shape_outline(domain, shape, name)
+            if test.has(Asked):
+                test = Asked.of(closed_at_boundary(domain, shape), name)(
+                    *(coordinates[i] for i in domain.space_axes)
+                )
         else:
-            shape, test = None, parse(f"{key}.where", entry["where"], scope)
+            test = parse(f"{key}.where", entry["where"], scope)
             levels = sorted((node.args[0] for node in test.atoms(Step)), key=sp.default_sort_key)
             outline = level_set(domain, coordinates, levels, test, name) if levels else None
         if outline is None or not test.free_symbols <= set(scope.space.coordinates):
@@ -87,3 +94,25 @@ def read_materials(
             if np.any(value != values[constant]):
                 values[constant] = values[constant] * (1 - within) + value * within
     return materials, values
+
+
+def _shape_of(key: str, entry: Mapping[str, Any], domain: Domain, room: Room) -> Shape | None:
+    """A material's region, or the group of a mesh that its `where` names."""
+    if "region" in entry:
+        shape = read_shape(f"{key}.region", entry["region"], room)
+        check_placed(f"{key}.region", entry["region"], shape, room)
+        return shape
+    text = clean(str(entry["where"]))
+    if group := group_named(domain, text):
+        if group.volume is None:
+            raise InputError(
+                f"{key}.where: '{text[:60]}' is an outline, and no volume. For a layer of a "
+                "drawing, write region: {file: ..., layers: [...]}, and leave it out of the "
+                "domain's layers."
+            )
+        return group.volume
+    if domain.groups and not re.search("[<>]", text) and not room.scope.declared(text):
+        volumes = [name for name, own in domain.groups.items() if own.volume]
+        hint = suggest(text, volumes) if volumes else "It has none: give a region."
+        raise InputError(f"{key}.where: the file has no group '{text[:60]}' with a volume. {hint}")
+    return None

@@ -17,11 +17,12 @@ from fipinn_jax.language.expressions import blaming, parse, parse_number, parse_
 from fipinn_jax.language.scope import Scope
 from fipinn_jax.language.units import Unit
 from fipinn_jax.problem.constants import read_constants, read_materials
-from fipinn_jax.problem.domains import check_name, name_list, read_domain
+from fipinn_jax.problem.domains import read_domain
 from fipinn_jax.problem.interfaces import beside
-from fipinn_jax.problem.regions import region, region_names
+from fipinn_jax.problem.regions import claimed_places, region, region_names
 from fipinn_jax.problem.source import Source
 from fipinn_jax.problem.statement import Declared
+from fipinn_jax.problem.values import check_name, name_list
 from fipinn_jax.symbolic import imaginary
 from fipinn_jax.symbolic.elsewhere import Over, Total
 from fipinn_jax.symbolic.integrals import integral
@@ -44,7 +45,7 @@ def declare(
     constants = [*(["dim"] if "dim" in spec else []), *source.section("constants")]
     fixed = named(fixed, "constants", [n for n in constants if fixed.kinds.get(n) != "ranges"])
     fixed = fixed.extended({name: sp.Symbol(name) for name in fitted})
-    domain, frame, families = read_domain(spec, read_constants(spec, fixed), by_name)
+    domain, frame, families = read_domain(spec, source.folder, read_constants(spec, fixed), by_name)
 
     own_names = domain.names[: domain.dimension - len(domain.ranges)]
     eigenvalue = name_list("eigenvalue", spec.get("eigenvalue"))[:1]
@@ -83,19 +84,26 @@ def declare(
         families,
         has_sides="materials" in spec or any(source.arguments.values()),
     )
-    materials, layered = read_materials(spec, fixed, scope, domain)
+    materials, layered = read_materials(source, fixed, scope, domain)
     outlines = [material.indicator for material in materials.values()]
+    shapes = [*domain.shapes, *filter(None, (own.shape for own in materials.values()))]
+    has_patches = all(own.has_patches for own in shapes)
     integrate = functools.partial(
-        integral, domain, frame.space, outlines, scope.remarks, source.on_leaves
+        integral, domain, frame.space, outlines, has_patches, scope.remarks, source.on_leaves
     )
     scope = dataclasses.replace(scope, integrate=integrate)
     scope = scope.extended({x.name: x for x in symbols.parameters} | layered)
+    with_unknowns = scope.extended(_unknowns(source, symbols))
+    claimed = functools.partial(claimed_places, source, domain, with_unknowns, materials)
+    scope = dataclasses.replace(scope, claimed=functools.cache(claimed))
     places, over = (
         region_names(source, domain, materials),
         functools.partial(region, domain, scope, materials),
     )
     scope = dataclasses.replace(scope, places=places, region=over)
-    scope = _with_unknowns(scope, source, symbols)
+    scope = scope.extended(_unknowns(source, symbols))
+    for name, text in source.section("definitions").items():
+        scope = scope.extended({name: parse_value(f"definitions.{name}", text, scope)})
     source = source._replace(tolerances=_tolerances(spec, plain))
     exact = _exact(source, scope, symbols)
     return Declared(
@@ -164,15 +172,11 @@ def _in_space(
     )
 
 
-def _with_unknowns(scope: Scope, source: Source, symbols: Symbols) -> Scope:
-    """And with the definitions, which may use them."""
+def _unknowns(source: Source, symbols: Symbols) -> dict[str, sp.Expr]:
     values = list(symbols.unknowns)
     if "complex" in source.spec:
         values = [a + imaginary.UNIT * b for a, b in zip(values[::2], values[1::2], strict=True)]
-    scope = scope.extended(dict(zip(source.unknowns, values, strict=True)))
-    for name, text in source.section("definitions").items():
-        scope = scope.extended({name: parse_value(f"definitions.{name}", text, scope)})
-    return scope
+    return dict(zip(source.unknowns, values, strict=True))
 
 
 def _tolerances(spec: Mapping[str, Any], constants: Scope) -> dict[str, float | None]:

@@ -131,6 +131,7 @@ def _completed(problem: Typed) -> Complete:
         problem.domain,
         problem.unknowns,
         constants,
+        problem.source.folder,
         functools.partial(_table, problem, units),
     )
     return problem.extended(

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from fipinn_jax.geometry.shapes import Box, Shape
 from fipinn_jax.language.expressions import parse_number
 from fipinn_jax.language.scope import Scope
 from fipinn_jax.problem import domains, reference_solvers
+from fipinn_jax.problem.shapes import Room, read_shape
+from fipinn_jax.problem.values import vector
 from fipinn_jax.symbolic.nodes import evaluate
 from fipinn_jax.terms.formulas import Symbols
 
@@ -121,15 +124,14 @@ def read_reference(
     domain: Domain,
     unknowns: Sequence[str],
     constants: Scope,
+    folder: Path,
     read_table: Callable[[str], Mapping[str, np.ndarray]],
 ) -> Reference:
     """Read the keys `exact`, `reference` and `test`."""
     test = check_keys("test", spec.get("test", {}), ["region", "focus"])
     reference = Reference(domain)
     if "region" in test:
-        region = domains.read_shape(
-            "test.region", test["region"], domain.names, domain.space_axes, constants
-        )
+        region = read_shape("test.region", test["region"], Room.of(domain, constants, folder))
         reference = dataclasses.replace(reference, region=region)
         if not np.less(*reference.window).all():
             raise InputError("test.region: it lies outside the domain. Move it inside.")
@@ -137,7 +139,7 @@ def read_reference(
         keys, size = ["mean", "covariance"], domain.dimension
         entry = check_keys("test.focus", test["focus"], keys, required=keys)
         focus = Focus(
-            domains.vector("test.focus.mean", entry["mean"], size, constants),
+            vector("test.focus.mean", entry["mean"], size, constants),
             domains.covariance_factor(
                 "test.focus.covariance", entry["covariance"], size, constants
             ),

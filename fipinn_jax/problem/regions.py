@@ -1,6 +1,7 @@
 """The places that `integral`, `mean`, `maximum` and `minimum` can be taken over."""
 
 import functools
+import re
 from collections.abc import Mapping
 
 import sympy as sp
@@ -8,11 +9,15 @@ import sympy as sp
 from fipinn_jax.errors import FormulaError
 from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.sets import PointSet
+from fipinn_jax.language.expressions import parse
 from fipinn_jax.language.scope import Region, Scope
+from fipinn_jax.language.tokens import clean
 from fipinn_jax.problem.source import Source
 from fipinn_jax.problem.statement import Interface
-from fipinn_jax.problem.where import read_where
+from fipinn_jax.problem.where import group_named, pinned_set, read_where
 from fipinn_jax.symbolic.elsewhere import At
+from fipinn_jax.symbolic.regions import inside
+from fipinn_jax.symbolic.sums import over_volume
 from fipinn_jax.symbolic.surfaces import over_places
 
 
@@ -24,7 +29,41 @@ def region_names(
     placed = {
         n: own["where"] for n, own in entries if isinstance(own, Mapping) and own.get("where")
     }
-    return placed | {name: name for name in ("boundary", *domain.holes, *materials)}
+    files = {clean(name): name for name in domain.groups}
+    words = {name: name for name in ("elsewhere", *["region"] * bool(domain.region))}
+    return words | files | placed | {name: name for name in ("boundary", *domain.holes, *materials)}
+
+
+def claimed_places(
+    source: Source, domain: Domain, scope: Scope, materials: Mapping[str, Interface]
+) -> list[PointSet]:
+    """Where the conditions hold that do not say `elsewhere`."""
+    found, calls = [], rf"\b(?:{'|'.join(source.unknowns)})(?:_\w+)? ?\((?:[^()]|\([^()]*\))*\)"
+    for name, entry in source.section("conditions").items():
+        key = f"conditions.{name}"
+        where, text = (
+            (entry.get("where"), entry.get("equation"))
+            if isinstance(entry, Mapping)
+            else (None, entry)
+        )
+        if where is None and isinstance(text, str):  # u(0, y) = 1 names its place itself
+            nodes = [
+                node
+                for own in re.findall(calls, clean(text))
+                for node in parse(key, own, scope).atoms(At)
+            ]
+            each = [
+                {
+                    domain.names.index(x.name): float(at)
+                    for x, at in own.moves.items()
+                    if at.is_Number
+                }
+                for own in nodes
+            ]
+            found += [pinned_set(key, pins, domain) for pins in each if pins]
+        elif where is not None and not re.search(r"\belsewhere\b", str(where)):
+            found.append(read_where(f"{key}.where", where, domain, scope, materials))
+    return found
 
 
 def region(
@@ -43,6 +82,13 @@ def region(
         later = list(materials.values())[list(materials).index(name) + 1 :]
         test = materials[name].indicator * sp.Mul(*(1 - own.indicator for own in later))
         return Region(lambda inner: integrate(test * inner), PointSet(domain), test, 0)
+    group = None if where in ("boundary", *domain.holes) else group_named(domain, str(where))
+    if group and group.volume and not group.outline:
+        test = inside(group.volume, list(scope.coordinates.values()))
+        within = functools.partial(
+            over_volume, domain, [own.indicator for own in materials.values()]
+        )
+        return Region(lambda f: within(test * f * scope.space.volume), PointSet(domain), test, 0)
     found = read_where(
         f"conditions.{name}.where" if name else "where", where, domain, scope, materials
     )

@@ -1,14 +1,14 @@
 """The keys of a problem file, in their full spelling, and the data files that they name."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from fipinn_jax.errors import InputError, check_keys
 from fipinn_jax.language.tokens import clean
-from fipinn_jax.problem.domains import mapping, name_list
 from fipinn_jax.problem.spelling import normalised
+from fipinn_jax.problem.values import mapping, name_list
 
 MAX_INTERFACES = 24
 """Stored networks have an input for each interface, so run folders depend on this."""
@@ -80,10 +80,33 @@ def read_source(spec: Mapping[str, Any], folder: Path, on_leaves: bool) -> Sourc
     _check_sections(spec)
     if not isinstance(network := spec.pop("network", None), str | None):
         raise InputError("network: give a name, as in 'network: local'.")
-    tables = {f"tables.{name}": own for name, own in mapping("tables", spec.get("tables")).items()}
-    tables |= {key: spec.get(key) for key in ("observations", "reference")}
-    files = {key: folder / own for key, own in tables.items() if isinstance(own, str)}
+    files = {key: folder / holder[name] for key, holder, name in named_files(spec)}
     return Source(spec, folder, files, {}, on_leaves, network)
+
+
+def named_files(spec: Mapping[str, Any]) -> Iterator[tuple[str, Any, Any]]:
+    """Each path in a problem: its key, the mapping that holds it, and its name in that."""
+    tables = spec["tables"] if isinstance(spec.get("tables"), Mapping) else {}
+    entries = [(f"tables.{clean(str(name))}", tables, name) for name in tables]
+    entries += [(key, spec, key) for key in ("observations", "reference") if key in spec]
+    for section in ("region", "holes", "materials", "test"):
+        entries += _shape_files(section, spec.get(section))
+    return (own for own in entries if isinstance(own[1][own[2]], str))
+
+
+def _shape_files(key: str, entry: Any) -> Iterator[tuple[str, Any, Any]]:
+    each = (
+        enumerate(entry)
+        if isinstance(entry, list)
+        else entry.items()
+        if isinstance(entry, Mapping)
+        else ()
+    )
+    for name, own in each:
+        if name == "file" and isinstance(own, str):
+            yield f"{key}.file", entry, name
+        elif name != "constants" or not key.startswith("materials."):
+            yield from _shape_files(f"{key}.{name}", own)
 
 
 def _check_sections(spec: Mapping[str, Any]) -> None:

@@ -35,7 +35,22 @@ def normalised(spec: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(f"{key}: '{section}' is given twice. Join the two.")
         else:
             full[section] = _plain(value)
+    if isinstance(names := full.get("coordinates"), list):
+        full["coordinates"] = _coordinates(names)
     return full
+
+
+def _coordinates(entries: list[Any]) -> dict[Any, Any]:
+    """[x, y, t: [0, 1]]. A bare name gets its bounds from the region."""
+    found: dict[Any, Any] = {}
+    for entry in entries:
+        if not isinstance(entry, str | Mapping):
+            raise InputError("coordinates: give names, as in [x, y], or bounds, as in 'x: [0, 1]'.")
+        for name, bounds in ({entry: None} if isinstance(entry, str) else entry).items():
+            if name in found:
+                raise InputError(f"coordinates: '{name}' is declared twice. Rename one.")
+            found[name] = bounds
+    return found
 
 
 def _named(section: str, value: Any, before: int) -> list[tuple[Any, Any]]:

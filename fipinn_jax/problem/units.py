@@ -11,6 +11,7 @@ from fipinn_jax.language.scope import Scope
 from fipinn_jax.language.tokens import clean
 from fipinn_jax.language.units import BASE, PLAIN, Unit, in_words, unit_of
 from fipinn_jax.problem.statement import Complete, Typed
+from fipinn_jax.problem.where import group_named
 
 
 def shown_units(problem: Typed) -> dict[str, Unit]:
@@ -71,6 +72,8 @@ def _checks(problem: Typed, found: Dimensions) -> Iterator[tuple[str, Any]]:
             yield f"constants.{name}", stating(name, text, fixed)
     for section in ("coordinates", "ranges"):
         for name, entry in source.section(section).items():
+            if entry is None:  # its bounds are the region's, which are metres if a file gives them
+                entry = ["1 [m]"] * any(key.startswith("region.") for key in source.files)
             for member in scope.families.get(name, [name]):
                 for bound in entry["bounds"] if isinstance(entry, Mapping) else entry:
                     if "inf" not in str(bound).lower():
@@ -83,7 +86,7 @@ def _checks(problem: Typed, found: Dimensions) -> Iterator[tuple[str, Any]]:
         shapes[f"materials.{name}.region"] = entry.get("region")
         for constant, text in (entry.get("constants") or {}).items():
             yield f"materials.{name}.constants.{constant}", stating(constant, text, fixed)
-        yield f"materials.{name}.where", lambda own=entry: _where(found, own.get("where"))
+        yield f"materials.{name}.where", lambda own=entry: _where(found, problem, own.get("where"))
     for key, shape in {"region": source.spec.get("region"), **shapes}.items():
         yield key, lambda own=shape: _shape(found, own, fixed)
     for name, text in source.section("definitions").items():
@@ -95,7 +98,7 @@ def _checks(problem: Typed, found: Dimensions) -> Iterator[tuple[str, Any]]:
                 if isinstance(entry, Mapping)
                 else (None, entry)
             )
-            yield f"{section}.{name}.where", lambda own=where: _where(found, own)
+            yield f"{section}.{name}.where", lambda own=where: _where(found, problem, own)
             if isinstance(text, str):
                 yield f"{section}.{name}", lambda own=text: found.equation(*split_equation("", own))
     for section in ("exact", "outputs"):
@@ -104,8 +107,9 @@ def _checks(problem: Typed, found: Dimensions) -> Iterator[tuple[str, Any]]:
                 yield f"{section}.{name}", stating(name, text)
 
 
-def _where(found: Dimensions, text: Any) -> None:
-    texts = text if isinstance(text, list) else [text or ""]
+def _where(found: Dimensions, problem: Typed, text: Any) -> None:
+    given = map(str, text if isinstance(text, list) else [text or ""])
+    texts = (own for own in given if not group_named(problem.domain, own))
     for part in (own for one in texts for own in re.split(r"\band\b|\bor\b|&&?|\|\|", clean(one))):
         if "<" in part or ">" in part:
             found.of_text(part)
@@ -116,8 +120,11 @@ def _where(found: Dimensions, text: Any) -> None:
 def _shape(found: Dimensions, entry: Any, scope: Scope, along: str | None = None) -> None:
     """Every number of a shape is a length, or in a box of its coordinate's kind."""
     if isinstance(entry, Mapping):
-        for key, own in entry.items():
-            _shape(found, own, scope, key if key in found.scope.coordinates else None)
+        for key, own in entry.items() if "file" not in entry else ():
+            if key == "where":
+                found.of_text(own)
+            else:
+                _shape(found, own, scope, key if key in found.scope.coordinates else None)
     elif isinstance(entry, list):
         for own in entry:
             _shape(found, own, scope, along)

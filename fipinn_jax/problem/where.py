@@ -17,13 +17,15 @@ from fipinn_jax.geometry.sets import (
     PointSet,
     narrowed,
     outline_piece,
+    sheet_piece,
     slice_piece,
 )
-from fipinn_jax.geometry.shapes import Mask, Points, Shape
+from fipinn_jax.geometry.shapes import Group, Mask, Points, Shape
 from fipinn_jax.language.expressions import MAX_LENGTH, parse, parse_number, split_equation
 from fipinn_jax.language.scope import Scope
 from fipinn_jax.language.tokens import clean
-from fipinn_jax.symbolic.nodes import Tape
+from fipinn_jax.problem.outlines import flats_across, on_group, on_region, unclaimed
+from fipinn_jax.symbolic.nodes import Asked, Tape
 from fipinn_jax.symbolic.regions import at_points
 
 _MAX_ALTERNATIVES = 32
@@ -34,13 +36,17 @@ def read_where(
     key: str, text: Any, domain: Domain, scope: Scope, materials: Mapping[str, Any] = {}
 ) -> PointSet:
     """Parse alternatives joined by `or`, each made of parts joined by `and`."""
-    if isinstance(text, list) and all(isinstance(part, str) for part in text):
-        text = " or ".join(text)
-    if not isinstance(text, str) or len(text) > MAX_LENGTH:
+    texts = text if isinstance(text, list) else [text]
+    texts = [str(own) if group_named(domain, str(own)) else own for own in texts]  # layer 0
+    if (
+        not texts
+        or not all(isinstance(own, str) for own in texts)
+        or len("".join(texts)) > MAX_LENGTH
+    ):
         raise InputError(f"{key}: expected short text such as 'boundary' or 'x = 0'.")
-    if (material := materials.get(clean(text))) is not None:
+    if (material := materials.get(clean(" or ".join(texts)))) is not None:
         return material.where
-    alternatives = re.split(r"\bor\b|\|\|", clean(text))
+    alternatives = [part for own in texts for part in _split(domain, r"\bor\b|\|\|", own)]
     if len(alternatives) > _MAX_ALTERNATIVES:
         raise InputError(f"{key}: over {_MAX_ALTERNATIVES} alternatives. Split the condition.")
     sets = [_read_alternative(key, one, domain, scope, materials) for one in alternatives]
@@ -50,6 +56,16 @@ def read_where(
     dimension = max(one.dimension or 0 for one in sets)
     places = tuple(one.places[0] for one in sets)
     return PointSet(domain, pieces, dimension, all(one.is_whole for one in sets), places)
+
+
+def group_named(domain: Domain, text: str) -> Group | None:
+    """A file's names may hold any signs and spaces."""
+    return {clean(name): own for name, own in domain.groups.items()}.get(clean(text))
+
+
+def _split(domain: Domain, joint: str, text: str) -> list[str]:
+    parts = [clean(text)] if group_named(domain, text) else re.split(joint, clean(text))
+    return [own.strip() for own in parts]
 
 
 def pinned_set(
@@ -143,7 +159,7 @@ def level_set(
 def _inner(domain: Domain, points: Points, normals: Points, valid: Any = True) -> Located:
     """Of some points, those are valid that have the domain on both sides."""
     behind, ahead = domain.beside(points, normals)
-    return Located(points, normals, behind & ahead & valid)
+    return Located(points, normals, behind & ahead & valid & (normals != 0).any(1))
 
 
 def _facing(piece: Piece, normal: np.ndarray, domain: Domain) -> Piece:
@@ -160,8 +176,12 @@ def _read_alternative(
     outlines: list[str] = []
     pins: dict[int, float] = {}
     tests: list[sp.Expr] = []
-    for part in map(str.strip, re.split(r"\band\b|&&?", text)):
-        if "<" in part or ">" in part:
+    own_words = ["boundary", *domain.holes, *materials]
+    for part in _split(domain, r"\band\b|&&?", text):
+        if part not in own_words and (named := _named_part(key, part, domain, scope)):
+            outlines += filter(None, [named.outline])
+            pins, tests = pins | {**named.pins}, [*tests, *named.tests]
+        elif "<" in part or ">" in part:
             tests.append(parse(key, part, scope))
         elif "=" in part:
             for axis, value in _read_pins(key, part, domain, scope).items():
@@ -174,14 +194,20 @@ def _read_alternative(
                 f"{key}: a material's name stands alone. Give it a condition of its own."
             )
         else:
-            hint = suggest(part, ["boundary", *domain.holes, *materials, f"{domain.names[0]} = 0"])
+            words = [*own_words, *domain.groups, *["region"] * bool(domain.region), "elsewhere"]
+            hint = suggest(part, dict.fromkeys([*words, f"{domain.names[0]} = 0"]))
             raise InputError(f"{key}: '{part[:40]}' is not a place. {hint}")
+    if any(isinstance(own, Asked) for own in tests) and set(outlines) == {"boundary"}:
+        outlines = outlines[:1]
     if len(outlines) > 1 or (outlines and pins):
         raise InputError(
             f"{key}: 'and' narrows a boundary or a hole by inequalities only. "
             "Name a face on its own (x = 0), and join places with 'or'."
         )
-    if outlines:
+    sheets = [own.outline for own in tests if isinstance(own, Asked) and own.outline]
+    if outlines and sheets:
+        pieces = [sheet_piece(domain, sheets[0])]
+    elif outlines:
         pieces = _outline_pieces(outlines[0], domain)
         if not pieces:
             raise InputError(
@@ -199,6 +225,22 @@ def _read_alternative(
     place = Place(pins, next(iter(outlines), None), tuple(tests))
     dimension = domain.dimension - len(outlines) - len(pins)
     return PointSet(domain, pieces, dimension, domain.is_box and not tests, (place,))
+
+
+def _named_part(key: str, name: str, domain: Domain, scope: Scope) -> Place | None:
+    """A group of a file, the region's outline, or what other conditions leave of the boundary."""
+    if group := group_named(domain, name):
+        if group.outline is None:
+            raise InputError(
+                f"{key}: '{name[:60]}' is a volume of the mesh. Declare it under 'materials', with "
+                f"'where: {name[:60]}', to give it constants or a condition at its outline."
+            )
+        return on_group(key, name, domain, group.outline)
+    if name == "region" and domain.region is None:
+        raise InputError(f"{key}: the problem has no region. Write 'boundary'.")
+    if name == "region":
+        return on_region(domain)
+    return unclaimed(domain, scope.claimed()) if name == "elsewhere" else None
 
 
 def _read_pins(key: str, text: str, domain: Domain, scope: Scope) -> dict[int, float]:
@@ -220,6 +262,9 @@ def _snapped(key: str, axis: int, value: float, domain: Domain) -> float:
     for bound in (lower, upper):
         if abs(value - bound) <= 1e-9 * domain.half_width[axis]:
             return float(bound)
+    for flat in flats_across(domain, axis):
+        if abs(value - flat[0][axis]) <= 1e-9 * domain.half_width[axis]:
+            return float(flat[0][axis])
     if not lower <= value <= upper:
         raise InputError(
             f"{key}: selects no points, as {name} = {value:.12g} lies outside "
@@ -253,7 +298,14 @@ def _slice(domain: Domain, pins: Mapping[int, float]) -> Piece:
     if domain.is_box or len(set(pins) - {domain.time_axis}) != 1:
         return whole
     (axis,) = set(pins) - {domain.time_axis}
-    probes, sides = np.random.default_rng(0).uniform(*domain.window, (4096, domain.dimension)), []
+    rng, sides = np.random.default_rng(0), []
+    boxes = [
+        np.clip(own, *domain.window)
+        for own in flats_across(domain, axis)
+        if own[0][axis] == pins[axis]
+    ]
+    each: list[Any] = [(domain.window, 4096), *((own, 64) for own in boxes)]
+    probes = np.vstack([rng.uniform(own[0], own[1], (count, domain.dimension)) for own, count in each])
     for step in (-1e-8, 1e-8):
         probes[:, list(pins)] = list(pins.values())
         probes[:, axis] += step * domain.half_width[axis]

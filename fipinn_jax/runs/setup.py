@@ -1,5 +1,6 @@
 """What defines a run: its problem and its settings, and their place in the run folder."""
 
+import collections
 import dataclasses
 import functools
 import math
@@ -20,6 +21,7 @@ from fipinn_jax.errors import InputError, check_keys
 from fipinn_jax.files import has_same_content, is_built_in, replace_atomically
 from fipinn_jax.finders import finder_for, fingerprint, prepared
 from fipinn_jax.problem.reading import read_problem, with_prior
+from fipinn_jax.problem.source import named_files
 from fipinn_jax.problem.spelling import normalised
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs import folder as files
@@ -83,10 +85,9 @@ class Setup:
 
     def stored_problem(self, folder: Path | None = None) -> dict[str, Any]:
         """With the names that its data files have in `folder`; by default, in an empty one."""
-        spec = _frozen(self.problem.source.spec)
-        for key, copy in self._copies(folder).items():
-            section, _, name = key.partition(".")
-            spec[section] = {**spec[section], name: copy} if name else copy
+        spec, copies = _frozen(self.problem.source.spec), self._copies(folder)
+        for key, holder, name in named_files(spec):
+            holder[name] = copies[key]
         return spec
 
     def write(self, folder: Path) -> None:
@@ -106,11 +107,14 @@ class Setup:
         )
 
     def _copies(self, folder: Path | None) -> dict[str, str]:
-        """Tables are numbered, as names that differ in case alone are one file on some systems."""
-        tables, copies = [key for key in self.problem.source.files if "." in key], {}
+        """Files are numbered, as names that differ in case alone are one file on some systems."""
+        counts, copies = collections.Counter[str](), {}
         for key, source in self.problem.source.files.items():
-            stem = f"table_{tables.index(key) + 1}" if key in tables else key
-            name = stem + (source.suffix.lower() if source.suffix.lower() in BINARY else ".csv")
+            kind = "table" if key.startswith("tables.") else "shape" if "." in key else key
+            counts[kind] += 1
+            suffix = source.suffix.lower()
+            name = f"{kind}_{counts[kind]}" if "." in key else key
+            name += suffix if suffix in BINARY or kind == "shape" else ".csv"
             if folder is not None:
                 is_copy = functools.partial(has_same_content, source)
                 name = free_path(folder / files.DATA / name, is_copy).name
@@ -219,16 +223,10 @@ def _read(
                     f"call nothing. If you trust it, set FIPINN_ALLOW={module}."
                 )
             config[group] = objects.given_again(group, config[group], choices.get(group))
-        for source in (
-            spec.get("observations"),
-            spec.get("reference"),
-            *(spec.get("tables") or {}).values(),
-        ):
-            if isinstance(source, str) and not (folder / source).resolve().is_relative_to(
-                folder.resolve()
-            ):
+        for source in (holder[name] for _, holder, name in named_files(spec)):
+            if not (folder / source).resolve().is_relative_to(folder.resolve()):
                 raise InputError(
-                    f"{path}: the table {source[:80]} lies outside the folder. Copy it in."
+                    f"{path}: the file {source[:80]} lies outside the folder. Copy it in."
                 )
         by_name, on_leaves = (
             stored.get("roles_by_name", False),

@@ -1,8 +1,8 @@
 """The parts of a formula that look at other points: integrals, and values somewhere else."""
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import sympy as sp
@@ -163,8 +163,38 @@ class Total(Elsewhere):
 
     def _eval_derivative(self, along: sp.Symbol) -> sp.Expr:
         return (
-            sp.Integer(0) if along in self.along else Total(self.inner.diff(along), *self.args[1:])
+            sp.Integer(0)
+            if along in self.along
+            else self.func(self.inner.diff(along), *self.args[1:])
         )
+
+
+class Summed(Total):
+    """An integral in space by a rule of its own, for shapes that have no formulas."""
+
+    rule: ClassVar[Callable[..., tuple[np.ndarray, Known]]]
+    """From a fineness, and perhaps a field's `cells_of`: weights, and what symbols are there."""
+    normals: ClassVar[Sequence[sp.Symbol]]
+    """Those that it gives values to."""
+
+    def depends_on(self, coordinates: Sequence[sp.Symbol]) -> set[sp.Symbol]:
+        return super().depends_on(coordinates) - set(self.normals)
+
+    def nodes(
+        self,
+        known: Known,
+        coordinates: Sequence[sp.Symbol],
+        fineness: int,
+        xp: Any,
+        cells_of: Any = None,
+    ) -> tuple[Any, Known]:
+        one, (weights, places) = (
+            xp.ones_like(known[coordinates[0]])[:, None],
+            type(self).rule(fineness, cells_of),
+        )
+        return one * weights.astype(one.dtype), {
+            x: one * at.astype(one.dtype) for x, at in places.items()
+        }
 
 
 class Extreme(Elsewhere):

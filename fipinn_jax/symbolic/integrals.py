@@ -14,6 +14,7 @@ from fipinn_jax.symbolic.elsewhere import At, Over, Total
 from fipinn_jax.symbolic.nodes import Delta, Step
 from fipinn_jax.symbolic.pieces import can_cut, levels_of
 from fipinn_jax.symbolic.regions import SYMBOLIC, coordinates_of, in_domain
+from fipinn_jax.symbolic.sums import over_volume
 from fipinn_jax.symbolic.vectors import Space
 
 MAPPED = sp.symbols("#s #a #b")
@@ -26,6 +27,7 @@ def integral(
     domain: Domain,
     space: Space,
     outlines: Sequence[sp.Expr],
+    has_patches: bool,
     remarks: Remarks,
     on_leaves: bool,
     inner: sp.Expr,
@@ -33,8 +35,9 @@ def integral(
 ) -> sp.Expr:
     """Along one coordinate, or over space. An infinite bound stands at three prior deviations.
 
-    `outlines` are the indicators of the materials, across which the unknowns bend. `on_leaves`, an
-    integral over all of space is left to the field.
+    `outlines` are the indicators of the materials, across which the unknowns bend. Unless every
+    shape `has_patches`, an integral over all of space is a sum. `on_leaves` it is left to the
+    field.
     """
     coordinates = coordinates_of(domain)
     axes = [coordinates.index(x) for x in ([along] if along is not None else space.coordinates)]
@@ -43,6 +46,8 @@ def integral(
     if on_leaves and set(axes) >= set(domain.space_axes) and not inner.has(Delta):
         ends = np.transpose(domain.window).tolist()
         return Total(inner, *(part for axis in axes for part in (coordinates[axis], *ends[axis])))
+    if along is None and not has_patches:
+        return over_volume(domain, outlines, inner)
     whole = Box(*domain.window)
     if domain.is_box or not set(axes) & set(domain.space_axes):
         return _over(whole, whole, axes, coordinates, inner)

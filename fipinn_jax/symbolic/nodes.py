@@ -16,6 +16,8 @@ import scipy.special
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from fipinn_jax.geometry.shapes import Shape, asked
+
 
 class Flat(sp.Function):
     """Constant but for jumps. What a jump adds to a derivative, `Jump` keeps track of."""
@@ -33,6 +35,33 @@ class Floor(Flat): ...
 
 class Within(Flat):
     """Its first argument, which is one inside the material that the second numbers."""
+
+
+class Asked(Flat):
+    """One where a NumPy test holds for its arguments, else zero: for what no formula says."""
+
+    test: ClassVar[Callable[[np.ndarray], np.ndarray]]
+    words: ClassVar[str]
+    """What it stands for, as a user would say it."""
+    outline: ClassVar[Shape | None]
+    """The part of a file that it holds on, if that is what it tests."""
+
+    @staticmethod
+    def of(test: Callable[..., np.ndarray], words: str, outline: Shape | None = None) -> Any:
+        return subclass(Asked, test=staticmethod(test), words=words, outline=outline)
+
+    @classmethod
+    def compute(cls, xp: Any, *columns: Any) -> Any:
+        rows = xp.stack(xp.broadcast_arrays(*columns), -1)
+        return asked(cls.test, rows.reshape(-1, len(columns))).reshape(rows.shape[:-1])
+
+
+def subclass(kind: Any, **attributes: Any) -> Any:
+    """A node that carries what is no formula. SymPy tells functions apart by their names."""
+    return type(kind)(f"{kind.__name__}#{next(_SERIAL):06}", (kind,), attributes)
+
+
+_SERIAL = itertools.count()
 
 
 class Larger(sp.Function):
@@ -202,7 +231,7 @@ def is_computable(node: sp.Basic) -> bool:
     """Whether a `Tape` knows this kind of node."""
     is_real = node.is_Atom and node.is_extended_real
     return bool(
-        node.is_Symbol or node.func in _operations(np) or isinstance(node, Table) or is_real
+        node.is_Symbol or node.func in _operations(np) or isinstance(node, Table | Asked) or is_real
     )
 
 

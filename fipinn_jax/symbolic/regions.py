@@ -14,13 +14,14 @@ from fipinn_jax.geometry.sets import PointSet
 from fipinn_jax.geometry.shapes import Arithmetic, Points, Shape, Values
 from fipinn_jax.geometry.sides import NUDGE, Side, hair, sides
 from fipinn_jax.symbolic.elsewhere import Elsewhere
-from fipinn_jax.symbolic.nodes import Step, tape_of
+from fipinn_jax.symbolic.nodes import Asked, Step, tape_of
 
 SYMBOLIC = Arithmetic(
     np.frompyfunc(Step, 1, 1),
     np.frompyfunc(sp.atan2, 2, 1),
     np.frompyfunc(sp.cos, 1, 1),
     np.frompyfunc(sp.sin, 1, 1),
+    lambda test, rows: np.array([Asked.of(test, "in the file's shape")(*own) for own in rows]),
 )
 
 

@@ -15,8 +15,9 @@ from fipinn_jax.geometry.shapes import Box, Shape, Sheet
 from fipinn_jax.geometry.sides import NUDGE
 from fipinn_jax.symbolic.elsewhere import At, Over
 from fipinn_jax.symbolic.integrals import MAPPED
-from fipinn_jax.symbolic.nodes import evaluate
+from fipinn_jax.symbolic.nodes import Asked, evaluate
 from fipinn_jax.symbolic.regions import SYMBOLIC, coordinates_of, in_domain, inside
+from fipinn_jax.symbolic.sums import over_surface
 from fipinn_jax.symbolic.vectors import Space
 
 _SCAN, _MOST_CHANGES, _GRID = 4096, 64, 48
@@ -33,8 +34,15 @@ def over_places(
     """`outlines` are those of the materials. A place may also hold time at one value."""
     coordinates, total = coordinates_of(domain), sp.Integer(0)
     for place in (own for i, own in enumerate(places) if own not in places[:i]):
+        material = _material(domain, place, outlines)
+        shapes = [*domain.shapes, *filter(None, [material])]
+        # On a sheet a test is only a factor, which no quadrature follows.
+        is_cut = len(domain.space_axes) == 3 and any(own.has(Asked) for own in place.tests)
+        if is_cut or not all(own.has_patches for own in shapes):
+            total += over_surface(domain, space, normals, place, material, inner)
+            continue
         held = {coordinates[i]: at for i, at in place.pins.items() if i not in domain.space_axes}
-        for sheet, test in _sheets(domain, place, outlines):
+        for sheet, test in _sheets(domain, place, material):
             moves = {coordinates[axis]: sp.S(at) for axis, at in sheet.place.items()}
             given = {own: sp.S(sheet.normal.get(axis, 0)) for axis, own in enumerate(normals)}
             across = [coordinates[axis] for axis, own in sheet.normal.items() if own != 0]
@@ -45,8 +53,20 @@ def over_places(
     return total
 
 
+def _material(domain: Domain, place: Place, outlines: dict[str, Shape | None]) -> Shape | None:
+    """The material whose outline a place is, if any. It refuses what is no surface."""
+    if place.outline in outlines and outlines[place.outline] is None:
+        raise FormulaError(
+            f"the outline of '{place.outline}' can be integrated over only if it is given as "
+            "a region. Give it one, or name a plane, as in integral(f, x = 1)."
+        )
+    if place.outline is None and len(set(place.pins) & set(domain.space_axes)) != 1:
+        raise FormulaError("that place is no surface. Read a value there, as in u(0, 1).")
+    return outlines.get(place.outline or "")
+
+
 def _sheets(
-    domain: Domain, place: Place, outlines: dict[str, Shape | None]
+    domain: Domain, place: Place, material: Shape | None
 ) -> Iterator[tuple[Sheet, sp.Expr]]:
     """With outward normals, each with a formula that is 1 where it belongs to the place."""
     coordinates, axes = coordinates_of(domain), list(domain.space_axes)
@@ -68,16 +88,9 @@ def _sheets(
         own = {axis: coordinates[axis] for axis in axes}
         return shape.within(domain.window).sheets(own, MAPPED, SYMBOLIC)
 
-    if place.outline in outlines:
-        if (shape := outlines[place.outline]) is None:
-            raise FormulaError(
-                f"the outline of '{place.outline}' can be integrated over only if it is given as "
-                "a region. Give it one, or name a plane, as in integral(f, x = 1)."
-            )
-        yield from ((own, beside(within, own, -1) * beside(within, own, 1)) for own in of(shape))
+    if material is not None:
+        yield from ((own, beside(within, own, -1) * beside(within, own, 1)) for own in of(material))
         return
-    if place.outline is None and len(pins) != 1:
-        raise FormulaError("that place is no surface. Read a value there, as in u(0, 1).")
     if place.outline is None:
         ((axis, at),) = pins.items()
         is_axis = np.arange(domain.dimension) == axis

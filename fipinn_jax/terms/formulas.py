@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from fipinn_jax.arrays import namespace
 from fipinn_jax.symbolic.algebra import without_marks
-from fipinn_jax.symbolic.elsewhere import Elsewhere, Over, Total, outermost
+from fipinn_jax.symbolic.elsewhere import Elsewhere, Over, Summed, Total, outermost
 from fipinn_jax.symbolic.nodes import Tape
 from fipinn_jax.terms.field import LAPLACIAN, Columns, Derivatives, Field, Local, Partial, Row
 
@@ -174,11 +174,15 @@ class Formula:
         varying = {s: _full(value, points) for s, value in known.items() if s not in fixed}
         if not node.depends_on(symbols.coordinates) & set(varying):
             varying = {s: value[:1] for s, value in varying.items()}
-        if isinstance(node, Total) and xp is np and hasattr(field, "quadrature"):
+        moved: Bound
+        if isinstance(node, Summed):
+            cells_of = getattr(field, "cells_of", None) if xp is np else None
+            weights, moved = node.nodes(varying, symbols.coordinates, self.fineness, xp, cells_of)
+        elif isinstance(node, Total) and xp is np and hasattr(field, "quadrature"):
             axes = [symbols.coordinates.index(x) for x in node.along]
             rows = np.stack([varying[x] for x in symbols.coordinates], 1)
             weights, nodes = field.quadrature(axes, rows, self.fineness)
-            moved: Bound = {symbols.coordinates[axis]: nodes[..., axis] for axis in axes}
+            moved = {symbols.coordinates[axis]: nodes[..., axis] for axis in axes}
         else:
             weights, moved = node.nodes(varying, symbols.coordinates, self.fineness, xp)
         spread = {

@@ -1,0 +1,1 @@
+"""Reading drawings, meshes and STL files into shapes."""

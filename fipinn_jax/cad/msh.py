@@ -1,0 +1,182 @@
+"""Gmsh's meshes. The cells give the outline, of the whole and of each named group."""
+
+import contextlib
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fipinn_jax.arrays import numbered
+from fipinn_jax.cad.mending import facing_out, mended_triangles
+from fipinn_jax.cad.parts import Flaw, Part, check_facets, check_finite, library
+from fipinn_jax.geometry.curves import Curves, lines, parabolas
+from fipinn_jax.geometry.shapes import Cells
+from fipinn_jax.geometry.skins import Skin, Triangles
+
+Block = tuple[str, np.ndarray]
+
+_SIDES = {
+    "triangle": ["01", "12", "20"],
+    "quad": ["01", "12", "23", "30"],
+    "tetra": ["012", "013", "023", "123"],
+    "pyramid": ["0123", "014", "124", "234", "304"],
+    "wedge": ["012", "345", "0143", "1254", "2035"],
+    "hexahedron": ["0123", "4567", "0154", "1265", "2376", "3047"],
+}
+"""Each by its corners, in turn."""
+_MIDDLES = {
+    "line3": ["01"],
+    "triangle6": _SIDES["triangle"],
+    **dict.fromkeys(["quad8", "quad9"], _SIDES["quad"]),
+    "tetra10": ["01", "12", "20", "03", "13", "23"],
+}
+"""The edges whose middles follow the corners, in cells of second order."""
+_CORNERS = {
+    "line": 2,
+    "triangle": 3,
+    "quad": 4,
+    "tetra": 4,
+    "pyramid": 5,
+    "wedge": 6,
+    "hexahedron": 8,
+}
+_DIMENSIONS = dict(zip(_CORNERS, (1, 2, 2, 3, 3, 3, 3), strict=True))
+_UNNAMED = ("point", "curve", "surface", "volume")
+
+
+def read_msh(path: Path) -> Part:
+    mesh = _read(path)
+    check_finite(mesh.points)
+    first, same = numbered(np.asarray(mesh.points, float))
+    points = np.asarray(mesh.points, float)[first]
+    blocks = [(own.type, same[own.data]) for own in mesh.cells]
+    for kind in {kind for kind, _ in blocks} - {*_CORNERS, *_MIDDLES, "vertex"}:
+        raise Flaw(
+            f"it has cells of type {kind}. Save it at first order, or as second-order simplices."
+        )
+    top = max(map(_dimension, blocks), default=0)
+    if top < 2:
+        raise Flaw("it has no cells of an area or a volume. Put those in a physical group too.")
+    sizes = np.ptp(points, axis=0)
+    size = 2 if top == 2 and sizes[2] <= 1e-9 * sizes.max() else 3
+    skin_of = _skin_maker(points[:, :size], blocks)
+    cells = [(kind, own[numbered(np.sort(own))[0]]) for kind, own in _by_type(blocks, top)]
+    if top < size:  # a closed surface, as in an STL file
+        skin = mended_triangles(skin_of(_as_sides(cells)))
+    else:
+        skin = skin_of(_outer_sides(cells))
+    volumes, outlines = {}, {}
+    for name, own in _groups(mesh, blocks):
+        if (dimension := _dimension(own[0])) == size:
+            volumes[name] = facing_out(skin_of(_outer_sides(own)))
+        elif dimension == size - 1:
+            outlines[name] = skin_of(_as_sides(own))
+    return Part(facing_out(skin), volumes, outlines, Cells(points[:, :size], cells))
+
+
+def _read(path: Path) -> Any:
+    meshio, data = library("meshio"), path.read_bytes()
+    if b"$MeshFormat" not in data[:4096]:
+        raise Flaw("it is no mesh of Gmsh's. Save it from Gmsh, in format 2.2 or 4.1.")
+    for name in ("MeshFormat", "PhysicalNames", "Entities", "Nodes", "Elements"):
+        is_wanted = name in ("Nodes", "Elements") or f"\n${name}".encode() in b"\n" + data[: 2**20]
+        if is_wanted and f"$End{name}".encode() not in data:
+            count = data.count(b"\n") + 1
+            raise Flaw(
+                f"it is cut short: it ends at line {count:,}, before the end of ${name}. Copy or "
+                "export it again."
+            )
+    try:
+        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stderr(io.StringIO()):
+            return meshio.gmsh.read(path)
+    except Exception as error:  # meshio lets many kinds through on a damaged file
+        raise Flaw(
+            f"it cannot be read as a mesh ({str(error)[:120] or type(error).__name__}). Save it "
+            "again in format 2.2 or 4.1, without 'Save all elements'."
+        ) from None
+
+
+def _groups(mesh: Any, blocks: Sequence[Block]) -> Iterator[tuple[str, list[Block]]]:
+    """Tags count for each dimension anew. A group with no name is called after its tag."""
+    names = {(int(size), int(tag)): name for name, (tag, size) in mesh.field_data.items()}
+    tags = mesh.cell_data.get("gmsh:physical", ())
+    for block, own in zip(blocks, tags, strict=False):
+        for tag in np.unique(own[own > 0]).tolist():
+            names.setdefault((_dimension(block), tag), f"{_UNNAMED[_dimension(block)]}_{tag}")
+    for (size, tag), name in names.items():
+        # In format 4.1 a cell's tag is that of its first group only.
+        rows = mesh.cell_sets.get(name) or [np.flatnonzero(own == tag) for own in tags]
+        chosen = [(kind, cells[own]) for (kind, cells), own in zip(blocks, rows, strict=False)]
+        if found := _by_type(chosen, size):
+            yield name, found
+
+
+def _family(kind: str) -> str:
+    return re.sub(r"\d", "", kind)
+
+
+def _dimension(block: Block) -> int:
+    return _DIMENSIONS.get(_family(block[0]), 0)
+
+
+def _by_type(blocks: Sequence[Block], dimension: int) -> list[Block]:
+    kinds = dict.fromkeys(own[0] for own in blocks if _dimension(own) == dimension and len(own[1]))
+    return [(kind, np.vstack([own for k, own in blocks if k == kind])) for kind in kinds]
+
+
+def _as_sides(blocks: Sequence[Block]) -> np.ndarray:
+    """Lines or triangles, each once."""
+    found = np.vstack([_halved(own[:, : _CORNERS[_family(kind)]]) for kind, own in blocks])
+    return found[numbered(np.sort(found))[0]]
+
+
+def _outer_sides(blocks: Sequence[Block]) -> np.ndarray:
+    """The lines or triangles that only one of the cells has."""
+    each = [own[:, [*map(int, side)]] for kind, own in blocks for side in _SIDES[_family(kind)]]
+    sides = np.vstack([_halved(own) for own in each])
+    first, numbers = numbered(np.sort(sides))
+    return sides[first[np.bincount(numbers) == 1]]
+
+
+def _halved(sides: np.ndarray) -> np.ndarray:
+    """A quadrangle is cut from its lowest point, so that two cells cut it alike."""
+    if sides.shape[1] < 4:
+        return sides
+    turned = np.take_along_axis(sides, (sides.argmin(1)[:, None] + np.arange(4)) % 4, 1)
+    return turned[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
+
+
+def _skin_maker(points: np.ndarray, blocks: Sequence[Block]) -> Callable[[np.ndarray], Any]:
+    """Sides of second order stay curved in the plane. In space each becomes four flat ones."""
+    curved = [
+        own[:, [*map(int, edge), _CORNERS[_family(kind)] + i]]
+        for kind, own in blocks
+        for i, edge in enumerate(_MIDDLES.get(kind, ()))
+    ]
+    known = np.vstack([np.empty((0, 3), int), *curved])
+
+    def middles(edges: np.ndarray) -> np.ndarray:
+        first, numbers = numbered(np.sort(np.vstack([known[:, :2], edges])))
+        if (rows := first[numbers[len(known) :]]).max() >= len(known):
+            raise Flaw("it mixes cells of first and second order. Save it at one order.")
+        return np.asarray(known[rows, 2])
+
+    def skin(sides: np.ndarray) -> Skin:
+        check_facets(len(sides))
+        if points.shape[1] == 3:
+            if curved:
+                every = np.column_stack(
+                    [sides, *(middles(sides[:, [i, (i + 1) % 3]]) for i in range(3))]
+                )
+                sides = every[:, [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]].reshape(-1, 3)
+            return Triangles(points, sides)
+        controls = (
+            parabolas(points[sides], points[middles(sides)]) if curved else lines(points[sides])
+        )
+        return Curves.through(points, sides, controls).monotone()[0]
+
+    return skin

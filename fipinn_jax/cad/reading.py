@@ -1,0 +1,122 @@
+"""A geometry file as a shape."""
+
+import functools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from fipinn_jax.cad.dxf import read_dxf
+from fipinn_jax.cad.msh import read_msh
+from fipinn_jax.cad.parts import Flaw, Part
+from fipinn_jax.cad.stl import read_stl
+from fipinn_jax.errors import InputError
+from fipinn_jax.geometry.enclosures import Enclosure
+from fipinn_jax.geometry.shapes import Bounds, Group
+from fipinn_jax.geometry.skins import Skin
+
+MEGABYTES = {".dxf": 64, ".msh": 256, ".stl": 256}
+_NATIVE = (".step", ".stp", ".iges", ".igs", ".brep", ".sldprt", ".ipt", ".f3d", ".x_t", ".dwg")
+_LEVEL = 2e-7
+"""Of a part's farthest coordinate. A tile that is flatter is flat: STL has seven digits."""
+
+
+def read_part(
+    key: str,
+    path: Path,
+    scale: float,
+    layers: Sequence[str] | None,
+    axes: np.ndarray,
+    window: Bounds,
+) -> Enclosure:
+    """Faces that lie on the `window` of its axes, up to rounding, are put onto it."""
+    suffix = path.suffix.lower()
+    if suffix not in MEGABYTES:
+        cause = (
+            "STEP and the like are not read" if suffix in _NATIVE else "that format is not known"
+        )
+        raise InputError(
+            f"{key}: {path.name}: {cause}. Export a solid as STL or as a mesh of Gmsh's (.msh), "
+            "and a plane outline as DXF."
+        )
+    if layers is not None and suffix != ".dxf":
+        raise InputError(f"{key}: only a DXF drawing has 'layers'. Remove them.")
+    if not path.is_file():
+        raise InputError(f"{key}: cannot read {path}, as there is no such file. Check the path.")
+    state = path.stat()
+    if state.st_size > MEGABYTES[suffix] * 2**20:
+        raise InputError(f"{key}: {path} is over {MEGABYTES[suffix]} MB. Export it more coarsely.")
+    try:
+        part = _part(
+            path.resolve(),
+            suffix,
+            layers and tuple(layers),
+            (state.st_mtime_ns, state.st_ctime_ns, state.st_size),
+        )
+    except Flaw as flaw:
+        raise InputError(f"{key}: {path.name}: {flaw}") from None
+    except OSError as error:
+        raise InputError(f"{key}: cannot read {path} ({error.strerror}). Check the path.") from None
+    if (size := part.skin.points.shape[1]) != len(axes):
+        fix = "Put it under 'extrude'" if size == 2 and len(axes) == 3 else f"Give {size} of them"
+        raise InputError(
+            f"{key}: {path.name} is a {'plane shape' if size == 2 else 'solid'}, and there are "
+            f"{len(axes)} space coordinates. {fix}."
+        )
+    placed = _placing(part.skin, scale, window)
+
+    def shape(skin: Skin | None) -> Enclosure | None:
+        return None if skin is None else Enclosure(axes, skin.moved(placed(skin.points), scale))
+
+    names = dict.fromkeys([*part.volumes, *part.outlines])
+    groups = {n: Group(shape(part.volumes.get(n)), shape(part.outlines.get(n))) for n in names}
+    mesh = part.mesh and part.mesh._replace(points=placed(part.mesh.points))
+    return Enclosure(axes, part.skin.moved(placed(part.skin.points), scale), groups, mesh)
+
+
+@functools.lru_cache(4)
+@np.errstate(all="ignore")
+def _part(path: Path, suffix: str, layers: Sequence[str] | None, version: object) -> Part:
+    """A problem is read several times, and its file only if `version` has changed."""
+    if suffix == ".dxf":
+        return read_dxf(path, layers)
+    return read_msh(path) if suffix == ".msh" else read_stl(path)
+
+
+def _placing(skin: Skin, scale: float, window: Bounds) -> Callable[[np.ndarray], np.ndarray]:
+    """Scales points, and puts those of a flat face at one value: the one that a user would type."""
+    lower, upper = skin.boxes
+    slack = min(_LEVEL * np.abs(skin.extent).max(), 1e-5 * np.ptp(skin.extent, axis=0).max())
+    is_flat = (upper - lower <= slack) & (
+        upper - lower < 1e-4 * (upper - lower).max(1, keepdims=True)
+    )
+    levels = []
+    for axis, bounds in enumerate(np.transpose(window) / scale):
+        values = np.unique(lower[is_flat[:, axis], axis])
+        values = values[np.diff(values, prepend=-np.inf) > 2 * slack]
+        typed = np.array([_typed(own, scale, slack) for own in values.tolist()])
+        ends = [
+            (own, end)
+            for own, end in zip(bounds, np.transpose(window)[axis], strict=True)
+            if np.abs(skin.extent[:, axis] - own).min() <= slack
+        ]
+        levels.append([np.array([values, typed]), np.reshape(ends, (-1, 2)).T])
+
+    def placed(points: np.ndarray) -> np.ndarray:
+        found = points * scale
+        for axis, each in enumerate(levels):
+            for values, targets in (own for own in each if own.size):
+                nearest = np.searchsorted((values[1:] + values[:-1]) / 2, points[:, axis])
+                is_on = np.abs(points[:, axis] - values[nearest]) <= 2 * slack
+                found[is_on, axis] = targets[nearest[is_on]]
+        return found
+
+    return placed
+
+
+def _typed(value: float, scale: float, slack: float) -> float:
+    """A number in single precision stands for the shortest decimal that it was rounded from."""
+    if abs(value) < slack:
+        return 0.0
+    single = np.float32(value)
+    return float(f"{(float(str(single)) if float(single) == value else value) * scale:.14g}")

@@ -1,0 +1,116 @@
+"""Quadrature over any shapes: Gauss's rule, axis by axis, between the changes of a label."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from fipinn_jax.geometry.panels import Index, Panels, unit_length
+from fipinn_jax.geometry.rays import Rows
+
+Labels = Callable[[Index, np.ndarray], np.ndarray]
+"""Of points given by a cell and a place in the unit box. A negative label does not count."""
+
+_SCAN = 7
+_INSET, _HALVINGS = {1: 1e-10, 2: 1e-7, 3: 1e-7}, {1: 40, 2: 24, 3: 20}
+"""By the dimension of the cells. On the very rim of one, a label may be the neighbour's."""
+_MOST_CHANGES = 200
+"""Along a line, on average. More is noise."""
+_MOST_NODES = 2_000_000
+_CROWDED = 7
+"""The fewest nodes that can afford to crowd towards the ends of their interval."""
+
+
+class Nodes(NamedTuple):
+    """In the axes of space. The normals are zero in a volume."""
+
+    points: Rows
+    normals: Rows
+    weights: Float[np.ndarray, " n"]
+
+
+def over_boxes(lower: Rows, upper: Rows, read: Callable[[Rows], np.ndarray], count: int) -> Nodes:
+    def at(boxes: Index, unit: np.ndarray) -> Rows:
+        return np.asarray(lower[boxes] + (upper - lower)[boxes] * unit)
+
+    boxes, unit, weights = _iterated(lambda *own: read(at(*own)), len(lower), lower.shape[1], count)
+    return Nodes(at(boxes, unit), 0 * unit, weights * (upper - lower).prod(1)[boxes])
+
+
+def over_panels(
+    panels: Panels, length: float, read: Callable[[Rows, Rows], np.ndarray], count: int
+) -> Nodes:
+    """In cells of about that `length`. The labels are read from points and unit normals."""
+    index, corners, sizes = panels.divided(length)
+
+    def at(cells: Index, unit: np.ndarray) -> tuple[Rows, Rows]:
+        return panels.at(index[cells], corners[cells] + sizes[cells] * unit)
+
+    def labels(cells: Index, unit: np.ndarray) -> np.ndarray:
+        points, normals = at(cells, unit)
+        return np.where(normals.any(1), read(points, unit_length(normals)), -1)
+
+    cells, unit, weights = _iterated(labels, len(sizes), sizes.shape[1], count)
+    points, normals = at(cells, unit)
+    areas = sizes.prod(1)[cells] * np.linalg.norm(normals, axis=1)
+    return Nodes(points, unit_length(normals), weights * areas)
+
+
+def _iterated(
+    read: Labels, cells: int, size: int, count: int
+) -> tuple[Index, np.ndarray, np.ndarray]:
+    """An outer axis is cut where a label changes on the rim or in the middle of the inner ones."""
+    owners, unit, weights = np.arange(cells), np.empty((cells, 0)), np.ones(cells)
+    affordable = int((_MOST_NODES / max(cells, 1)) ** (1 / size))
+    nodes, shares = np.polynomial.legendre.leggauss(max(min(count, affordable), 1))
+    nodes, shares = (nodes + 1) / 2, shares / 2
+    for axis in range(size):
+        lines, starts = np.arange(len(owners)), np.zeros(len(owners))
+        rims = (_INSET[size], 0.5, 1 - _INSET[size])
+        # Cells that are too many to scan are also too small to need it.
+        for inner in itertools.product(rims, repeat=size - axis - 1) if affordable > 3 else ():
+            found = _changes(read, owners, unit, np.array(inner))
+            lines, starts = np.append(lines, found[0]), np.append(starts, found[1])
+        lines, starts = lines[order := np.lexsort([starts, lines])], starts[order]
+        is_new = (starts == 0) | (np.diff(starts, prepend=0) > 0.5 ** _HALVINGS[size])
+        lines, starts = lines[is_new], starts[is_new]
+        lengths = (np.where(np.roll(starts, -1) == 0, 1, np.roll(starts, -1)) - starts)[:, None]
+        # Where an outline runs along the inner axes, their sum is like a square root.
+        is_crowded = (lengths < 1) & (axis < size - 1) & (len(nodes) >= _CROWDED)
+        places = np.where(is_crowded, nodes**2 * (3 - 2 * nodes), nodes)
+        parts = np.where(is_crowded, 6 * nodes * (1 - nodes), 1) * shares
+        owners, unit = owners[lines].repeat(len(nodes)), unit[lines].repeat(len(nodes), 0)
+        unit = np.column_stack([unit, (starts[:, None] + lengths * places).ravel()])
+        weights = (weights[lines, None] * lengths * parts).ravel()
+    keep = read(owners, unit) >= 0
+    return owners[keep], unit[keep], weights[keep]
+
+
+def _changes(
+    read: Labels, owners: Index, outer: np.ndarray, inner: np.ndarray
+) -> tuple[Index, np.ndarray]:
+    """Along the axis between those that are given: the line and the place of each change."""
+    size = outer.shape[1] + len(inner) + 1
+
+    def labels(lines: Index, along: np.ndarray) -> np.ndarray:
+        unit = np.column_stack([outer[lines], along, np.tile(inner, (len(lines), 1))])
+        return read(owners[lines], unit)
+
+    grid = np.linspace(_INSET[size], 1 - _INSET[size], _SCAN)
+    found = labels(np.arange(len(owners)).repeat(_SCAN), np.tile(grid, len(owners)))
+    found = found.reshape(-1, _SCAN)
+    lines, steps = np.nonzero(found[:, 1:] != found[:, :-1])
+    starts, before, after = grid[steps], found[lines, steps], found[lines, steps + 1]
+    length = grid[1] - grid[0]
+    for _ in range(_HALVINGS[size]):
+        if not 0 < len(lines) < _MOST_CHANGES * len(owners):
+            break
+        length /= 2
+        middle = labels(lines, starts + length)
+        first = np.array([lines, before, middle])[:, before != middle]
+        second = np.array([lines, middle, after])[:, middle != after]
+        starts = np.append(starts[before != middle], starts[middle != after] + length)
+        lines, before, after = np.hstack([first, second])
+    return lines, starts + length / 2

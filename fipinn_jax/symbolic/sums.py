@@ -1,0 +1,177 @@
+"""Integrals over shapes that have no formulas for them, as sums over nodes."""
+
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from fipinn_jax.geometry.boundaries import boundary_panels, is_wall, leaving, lifted, steps_off
+from fipinn_jax.geometry.domain import Domain
+from fipinn_jax.geometry.panels import Panels, box_panels, unit_length
+from fipinn_jax.geometry.rays import Rows
+from fipinn_jax.geometry.rules import Nodes, over_boxes, over_panels
+from fipinn_jax.geometry.sets import Place
+from fipinn_jax.geometry.shapes import Shape
+from fipinn_jax.symbolic.algebra import has_unknown
+from fipinn_jax.symbolic.elsewhere import At, Summed
+from fipinn_jax.symbolic.nodes import Asked, subclass
+from fipinn_jax.symbolic.regions import at_points, coordinates_of
+from fipinn_jax.symbolic.switches import branches
+from fipinn_jax.symbolic.vectors import Space
+
+Facing = Callable[[Rows, Rows], np.ndarray]
+"""For points and their normals in space: 1; -1 to turn the normal over; 0 to leave them out."""
+
+_DIVISIONS, _GROWTH = 4, 1.4
+"""Of the domain along each axis: at the lowest fineness, and the factor for each step up."""
+_MOST_TICKS = {2: 200, 3: 8}
+
+
+def over_volume(domain: Domain, bends: Sequence[sp.Expr], inner: sp.Expr) -> sp.Expr:
+    """The unknowns bend where the formulas in `bends` change."""
+    axes, read = list(domain.space_axes), _branch_reader(domain, [inner, *bends])
+
+    def labels(places: Rows) -> np.ndarray:
+        points = lifted(domain, places, domain.center)
+        return np.where(domain.contains(points), read(points), -1)
+
+    def nodes(fineness: int, _: Any) -> Nodes:
+        each = [itertools.pairwise(_ticks(domain, axis, fineness)) for axis in axes]
+        lower, upper = np.moveaxis(np.array(list(itertools.product(*each))), 2, 0)
+        return over_boxes(
+            lower, upper, labels, 8 + 2 * fineness if len(axes) == 2 else 3 + fineness // 2
+        )
+
+    return _summed(domain, (), nodes, inner)
+
+
+def over_surface(
+    domain: Domain,
+    space: Space,
+    normals: Sequence[sp.Symbol],
+    place: Place,
+    material: Shape | None,
+    inner: sp.Expr,
+) -> sp.Expr:
+    """Over one place, which is the outline of a `material` if that is given."""
+    axes, coordinates = list(domain.space_axes), coordinates_of(domain)
+    panels, facing = _surface(domain, place, material)
+    tests = [own for own in place.tests if not getattr(own, "outline", None)]
+    fixed = sp.Mul(*(own for own in tests if own.free_symbols <= set(space.coordinates)))
+    inner *= sp.Mul(*(own for own in tests if not own.free_symbols <= set(space.coordinates)))
+    read, steps = _branch_reader(domain, [inner]), steps_off(domain)
+    size = np.linalg.norm(2 * domain.half_width[axes])
+
+    def nodes(fineness: int, cells_of: Any) -> Nodes:
+        def labels(places: Rows, outward: Rows) -> np.ndarray:
+            signs = facing(points := lifted(domain, places, domain.center), outward)
+            behind = points - signs[:, None] * outward @ steps
+            cells = cells_of(behind) if cells_of and domain.dimension == 2 else 0
+            counts = (signs != 0) & (at_points(domain, fixed, points) > 0)
+            return np.where(counts, read(behind) + (cells << 32), -1)
+
+        length = size / (2 * _DIVISIONS * _GROWTH**fineness)
+        found = over_panels(
+            panels, length, labels, 8 + 2 * fineness if len(axes) == 2 else 4 + fineness
+        )
+        signs = facing(lifted(domain, found.points, domain.center), found.normals)
+        return found._replace(normals=signs[:, None] * found.normals)
+
+    own = [normals[axis] for axis in axes]
+    measure = space.volume
+    if not space.is_cartesian:
+        measure *= sp.sqrt(sum((normals[i] / space.length(coordinates[i])) ** 2 for i in axes))
+    held = {coordinates[i]: sp.S(at) for i, at in place.pins.items() if i not in axes}
+    return At.of(_summed(domain, own, nodes, measure * inner), held)
+
+
+def _summed(
+    domain: Domain, normals: Sequence[sp.Symbol], nodes: Callable[[int, Any], Nodes], inner: sp.Expr
+) -> sp.Expr:
+    space = [coordinates_of(domain)[axis] for axis in domain.space_axes]
+
+    @functools.lru_cache(8)
+    @np.errstate(all="ignore")
+    def rule(fineness: int, cells_of: Any) -> tuple[np.ndarray, Mapping[sp.Symbol, np.ndarray]]:
+        points, outward, weights = nodes(fineness, cells_of)
+        return weights, dict(zip([*space, *normals], [*points.T, *outward.T], strict=False))
+
+    def by_field(fineness: int, cells_of: Any) -> Any:
+        return rule(fineness, cells_of if normals and domain.dimension == 2 else None)
+
+    ends = np.transpose(domain.window)[list(domain.space_axes)].tolist()
+    limits = (part for x, own in zip(space, ends, strict=True) for part in (x, *own))
+    return subclass(Summed, rule=staticmethod(by_field), normals=normals)(inner, *limits)
+
+
+def _surface(domain: Domain, place: Place, material: Shape | None) -> tuple[Panels, Facing]:
+    axes, steps = list(domain.space_axes), steps_off(domain)
+
+    def of_boundary(points: Rows, normals: Rows) -> np.ndarray:
+        return np.asarray(leaving(domain, points, normals) * is_wall(domain, points))
+
+    def is_inner(points: Rows, normals: Rows) -> np.ndarray:
+        return np.asarray(
+            domain.contains(points - normals @ steps) & domain.contains(points + normals @ steps)
+        )
+
+    def of_material(points: Rows, normals: Rows) -> np.ndarray:
+        behind, ahead = (material.contains(points + sign * normals @ steps) for sign in (-1, 1))  # type: ignore[union-attr]
+        return np.asarray((behind.astype(int) - ahead) * is_inner(points, normals))
+
+    if material is not None:
+        return material.panels(axes, domain.window), of_material
+    named = [own.outline for own in place.tests if isinstance(own, Asked) and own.outline]
+    if sheet := next(iter(named), domain.holes.get(place.outline or "")):
+        panels = sheet.panels(axes, domain.window)
+    else:
+        panels = boundary_panels(domain)
+    if place.outline is not None:
+        return panels, of_boundary
+    ((axis, value),) = ((axes.index(i), at) for i, at in place.pins.items() if i in axes)
+    places, normals = panels.middles
+    is_on = (np.abs(places[:, axis] - value) <= steps.max()) & (
+        np.abs(unit_length(normals)[:, axis]) > 1 - 1e-12
+    )
+    panels = panels.taken(np.flatnonzero(is_on))
+    if is_on.any():
+        index, corners, sizes = panels.divided(domain.half_width[axes].max() / 32)
+        places, normals = panels.at(index, corners + sizes / 2)
+        if leaving(domain, lifted(domain, places, domain.center), unit_length(normals)).any():
+            return panels, functools.partial(leaving, domain)
+    if not named:
+        lower, upper = np.where(
+            np.arange(len(axes)) == axis, value, np.array(domain.window)[:, axes]
+        )
+        panels = box_panels(lower, upper, [(axis, 1)])
+    return panels, lambda points, normals: is_inner(points, normals) * np.sign(normals[:, axis])
+
+
+def _branch_reader(domain: Domain, formulas: Sequence[sp.Expr]) -> Callable[[Rows], np.ndarray]:
+    """A number below 2^32 for each point, which changes where a formula changes its branch."""
+    space = {coordinates_of(domain)[axis] for axis in domain.space_axes}
+    every = {node for own in formulas for node in (*branches(own), *own.atoms(Asked))}
+    kept = [own for own in every if own.free_symbols <= space and not has_unknown(own)]
+
+    def read(points: Rows) -> np.ndarray:
+        found = np.zeros(len(points))
+        for own in sorted(kept, key=sp.default_sort_key):
+            found = (found * 31 + np.nan_to_num(at_points(domain, own, points))) % 2**24
+        return (found * 256).astype(int)
+
+    return read
+
+
+def _ticks(domain: Domain, axis: int, fineness: int) -> np.ndarray:
+    """Even ones; and those of small details and corners, which a scan of a cell would miss."""
+    size, (lower, upper) = domain.dimension, (own[axis] for own in domain.window)
+    boxes = [box for own in domain.shapes for box in own.details(size)]
+    marks = [at for first, last in boxes for at in (first[axis], last[axis])]
+    if axis == domain.space_axes[0]:
+        marks += [box[0][axis] for own in domain.shapes for box in own.vertices_in(size)]
+    marks = [own for own in dict.fromkeys(marks) if lower < own < upper]
+    even = np.linspace(lower, upper, round(_DIVISIONS * _GROWTH**fineness) + 1)
+    return np.union1d(even, marks[: _MOST_TICKS[len(domain.space_axes)]])
