@@ -30,7 +30,11 @@ _MOST_STRETCHES = 4
 
 def find_corners(problem: Statement, roughness: Roughness) -> Iterator[dict[str, Any]]:
     space = problem.domain.space_axes
-    if 2 <= len(space) <= 3 and roughness.order >= 2:
+    # An edge is taken to run all along the third axis, which those of a solid's file do not.
+    is_faceted = len(space) == 3 and any(
+        own.creases and own.has_slants for own in problem.domain.shapes
+    )
+    if 2 <= len(space) <= 3 and roughness.order >= 2 and not is_faceted:
         for axes in itertools.combinations(space, 2):
             seen: list[np.ndarray] = []
             for base in _bases(problem, axes):

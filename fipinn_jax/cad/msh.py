@@ -15,7 +15,7 @@ from fipinn_jax.cad.mending import facing_out, mended_triangles
 from fipinn_jax.cad.parts import Flaw, Part, check_facets, check_finite, library
 from fipinn_jax.geometry.curves import Curves, lines, parabolas
 from fipinn_jax.geometry.shapes import Cells
-from fipinn_jax.geometry.skins import Skin, Triangles
+from fipinn_jax.geometry.skins import QUARTERS, Skin, Triangles
 
 Block = tuple[str, np.ndarray]
 
@@ -172,7 +172,7 @@ def _skin_maker(points: np.ndarray, blocks: Sequence[Block]) -> Callable[[np.nda
                 every = np.column_stack(
                     [sides, *(middles(sides[:, [i, (i + 1) % 3]]) for i in range(3))]
                 )
-                sides = every[:, [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]].reshape(-1, 3)
+                sides = every[:, QUARTERS].reshape(-1, 3)
             return Triangles(points, sides)
         controls = (
             parabolas(points[sides], points[middles(sides)]) if curved else lines(points[sides])

@@ -17,7 +17,7 @@ from fipinn_jax.geometry.skins import Skin
 
 MEGABYTES = {".dxf": 64, ".msh": 256, ".stl": 256}
 _NATIVE = (".step", ".stp", ".iges", ".igs", ".brep", ".sldprt", ".ipt", ".f3d", ".x_t", ".dwg")
-_LEVEL = 2e-7
+_LEVEL = 3e-7
 """Of a part's farthest coordinate. A tile that is flatter is flat: STL has seven digits."""
 
 
@@ -63,7 +63,7 @@ def read_part(
             f"{key}: {path.name} is a {'plane shape' if size == 2 else 'solid'}, and there are "
             f"{len(axes)} space coordinates. {fix}."
         )
-    placed = _placing(part.skin, scale, window)
+    placed = _placing([part.skin, *part.volumes.values(), *part.outlines.values()], scale, window)
 
     def shape(skin: Skin | None) -> Enclosure | None:
         return None if skin is None else Enclosure(axes, skin.moved(placed(skin.points), scale))
@@ -83,9 +83,11 @@ def _part(path: Path, suffix: str, layers: Sequence[str] | None, version: object
     return read_msh(path) if suffix == ".msh" else read_stl(path)
 
 
-def _placing(skin: Skin, scale: float, window: Bounds) -> Callable[[np.ndarray], np.ndarray]:
+def _placing(
+    skins: Sequence[Skin], scale: float, window: Bounds
+) -> Callable[[np.ndarray], np.ndarray]:
     """Scales points, and puts those of a flat face at one value: the one that a user would type."""
-    lower, upper = skin.boxes
+    skin, (lower, upper) = skins[0], np.concatenate([own.boxes for own in skins], 1)
     slack = min(_LEVEL * np.abs(skin.extent).max(), 1e-5 * np.ptp(skin.extent, axis=0).max())
     is_flat = (upper - lower <= slack) & (
         upper - lower < 1e-4 * (upper - lower).max(1, keepdims=True)

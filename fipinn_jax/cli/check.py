@@ -1,10 +1,13 @@
 """`fipinn-check`: how a problem file is read, and what looks wrong with it."""
 
 import argparse
+import itertools
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from fipinn_jax.cli.shell import before_imports, exit_code
+from fipinn_jax.errors import check_choice
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -12,13 +15,36 @@ def main(arguments: Sequence[str] | None = None) -> int:
         prog="fipinn-check",
         description="Show a problem as it is understood, with its warnings. Nothing is trained.",
     )
-    parser.add_argument("file", help="a problem file, or the name of a built-in problem")
+    parser.add_argument("file", nargs="?", help="a problem file, or the name of a built-in problem")
+    parser.add_argument(
+        "--picture",
+        nargs="?",
+        const="",
+        metavar="FILE",
+        help="draw the domain and its conditions into a .png, .pdf or .svg file",
+    )
     options = parser.parse_args(arguments)
+    file, picture = options.file, options.picture
+    if file is None:  # as in `--picture problem.yaml`
+        file, picture = picture, ""
+    if not file:
+        parser.error("give a problem file, or the name of a built-in problem")
+    file = file.removeprefix("problem_file=")
     before_imports()
-    return exit_code(lambda: _check(options.file.removeprefix("problem_file=")))
+    return exit_code(lambda: _check(file, None if picture is None else _picture(file, picture)))
 
 
-def _check(file: str) -> None:
+def _picture(file: str, typed: str) -> Path:
+    """With no name it goes into the present folder, and takes the place of no other file."""
+    if typed:
+        check_choice("--picture", Path(typed).suffix.lower(), [".png", ".pdf", ".svg"])
+        return Path(typed)
+    stem = f"{Path(file).stem}_conditions"
+    names = (Path(f"{stem}{f'_{n}' * bool(n)}.png") for n in itertools.count())
+    return next(own for own in names if not own.exists())
+
+
+def _check(file: str, picture: Path | None) -> None:
     from fipinn_jax.analysis.checks import check_problem
     from fipinn_jax.analysis.locality import why_not_local
     from fipinn_jax.analysis.places import find_places
@@ -33,6 +59,11 @@ def _check(file: str) -> None:
     )
     if not why_not_local(problem):
         print("network=local can serve this problem, and is usually much quicker.", flush=True)
+    if picture is not None:
+        from fipinn_jax.report.conditions import write_picture
+
+        write_picture(problem, picture)
+        print(f"The domain and its conditions are drawn in {picture}.", flush=True)
     warnings = check_problem(problem)
     for message in warnings:
         print(f"warning: {message}", file=sys.stderr)

@@ -16,7 +16,9 @@ from fipinn_jax.files import has_same_content
 if TYPE_CHECKING:
     import numpy as np
 
+    from fipinn_jax.geometry.shapes import Cells
     from fipinn_jax.problem.statement import Statement
+    from fipinn_jax.solution import Solution
 
 _MOST_GRID_POINTS = 5_000_000
 _EXAMPLES = """\
@@ -24,6 +26,7 @@ examples:
   fipinn-predict outputs/<run> points.csv
   fipinn-predict outputs/<run> points.csv --derivatives u_x,u_xx --residuals -o out.npz
   fipinn-predict outputs/<run> --grid 101 -o solution.vtk
+  fipinn-predict outputs/<run> -o part.vtu          the part itself, for ParaView
   fipinn-predict outputs/<run> --grid x=0:1:201,t=0.5"""
 
 
@@ -49,16 +52,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         metavar="NAME=VALUE",
         help="one value of a range, or of a coordinate",
     )
-    parser.add_argument("-o", "--output", type=Path, help="a .csv, .npz or .vtk file")
+    parser.add_argument("-o", "--output", type=Path, help="a .csv, .npz, .vtk or .vtu file")
     options = parser.parse_intermixed_args(arguments)
     return exit_code(lambda: _predict(options))
 
 
 def _predict(options: argparse.Namespace) -> None:
-    if (options.points is None) == (options.grid is None):
-        raise InputError("points: give either a table of points or --grid.")
+    is_part = options.output is not None and options.output.suffix.lower() == ".vtu"
+    if is_part and (options.points or options.grid):
+        raise InputError("--output: a .vtu holds the part itself. For points or a grid, use .vtk.")
+    if not is_part and (options.points is None) == (options.grid is None):
+        raise InputError("points: give either a table of points, --grid, or -o part.vtu.")
     if options.output is not None:
-        check_choice("--output", options.output.suffix.lower(), [".csv", ".npz", ".vtk"])
+        check_choice("--output", options.output.suffix.lower(), [".csv", ".npz", ".vtk", ".vtu"])
         _protect_inputs(options)
     prepare_jax(devices=1)
     import numpy as np
@@ -66,7 +72,7 @@ def _predict(options: argparse.Namespace) -> None:
     from fipinn_jax.analysis.checks import describe_point
     from fipinn_jax.api import load
     from fipinn_jax.problem.units import given_value
-    from fipinn_jax.report.export import export
+    from fipinn_jax.report.export import export, export_cells
     from fipinn_jax.runs.outputs import varying_outputs
     from fipinn_jax.runs.verdict import distrust
     from fipinn_jax.tables.columns import read_table
@@ -77,7 +83,9 @@ def _predict(options: argparse.Namespace) -> None:
     for name, _, text in (part.partition("=") for entry in options.set for part in _split(entry)):
         value = given_value(problem, f"--set {name}", name.strip(), text)
         fixed |= dict.fromkeys(_members("--set", name.strip(), problem), value)
-    if options.grid is None:
+    if is_part:
+        cells, points = _part(solution, fixed)
+    elif options.grid is None:
         remarks: Remarks = []
         free = [name for name in solution.coordinates if name not in fixed]
         if not free:
@@ -113,7 +121,7 @@ def _predict(options: argparse.Namespace) -> None:
 
     columns = dict(pair for name, values in columns.items() for pair in _real_columns(name, values))
     outside = ~problem.domain.holds(points)
-    if outside.any():
+    if outside.any() and not is_part:
         fate = "extrapolated" if shape is None else "NaN"
         place = describe_point(problem, points[outside.argmax()])
         _warn(
@@ -124,8 +132,42 @@ def _predict(options: argparse.Namespace) -> None:
             columns = {name: np.where(outside, np.nan, values) for name, values in columns.items()}
     if solution.status != "converged" and not distrust(solution.result):
         _warn(f"the run did not converge ({solution.status}).")
+    if is_part:
+        return export_cells(options.output, cells, _as_asked(problem, columns))
     places = dict(zip(solution.coordinates, points.T, strict=True))
     export(options.output, _as_asked(problem, places), _as_asked(problem, columns), shape)
+
+
+def _part(solution: "Solution", fixed: dict[str, float]) -> tuple["Cells", "np.ndarray"]:
+    """The domain's cells, in the first unit asked for a length; and the points to evaluate."""
+    import numpy as np
+
+    from fipinn_jax.geometry.boundaries import lifted, meshed
+    from fipinn_jax.report.export import vtu_library
+    from fipinn_jax.runs.planes import main_plane
+
+    problem, domain = solution._problem, solution._problem.domain
+    space = [domain.names[axis] for axis in domain.space_axes]
+    if len(space) not in (2, 3) or set(space) & set(fixed):
+        raise InputError(
+            "--output: a .vtu needs two or three free space coordinates. Use --grid, and .vtk."
+        )
+    vtu_library()
+    usual = zip(domain.names, main_plane(problem).through, strict=True)
+    through = np.array([fixed.get(name, own) for name, own in usual])
+    cells = meshed(domain, through)
+    points = lifted(domain, cells.points, through)
+    # The tip of a sharp corner may lie in no leaf, and takes the value beside it.
+    lost = np.arange(len(points))
+    for way in np.random.default_rng(0).normal(size=(64, len(space))) * 1e-4:
+        if not len(lost := lost[np.isnan(solution(points[lost])).any(1)]):
+            break
+        points[np.ix_(lost, domain.space_axes)] = (
+            cells.points[lost] + way * domain.half_width[list(domain.space_axes)]
+        )
+    asked = [problem.units[name].scale for name in space if name in problem.source.section("units")]
+    scale = asked[0] if asked and problem.scope.space.is_cartesian else 1.0
+    return cells._replace(points=cells.points / scale), points
 
 
 def _as_asked(problem: "Statement", columns: dict[str, "np.ndarray"]) -> dict[str, "np.ndarray"]:

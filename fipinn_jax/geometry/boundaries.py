@@ -4,12 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fipinn_jax.arrays import numbered
 from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.panels import Panels, unit_length
 from fipinn_jax.geometry.rays import Rows
 from fipinn_jax.geometry.shapes import Box, Cells, Shape
 from fipinn_jax.geometry.sides import hair
 from fipinn_jax.geometry.simplices import marched
+from fipinn_jax.geometry.skins import QUARTERS
 from fipinn_jax.geometry.solids import without_repeats
 
 _HAIRS = 300
@@ -77,7 +79,11 @@ def meshed(domain: Domain, through: np.ndarray) -> Cells:
         and not domain.holes
         and Box(*domain.window).contains(lifted(domain, own.points, through)).all()
     ):
-        return own
+        return (
+            _finer(own)
+            if len(axes) == 3 and own.blocks[0][0] == "triangle" and len(own.blocks) == 1
+            else own
+        )
     points, corners = marched(_ticks(domain), holds, is_filled=True)
     volumes = np.linalg.det(points[corners[:, 1:]] - points[corners[:, :1]])
     corners[volumes < 0, :2] = corners[volumes < 0, 1::-1]
@@ -88,6 +94,19 @@ def meshed(domain: Domain, through: np.ndarray) -> Cells:
         points[used],
         [("triangle" if len(axes) == 2 else "tetra", corners.reshape(-1, len(axes) + 1))],
     )
+
+
+def _finer(surface: Cells) -> Cells:
+    """A surface's facets are as large as its shape allows, too large to show a solution on."""
+    points, ((kind, corners),) = surface
+    while 4 * len(corners) <= _CELLS[3]:
+        edges = np.sort(corners[:, [[0, 1], [1, 2], [2, 0]]]).reshape(-1, 2)
+        first, numbers = numbered(edges)
+        corners = np.hstack([corners, len(points) + numbers.reshape(-1, 3)])[:, QUARTERS].reshape(
+            -1, 3
+        )
+        points = np.vstack([points, points[edges[first]].mean(1)])
+    return Cells(points, [(kind, corners)])
 
 
 def _ticks(domain: Domain) -> list[np.ndarray]:

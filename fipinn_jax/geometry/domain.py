@@ -58,6 +58,10 @@ class Domain:
         return self.region is None and not self.holes
 
     @property
+    def is_solid(self) -> bool:
+        return len(self.space_axes) == 3 and self.is_bounded
+
+    @property
     def shapes(self) -> list[Shape]:
         return [*filter(None, [self.region]), *self.holes.values()]
 

@@ -72,6 +72,10 @@ class Enclosure(Panelled):
         return [self._bounds(dimension, *own) for own in self._flats[:_MOST_FLATS]]
 
     @property
+    def creases(self) -> int:
+        return int(np.count_nonzero(self._joined[1] > _KINKED))
+
+    @property
     def corners(self) -> np.ndarray:
         return np.asarray(self._kinks[:, 0])
 

@@ -134,6 +134,11 @@ class Shape(abc.ABC):
         return [self.extent(dimension)] if self.has_slants else []
 
     @property
+    def creases(self) -> int:
+        """How many edges a file gives it."""
+        return 0
+
+    @property
     def groups(self) -> "Mapping[str, Group]":
         """The parts that its file has names for."""
         return {}

@@ -12,6 +12,8 @@ from fipinn_jax.arrays import counted_out, numbered
 from fipinn_jax.geometry.panels import Index, Panels, flat_panels, unit_length
 from fipinn_jax.geometry.rays import Crossings, Rows
 
+QUARTERS = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]])
+"""Of a triangle whose corners are followed by the middles of its edges."""
 _AT_A_TIME = 2**14
 _FINEST_GRID, _FEWEST_ENTRIES, _ENTRIES_EACH = 1024, 400_000, 8
 

@@ -136,7 +136,9 @@ class Cylinder(Panelled):
     def details(self, dimension: int) -> list[Bounds]:
         """A slanted one is a chain of short ones, since its own box is mostly empty."""
         drift = np.sort(np.abs(self.ends[1] - self.ends[0]))[1]
-        links = np.linspace(self.ends[0], self.ends[1], min(int(drift / (6 * self.radius)), _MOST_LINKS) + 2)
+        links = np.linspace(
+            self.ends[0], self.ends[1], min(int(drift / (6 * self.radius)), _MOST_LINKS) + 2
+        )
         return [self._around(np.array(own), dimension) for own in itertools.pairwise(links)]
 
     def _around(self, centers: np.ndarray, dimension: int) -> Bounds:
@@ -193,6 +195,10 @@ class Combination(Panelled):
 
     def details(self, dimension: int) -> list[Bounds]:
         return self._clipped([box for own in self.parts for box in own.details(dimension)])
+
+    @property
+    def creases(self) -> int:
+        return sum(own.creases for own in self.parts)
 
     @property
     def groups(self) -> Mapping[str, Group]:

@@ -12,14 +12,24 @@ from jaxtyping import Float
 from numpy.polynomial.legendre import legvander
 
 from fipinn_jax.geometry.rays import Rows
+from fipinn_jax.geometry.rules import over_boxes
 from fipinn_jax.leaves.features import gauss
 from fipinn_jax.leaves.medium import OUTSIDE, Medium, Stretches
+
+Grid = tuple[np.ndarray, np.ndarray]
+"""Nodes in [-1, 1] along each of some axes, and their weights."""
 
 _SCOUTS = {1: 1, 2: 33, 3: 13}
 """By dimension: the rays, along each side of a box, that look for its parts."""
 _THINNEST, _SMALLEST = 1e-6, 1e-4
 """A part is dropped if it is below these shares of its cell along one axis, or along all."""
 _STRIP_RAYS, _MOST_STRIPS, _AREA_ERROR = 12, 512, 1e-11
+_DENSITIES = {0: (1,), 1: (1, 2, 4, 12), 2: (1, 1.6, 2.6, 4)}
+_FEWEST_HITS = {0: 0.0, 1: 0.9, 2: 0.6}
+"""By the dimension of a grid of rays: densities, tried until this share of a grid hits a part."""
+_MOST_KINKS = 3
+_SHORTEST = 1e-4
+"""Of a box: a shorter stretch gets no rays of its own."""
 _MARGIN = 0.02
 """A part may bulge between the rays that found it by this share of its size."""
 
@@ -88,11 +98,22 @@ class Cutter:
     def fillings(self, lower: Rows, upper: Rows, labels: np.ndarray, count: int) -> list[Filling]:
         """Of cut parts, with about `count` points along each axis."""
 
-        def find(lower: Rows, upper: Rows, labels: np.ndarray) -> Iterator[Filling]:
-            grid = gauss(count + 1, len(self._space) - 1)
-            each = [self._rays(lower, upper, axis, grid) for axis in self._space]
-            for label, *rays in zip(labels.tolist(), *each, strict=True):
-                yield _filling(label, rays, count)
+        def find(lower: Rows, upper: Rows, labels: np.ndarray) -> list[Filling]:
+            found, rows, size = dict[int, Filling](), np.arange(len(labels)), len(self._space) - 1
+            for density in _DENSITIES[size]:
+                grid = gauss(round(density * (count + 1)), size)
+                boxes = lower[rows], upper[rows]
+                each = [
+                    self._rays(*boxes, axis, self._fitting(*boxes, axis, grid))
+                    for axis in self._space
+                ]
+                for row, *rays in zip(rows.tolist(), *each, strict=True):
+                    found[row] = _filling(int(labels[row]), rays, count)
+                # Too few rays through a part would not tell its features apart.
+                hits = np.array([len(found[row].fit.points) / count for row in rows.tolist()])
+                if not len(rows := rows[hits < _FEWEST_HITS[size] * count**size]):
+                    break
+            return list(found.values())
 
         return self._remembered(count, find, lower, upper, labels)
 
@@ -128,19 +149,48 @@ class Cutter:
         """For integrals over a cut part. In the plane it is right to rounding.
 
         There the part is taken in strips, which are halved until their areas agree with their
-        halves'. In three dimensions the rays are only made denser.
+        halves'.
         """
         if (
             key := ("exact", count, part.label, part.lower.tobytes(), part.upper.tobytes())
         ) in self._known:
             return Rule(*self._known[key])
         first, *others = self._space
-        nodes, weights = gauss(2 * count, len(others))
-        if len(others) == 1:
+        nodes, weights = gauss(1, 0)
+        if len(others) == 2:
+            points, _, weights = over_boxes(
+                part.lower[None],
+                part.upper[None],
+                lambda at: (self.medium.labels(at) == part.label) - 1,
+                count // 2 + 1,
+            )
+            self._known[key] = points, weights / (part.upper - part.lower).prod()
+            return Rule(*self._known[key])
+        if others:
             nodes, weights = _in_strips(lambda at: self._chords(part, at))
         (rays,) = self._rays(part.lower[None], part.upper[None], first, (nodes, weights))
         self._known[key] = rays.rule(np.flatnonzero(rays.found.labels[:, 0] == part.label), count)
         return Rule(*self._known[key])
+
+    def _fitting(self, lower: Rows, upper: Rows, axis: int, grid: Grid) -> Grid | list[Grid]:
+        """In the plane, a grid for each stretch on which the outlines in a box are smooth.
+
+        Means over walls are then exact, so that no flux is lost there.
+        """
+        if len(self._space) != 2:
+            return grid
+        (across,), ends = set(self._space) - {axis}, np.array([[-1.0], [1.0]]) * (1 - _THINNEST)
+        found, corners = [], self.medium.corners
+        each = self._rays(lower, upper, across, (ends, np.ones(2)))
+        for low, high, rays in zip(lower, upper, each, strict=True):
+            shares = ((corners - low) / (high - low))[:, [axis, across]]
+            kinks = shares[((shares > 0) & (shares < 1)).all(1), 1][:_MOST_KINKS]
+            edges = np.union1d(rays.found.start, [*kinks, 1.0])
+            edges = edges[np.diff(edges, prepend=-1) > _SHORTEST]
+            starts, lengths = edges[:-1, None], np.diff(edges)[:, None]
+            nodes = 2 * starts + lengths * (grid[0].T + 1) - 1
+            found.append((nodes.reshape(-1, 1), (lengths * grid[1]).ravel()))
+        return found
 
     def _chords(self, part: Part, nodes: np.ndarray) -> np.ndarray:
         """The share of each ray along the first axis that lies in a part."""
@@ -186,25 +236,28 @@ class Cutter:
         lower: Rows,
         upper: Rows,
         axis: int,
-        grid: tuple[np.ndarray, np.ndarray],
+        grids: Grid | list[Grid],
         across: Sequence[int] | None = None,
         shifts: Sequence[Any] = (0.0,),
     ) -> Iterator[_Rays]:
-        """For each box, the rays along an axis through a grid in [-1, 1] on the axes `across`."""
+        """For each box, the rays along an axis through a grid on the axes `across`."""
         across = [own for own in self._space if own != axis] if across is None else list(across)
-        (nodes, weights), sizes = grid, upper - lower
-        starts = np.repeat((lower + upper)[:, None] / 2, len(nodes), 1)
-        starts[..., across] += sizes[:, None, across] / 2 * nodes
-        starts[..., axis] = lower[:, None, axis]
-        runs = np.zeros_like(starts)
-        runs[..., axis] = sizes[:, None, axis]
-        flat = -1, lower.shape[1]
-        found = self.medium.cast(starts.reshape(flat), runs.reshape(flat), shifts)
-        edges = np.searchsorted(found.segment, len(nodes) * np.arange(len(lower) + 1))
-        for i, (first, last) in enumerate(itertools.pairwise(edges)):
-            own = Stretches(*(part[first:last] for part in found))
-            own = own._replace(segment=own.segment - i * len(nodes))
-            yield _Rays(starts[i], runs[i], weights, own)
+        grids = grids if isinstance(grids, list) else [grids] * len(lower)
+        counts = [len(weights) for _, weights in grids]
+        starts, sizes = (own.repeat(counts, 0) for own in ((lower + upper) / 2, upper - lower))
+        starts[:, across] += sizes[:, across] / 2 * np.concatenate([nodes for nodes, _ in grids])
+        starts[:, axis] = lower[:, axis].repeat(counts)
+        runs, firsts = sizes * (np.arange(lower.shape[1]) == axis), np.cumsum([0, *counts])
+        found = self.medium.cast(starts, runs, shifts)
+        edges = np.searchsorted(found.segment, firsts)
+        for i, (_, weights) in enumerate(grids):
+            own, rays = (
+                Stretches(*(part[edges[i] : edges[i + 1]] for part in found)),
+                slice(*firsts[i : i + 2]),
+            )
+            yield _Rays(
+                starts[rays], runs[rays], weights, own._replace(segment=own.segment - firsts[i])
+            )
 
 
 def _filling(label: int, each: Sequence[_Rays], count: int) -> Filling:

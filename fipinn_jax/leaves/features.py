@@ -8,7 +8,7 @@ each axis, and their degrees add up to `degree` at most.
 import functools
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ from fipinn_jax.terms.field import Partial
 FREQUENCY = 1 / 32
 """The a above. It is so low that a leaf holds a straight line to rounding. Stored weights mean
 nothing without it, so it is part of the format of run folders."""
+_MANY = 1000
+"""Points from which a loop over the features is quicker than whole arrays."""
 _SPARE_TERMS = 6
 """Beyond its degree, a feature's Chebyshev series falls below rounding within this many terms."""
 
@@ -35,6 +37,9 @@ class Features:
         """Each feature's degree along each axis. A lower `degree` has the first of them."""
         self.degrees, self.size = self.powers.sum(1), len(kept)
         self._series = [_series(degree)[:, :, own].copy() for own in self.powers.T]
+        self._by_first: dict[tuple[int, ...], list[int]] = {}
+        for row, own in enumerate(kept):
+            self._by_first.setdefault(own[:-1], []).append(row)
 
     def at(
         self, unit: Float[Any, "... d"], partials: Iterable[Partial] = ((),)
@@ -48,6 +53,8 @@ class Features:
         for _ in range(self.degree + _SPARE_TERMS - 1):
             terms.append(2 * y * terms[-1] - terms[-2])
         table = xp.stack(terms, 1)
+        if xp is np and y.shape[1] >= _MANY and self.dimension > 1:
+            return {p: own.T.reshape(shape) for p, own in self._row_by_row(table, partials)}
 
         @functools.cache
         def along(axis: int, order: int) -> Any:
@@ -58,6 +65,26 @@ class Features:
             return math.prod(others, start=first).reshape(shape)
 
         return {partial: product(partial) for partial in partials}
+
+    def _row_by_row(
+        self, table: Float[np.ndarray, "d terms n"], partials: Iterable[Partial]
+    ) -> Iterator[tuple[Partial, Float[np.ndarray, "features n"]]]:
+        """The same with no array in between, as memory is what many points wait for."""
+
+        @functools.cache
+        def along(axis: int, order: int) -> list[np.ndarray]:
+            return list(_series(self.degree)[order].T @ table[axis])
+
+        for partial in partials:
+            first, *others, last = (along(i, partial.count(i)) for i in range(self.dimension))
+            found = np.empty((self.size, table.shape[2]))
+            for (i, *rest), rows in self._by_first.items():
+                factor = math.prod(
+                    (own[j] for own, j in zip(others, rest, strict=True)), start=first[i]
+                )
+                for row, own in zip(rows, last, strict=False):
+                    np.multiply(factor, own, out=found[row])
+            yield partial, found
 
 
 features_of = functools.cache(Features)

@@ -55,6 +55,13 @@ class Medium:
         """Whether any outline may run through a cell. Flat ones lie between cells."""
         return bool(self._outlines)
 
+    @functools.cached_property
+    def corners(self) -> Rows:
+        size = self.domain.dimension
+        return np.reshape(
+            [box[0] for own in self.shapes for box in own.vertices_in(size)], (-1, size)
+        )
+
     def sides(self, points: Float[Any, "n d"]) -> Int[Any, " n"]:
         """The labels, as if the domain had no end. NumPy or JAX."""
         xp = namespace(points)

@@ -21,6 +21,8 @@ _MEAN_WEIGHT = 10.0
 """A misfit's mean acts as a source, and is felt far away. The rest of it fades within the leaf."""
 _BATCH = 2**19
 """Points times features in one batch: few enough for the processor's cache."""
+_LOST = 0.2
+"""A leaf that has no rows on this share of a face is not held there at all."""
 _GRAZING = 1e-5
 """A piece of a face below this share of its leaves is where an outline only touches the face."""
 
@@ -50,6 +52,11 @@ class Patches:
         return self.is_whole and self.axis is None and len(self.unit) == 1
 
     @property
+    def is_pointwise(self) -> bool:
+        """Where no moments are known, the one test is the mean, and each point is a row too."""
+        return self.tests.shape[1] == 1 < self.tests.shape[2]
+
+    @property
     def located(self) -> tuple[np.ndarray, np.ndarray]:
         return self.points, self.normals
 
@@ -67,7 +74,13 @@ class Patches:
         return np.asarray(weights[self.leaves[:, 0]] @ self.features([()])[()].swapaxes(1, 2))
 
     def tested(self, values: Float[np.ndarray, "patches ... n"]) -> np.ndarray:
-        return np.asarray(values @ self.tests.swapaxes(1, 2))
+        return self.as_rows(values.swapaxes(1, 2)[:, None])[:, 0].swapaxes(1, 2)
+
+    def as_rows(self, matrix: Float[np.ndarray, "patches reads n k"]) -> np.ndarray:
+        found = self.tests[:, None] @ matrix
+        if not self.is_pointwise:
+            return np.asarray(found)
+        return np.concatenate([found, np.sqrt(self.weights)[:, None, :, None] * matrix], 2)
 
     def fitted(self, values: Float[np.ndarray, "patches n k"], rows: Any = slice(None)) -> Any:
         """The weights of volumes that come nearest to values at their points, and stay small."""
@@ -121,6 +134,8 @@ class Mesh:
             zip(cut.tolist(), self._filled(*(own[cut] for own in self.leaves[1:])), strict=True)
         )
         self.kept: dict[Any, Any] = {}
+        self.lost = 0.0
+        """Once there are `surfaces`: their area that borders on parts too thin to be leaves."""
 
     def __len__(self) -> int:
         return len(self.is_cut)
@@ -244,10 +259,17 @@ class Mesh:
             for labels, rule in own.items():
                 leaves = self.leaves.of(pair, np.array(labels))
                 is_lost = (leaves == NOBODY) & (np.array(labels) != OUTSIDE)
-                if is_lost.any() or (leaves == NOBODY).all():
+                if (leaves == NOBODY).all():
                     continue
                 area = rule.weights.sum() * (high - low)[along].prod()
-                if area > _GRAZING * sizes[leaves[leaves >= 0]][:, along].prod(1).min():
+                share = area / sizes[leaves[leaves >= 0]][:, along].prod(1).min()
+                if is_lost.any():
+                    self.lost += (
+                        (share > _LOST)
+                        * area
+                        / (self.tree.upper[0] - self.tree.lower[0])[along].prod()
+                    )
+                elif share > _GRAZING:
                     normal = np.eye(len(low))[axis]
                     yield _Piece(leaves.tolist(), self._spread(rule, low, high), normal)
 
@@ -375,9 +397,7 @@ def _plain_moments(degree: int, dimension: int, count: int) -> tuple[np.ndarray,
 
 
 def _pointwise(_: np.ndarray, weights: np.ndarray, __: None) -> np.ndarray:
-    """Where no moments are known: each point by itself, and their mean."""
-    each = np.sqrt(weights)[:, None] * np.eye(weights.shape[1])
-    return np.concatenate([_MEAN_WEIGHT * weights[:, None], each], 1)
+    return np.asarray(_MEAN_WEIGHT * weights[:, None])
 
 
 def _filled_up(piece: _Piece, size: int) -> tuple[Any, ...]:

@@ -108,9 +108,10 @@ def _block(
     blocks[patch, place] = leaf
     targets = (rows // size * blocks.shape[1] + place[which]) * size + rows % size
     by_point = _summed(targets, factors.ravel()[rows], slopes, blocks.size * size)
-    matrix = patches.tests[:, None] @ by_point.reshape(*blocks.shape, size, -1)
+    matrix = patches.as_rows(by_point.reshape(*blocks.shape, size, -1))
     is_first, moments = system.previous is None, matrix.shape[2]
     worth = system.firm(system.laws.lumped_moments(formula.expression, moments, is_first=is_first))
+    worth = worth * system.balanced(moments)
     matrix *= worth[:, None]
 
     def residuals(weights: Weights) -> np.ndarray:
@@ -150,8 +151,8 @@ def _slopes(
         for unknown in np.flatnonzero(slopes.any(1)):
             for p in summands(linear.wanted, channel):
                 own = factors * slopes[unknown, at] * units[owners, unknown]
+                scales += np.abs(own) * gain(system.reach[owners], p) * system.steepness(p)
                 own *= gain(system.half[owners], p)
-                scales += np.abs(own) * system.steepness(p)
                 matrix[:, unknown] += own[:, None] * features[p][at]
     flat = matrix.reshape(len(at), matrix.shape[1] * matrix.shape[2])
     return rows, owners, scales, flat[:, system.columns]

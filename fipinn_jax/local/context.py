@@ -46,13 +46,14 @@ class Context:
     def __init__(self, problem: Statement, settings: Settings) -> None:
         assert isinstance(settings.network, Local)
         self.problem, self.settings, size = problem, settings, problem.domain.dimension
-        self.degree = settings.network.degree_for(size)
         self.memory = settings.network.bytes_for_solving(size)
         if size == 3 and len(problem.unknowns) > 1:
             self.memory *= _OF_LARGE_LEAVES
         self.gigabytes = settings.network.gigabytes(size)
         self.rule, self.streams = stop_rule(settings.general), Streams(settings.general.seed)
-        self.cutter = Cutter(Medium(problem))
+        self.cutter = Cutter(medium := Medium(problem))
+        creases = sum(own.creases for own in medium.shapes) if len(medium.space) == 3 else 0
+        self.degree = settings.network.degree_for(size, creases)
 
     @functools.cached_property
     def line(self) -> Timeline | None:

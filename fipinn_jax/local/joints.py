@@ -104,9 +104,20 @@ def _block(
     shared[:, laws.multipliers] = own.max(1)[:, laws.multipliers]
     shared /= worth[leaves[:, 0]] * system.firm(laws.is_lumped)
     by_order, kinds = _traces(patches, max(order for _, order in jumps) + 1)
+    if system.balance != 1:
+        by_order = [
+            by_order[0],
+            *(own * system.balanced(own.shape[1])[:, None] for own in by_order[1:]),
+        ]
     gains = [gain(half, (axis,) * order) for order in range(len(by_order))]
     scales = [
-        1 / (gains[o].max(1) * system.steepness((axis,) * o) * shared[:, u]) for u, o in jumps
+        1
+        / (
+            gain(system.reach[leaves], (axis,) * o).max(1)
+            * system.steepness((axis,) * o)
+            * shared[:, u]
+        )
+        for u, o in jumps
     ]
     has = laws.has_feature(system.mesh.features)
     edges = np.cumsum([0, *has.sum(1)])
@@ -154,10 +165,7 @@ def _traces(patches: Patches, orders: int) -> tuple[list[np.ndarray], np.ndarray
             features_of(patches.degree, size).at(patches.unit, partials),
             np.arange(count * sides),
         )
-        tables = [
-            (patches.tests[:, None] @ each[p]).reshape(len(kinds), patches.tests.shape[1], -1)
-            for p in partials
-        ]
+        tables = [np.concatenate(patches.as_rows(each[p])) for p in partials]
     patches.kept[key] = tables, kinds.reshape(count, sides)
     return tables, kinds.reshape(count, sides)
 

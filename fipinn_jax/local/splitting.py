@@ -41,15 +41,15 @@ class Splitter:
         tree = Tree.of(*self._cutter.medium.domain.window)
         while (grown := self._along_planes(tree)) is not None:
             tree = grown
-        while self._is_open.any():
+        while True:
             cells = tree.cells
             sizes = tree.upper[cells] - tree.lower[cells]
             cells = cells[(sizes / (tree.upper[0] - tree.lower[0])).prod(1) > _FIRST_SHARE]
-            if not len(cells):
-                break
             sizes = (tree.upper[cells] - tree.lower[cells]) / self._lengths * self._is_open
-            tree = self._cut(tree, cells, sizes.argmax(1)[:, None] == np.arange(sizes.shape[1]))
-        return tree
+            grown = self._cut(tree, cells, sizes.argmax(1)[:, None] == np.arange(sizes.shape[1]))
+            if grown is tree:
+                return tree
+            tree = grown
 
     def around_spots(self, tree: Tree, is_active: Bool[np.ndarray, " spots"] | slice) -> Tree:
         spots, limits = self.marks.spots[is_active], self.marks.limits[is_active]

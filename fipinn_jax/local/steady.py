@@ -12,6 +12,7 @@ from fipinn_jax.leaves.mesh import Mesh
 from fipinn_jax.leaves.tree import Tree
 from fipinn_jax.local.check import Failures, chosen, failures, found_by_sampler
 from fipinn_jax.local.context import Context
+from fipinn_jax.local.contrast import evenness
 from fipinn_jax.local.easing import Easing, first_easing
 from fipinn_jax.local.least_squares import TooLarge
 from fipinn_jax.local.newton import carried_over, fitted, level_weights
@@ -37,6 +38,8 @@ _NO_GAIN, _NOISY = 0.8, 1e-9
 """A finer solution that keeps this share of a misfit above rounding measures nothing.
 Of a large misfit it must remove more."""
 _MOST_PASSES = 200
+_MOST_BALANCE = 50
+"""The level of a good conductor hangs on the little flux that leaves it, so none may leak."""
 
 
 class Solved(NamedTuple):
@@ -94,7 +97,7 @@ class Steady:
     def start(self, parameters: np.ndarray) -> Growing:
         context, (levels, sizes) = self.context, self.context.first_values
         tree = context.splitter.around_spots(context.splitter.first(), slice(None))
-        system = self._system(tree, context.degree, sizes, parameters)
+        system = self._system(tree, context.degree, sizes, parameters, None)
         weights = level_weights(system, levels, context.tilts)
         threshold = _FIRST_THRESHOLD * context.rule.aim
         return Growing(tree, system.field(weights), sizes, first_easing(system, weights), threshold)
@@ -157,7 +160,13 @@ class Steady:
 
     def one_pass(self, state: Growing, clock: Clock) -> Solved | None:
         context, easing = self.context, state.easing
-        system = self._system(state.tree, context.degree, state.sizes, state.field.parameters)
+        system = self._system(
+            state.tree,
+            context.degree,
+            state.sizes,
+            state.field.parameters,
+            state.field if state.passes else None,
+        )
         system = dataclasses.replace(system, easing=easing.factor)
         if easing.solved is None or context.laws.is_linear:
             weights = level_weights(system, context.first_values[0], context.tilts)
@@ -274,7 +283,9 @@ class Steady:
             tree = context.splitter.refined(system.mesh, failures, some)
             if self._bytes(last, tree, finer) > context.memory:
                 continue
-            other = self._system(tree, context.degree + finer, system.sizes[0], system.parameters)
+            other = self._system(
+                tree, context.degree + finer, system.sizes.max(0), system.parameters, last.field
+            )
             weights = carried_over(other, last.field)
             try:
                 better = solved(other, weights, 1e-3 * min(level, context.rule.aim), clock)
@@ -285,6 +296,8 @@ class Steady:
             return Error("too_large", level=level)
         if better is None:
             return Error("far", level=level)
+        if better.system.mesh.lost > 1e3 * context.rule.aim:
+            return Error("unresolved", level=level)
         if better.is_free:
             return Error("not_unique", level=level)
         has_layers = context.problem.wiring.treatment.density != 1
@@ -306,10 +319,19 @@ class Steady:
             last.bytes * growth * (1 + finer / mesh.degree) ** (2 * mesh.features.dimension - 2)
         )
 
-    def _system(self, tree: Tree, degree: int, sizes: np.ndarray, parameters: Any) -> System:
+    def _system(
+        self, tree: Tree, degree: int, sizes: np.ndarray, parameters: Any, field: LocalField | None
+    ) -> System:
+        """`field` is the solution so far, if there is one."""
         context = self.context
         mesh = Mesh(context.cutter, tree, degree)
-        return System(context.laws, mesh, sizes[None], parameters, memory=context.memory)
+        shares = (
+            np.ones((1, 1)) if field is None else evenness(context.laws, mesh.leaves.label, field)
+        )
+        balance = min(1 / shares.min(), _MOST_BALANCE)
+        return System(
+            context.laws, mesh, sizes * shares, parameters, memory=context.memory, balance=balance
+        )
 
 
 def solved(system: System, weights: np.ndarray, goal: float, clock: Clock) -> Solved | None:

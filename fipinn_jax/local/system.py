@@ -62,6 +62,8 @@ class System:
     previous: LocalField | None = None
     """The slab that this one starts from."""
     memory: float = np.inf
+    balance: float = 1.0
+    """A further weight on the mean of each flux's jump, and of each condition."""
 
     def placed(self, points: np.ndarray) -> np.ndarray:
         """From the mesh's time to the slab's."""
@@ -82,6 +84,23 @@ class System:
         return np.asarray(self._empty.leaves.upper - self._empty.leaves.lower) / 2
 
     @functools.cached_property
+    def reach(self) -> Float[np.ndarray, "leaves d"]:
+        """The half lengths by which slopes on a leaf's faces and walls are judged.
+
+        A sliver is thin by accident of the cut. Judged by its width, it would let a flux leak.
+        """
+        mesh, space = self.mesh, self.mesh.cutter.medium.space
+        found, cells = self.half.copy(), (mesh.tree.upper - mesh.tree.lower)[mesh.leaves.cell] / 2
+        if mesh.is_cut.any():
+            lengths = self.laws.problem.domain.half_width[space]
+            lengths = np.where(mesh.cutter.medium.is_cartesian, 1.0, lengths)
+            longest = lengths * (found[:, space] / lengths).max(1, keepdims=True)
+            found[:, space] = np.where(
+                mesh.is_cut[:, None], np.minimum(cells[:, space], longest), found[:, space]
+            )
+        return found
+
+    @functools.cached_property
     def columns(self) -> np.ndarray | slice:
         """Of all the unknowns' features in a row, those that they have."""
         has = self.laws.has_feature(self.mesh.features)
@@ -100,6 +119,10 @@ class System:
     def firm(self, is_lumped: np.ndarray) -> np.ndarray:
         """Weights of rows. An unknown of time alone keeps for ever what it yields to the others."""
         return np.where(is_lumped, _FIRM[self.previous is not None], 1.0)
+
+    def balanced(self, rows: int) -> np.ndarray:
+        """The weights of a patch's rows, of which the first is the mean."""
+        return np.where(np.arange(rows) == 0, self.balance, 1.0)
 
     def steepness(self, partial: Partial) -> float:
         """How much larger a typical feature's derivative is than the feature, in a leaf's units."""

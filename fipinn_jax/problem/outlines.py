@@ -38,29 +38,36 @@ def on_group(key: str, name: str, domain: Domain, sheet: Shape) -> Place:
 
 
 def unclaimed(domain: Domain, claimed: Sequence[PointSet]) -> Place:
-    """The boundary, less some sets. One that holds at a single time takes none of it."""
-    steps, space, coordinates = steps_off(domain), set(domain.space_axes), coordinates_of(domain)
-    places = [
-        place
-        for own in claimed
-        for place in own.places
-        if set(place.pins) <= space and place.outline in (None, "boundary", *domain.holes)
-    ]
+    """The boundary, less some sets."""
+    space, coordinates = set(domain.space_axes), coordinates_of(domain)
+    places = [place for own in claimed for place in own.places if may_take(domain, place)]
     used = set[sp.Symbol]().union(*(test.free_symbols for own in places for test in own.tests))
 
     def is_left(points: np.ndarray) -> np.ndarray:
         found = np.ones(len(points), bool)
-        for pins, outline, tests in places:
-            is_near = [np.abs(points[:, i] - at) <= steps.max() for i, at in pins.items()]
-            rows = np.flatnonzero(np.all([found, *is_near], 0))
-            rows = rows[at_points(domain, sp.Mul(*tests), points[rows]) > 0]
-            if hole := domain.holes.get(outline or ""):
-                rows = rows[hole.is_on(points[rows], steps)]
-            found[rows] = False
+        for place in places:
+            found[found] = ~takes(domain, place, points[found])
         return found
 
     axes = [i for i, x in enumerate(coordinates) if i in space or x in used]
     return Place({}, "boundary", (_asking(domain, axes, is_left, "elsewhere"),))
+
+
+def may_take(domain: Domain, place: Place) -> bool:
+    """Whether a place can be a part of the boundary. One at a single time is not."""
+    is_fixed = set(place.pins) <= set(domain.space_axes)
+    return is_fixed and place.outline in (None, "boundary", *domain.holes)
+
+
+def takes(domain: Domain, place: Place, points: np.ndarray) -> np.ndarray:
+    """Which points of the boundary belong to such a place."""
+    steps, found = steps_off(domain), np.ones(len(points), bool)
+    for axis, at in place.pins.items():
+        found &= np.abs(points[:, axis] - at) <= steps.max()
+    found[found] = at_points(domain, sp.Mul(*place.tests), points[found]) > 0
+    if hole := domain.holes.get(place.outline or ""):
+        found[found] = hole.is_on(points[found], steps)
+    return found
 
 
 def flats_across(domain: Domain, axis: int) -> list[Bounds]:

@@ -305,7 +305,9 @@ def _slice(domain: Domain, pins: Mapping[int, float]) -> Piece:
         if own[0][axis] == pins[axis]
     ]
     each: list[Any] = [(domain.window, 4096), *((own, 64) for own in boxes)]
-    probes = np.vstack([rng.uniform(own[0], own[1], (count, domain.dimension)) for own, count in each])
+    probes = np.vstack(
+        [rng.uniform(own[0], own[1], (count, domain.dimension)) for own, count in each]
+    )
     for step in (-1e-8, 1e-8):
         probes[:, list(pins)] = list(pins.values())
         probes[:, axis] += step * domain.half_width[axis]

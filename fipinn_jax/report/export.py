@@ -1,18 +1,22 @@
-"""Values at points as CSV, NPZ or legacy VTK."""
+"""Values at points as CSV, NPZ, legacy VTK, or VTU."""
 
 import csv
+import html
 import io
 import re
 import sys
+import tempfile
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
+from fipinn_jax.cad.parts import Flaw, library
 from fipinn_jax.errors import InputError
 from fipinn_jax.files import replace_atomically
+from fipinn_jax.geometry.shapes import Cells
 from fipinn_jax.runs.folder import as_text
 
 Columns = Mapping[str, np.ndarray]
@@ -38,6 +42,25 @@ def export(
             text = io.TextIOWrapper(file, "utf-8", newline="")
             _write_csv(text, columns)
             text.detach()
+
+
+def export_cells(path: Path, cells: Cells, values: Columns) -> None:
+    """The values are those at the cells' points."""
+    meshio, size = vtu_library(), cells.points.shape[1]
+    # meshio puts names into its XML as they are.
+    data = {html.escape(name): np.asarray(column, float) for name, column in values.items()}
+    mesh = meshio.Mesh(np.pad(cells.points, [(0, 0), (0, 3 - size)]), list(cells.blocks), data)
+    with tempfile.TemporaryDirectory() as folder:
+        meshio.vtu.write(written := Path(folder, "part.vtu"), mesh)
+        with replace_atomically(path) as file:
+            file.write(written.read_bytes())
+
+
+def vtu_library() -> Any:
+    try:
+        return library("meshio")
+    except Flaw as flaw:
+        raise InputError(f"--output: {flaw}") from None
 
 
 def _write_csv(file: IO[str], columns: Columns) -> None:

@@ -1,16 +1,19 @@
 """The figures of one run."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from fipinn_jax.report import page, plots
 from fipinn_jax.report.plots import Fields
+from fipinn_jax.report.solids import draw_solid
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs import losses
 
@@ -39,7 +42,10 @@ def figures(
 
 
 def solution(fields: Fields, new: Callable[..., Figure] = Figure) -> Figure:
-    """A curve for each unknown; or a map of each, beside its cuts or slices; then streamlines."""
+    """A curve for each unknown; or a map of each, beside its cuts or slices; then streamlines.
+
+    A solid's surface comes above its slices.
+    """
     if len(fields.axes) == 1:
         figure, panels = page.flowing(len(fields.unknowns), new=new)
         for i, axes in enumerate(panels):
@@ -47,20 +53,38 @@ def solution(fields: Fields, new: Callable[..., Figure] = Figure) -> Figure:
         return figure
     names, streams = fields.unknowns[:_MOST_PANELS], fields.of_kind("stream")
     planes = [*fields.of_kind("slice"), fields]
-    columns = max(len(planes), 2)
-    figure, panels = page.flowing(columns * len(names) + len(streams), columns, new)
+    columns, surfaces = max(len(planes), 2), fields.of_kind("surface")
+    each = columns * (1 + bool(surfaces))
+    figure, panels = page.flowing(each * len(names) + len(streams), columns, new)
     for i, name in enumerate(names):
-        everywhere = np.concatenate([plane.arrays["values"][..., i].ravel() for plane in planes])
-        (norm := Normalize()).autoscale(np.ma.masked_invalid(everywhere))
-        for axes, plane in zip(panels[columns * i :], planes, strict=False):
+        everywhere = [own.arrays["values"][..., i].ravel() for own in (*planes, *surfaces)]
+        (norm := Normalize()).autoscale(np.ma.masked_invalid(np.concatenate(everywhere)))
+        own = panels[each * i : each * (i + 1)]
+        for axes, plane in zip(own[-columns:], planes, strict=False):
             plots.draw_field(
                 axes, plane, plane.arrays["values"][..., i], fields.titled(name), norm=norm
             )
+        for axes, surface in itertools.zip_longest(own[:-columns], surfaces):
+            if surface is None:
+                axes.remove()
+            else:
+                draw_surface(axes, surface, i, norm)
         if len(planes) == 1:
-            draw_cuts(panels[2 * i + 1], fields, i)
-    for axes, stream in zip(panels[columns * len(names) :], streams, strict=True):
+            draw_cuts(own[1], fields, i)
+    for axes, stream in zip(panels[each * len(names) :], streams, strict=True):
         plots.draw_streams(axes, fields, stream)
     return figure
+
+
+def draw_surface(axes: Axes, surface: Fields, unknown: int, norm: Normalize | None = None) -> None:
+    values, arrays = np.ma.masked_invalid(surface.arrays["values"][..., unknown]), surface.arrays
+    scale, names = ScalarMappable(norm, "viridis"), [*map(surface.titled, surface.axes)]
+    draw_solid(
+        axes, scale.to_rgba(values), arrays["light"], arrays["corners"], names, surface.ticks
+    )
+    plots.colour_bar(axes, scale)
+    title = f"{surface.titled(surface.unknowns[unknown])} on the surface"
+    plots.entitle(axes, f"{title} at {surface.section}" if surface.section else title)
 
 
 def draw_cuts(axes: Axes, fields: Fields, unknown: int) -> None:

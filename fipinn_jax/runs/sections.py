@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from fipinn_jax.geometry.views import views
 from fipinn_jax.language.expressions import split_equation, syntax
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs import folder as files
@@ -61,7 +62,7 @@ def write_sections(folder: Path, problem: Statement, answer: Answer, *, whole: b
         arrays["error_points"] = at[:, main.axes]
         arrays["point_errors"] = problem.values_of(field, at) - true
     notes |= {"outputs": list(outputs), "equations": [term.name for term in equations]}
-    parts = _slices(main, field) | _streams(main, field) | _frames(main, field) if whole else {}
+    parts = _pictured(main, field) | _frames(main, field) if whole else {}
     files.write_arrays(folder / files.FIELDS, *_joined(problem, arrays, notes, parts))
 
 
@@ -69,7 +70,7 @@ def write_sections(folder: Path, problem: Statement, answer: Answer, *, whole: b
 def solution_sections(problem: Statement, field: Field) -> tuple[Arrays, Arrays]:
     """What the picture of a solution takes. It calls no Python function, which may be lost."""
     main = main_plane(problem)
-    return _joined(problem, *_on_plane(main, field), _slices(main, field) | _streams(main, field))
+    return _joined(problem, *_on_plane(main, field), _pictured(main, field))
 
 
 @np.errstate(all="ignore")
@@ -115,6 +116,31 @@ def _joined(
     notes = {**notes, "parts": {name: own for name, (_, own) in parts.items()}}
     notes["units"] = {name: unit[:3] for name, unit in problem.units.items()}
     return arrays | more, files.strict({**notes, "statement": list(_statement(problem))})
+
+
+def _pictured(main: Plane, field: Field) -> Parts:
+    return _slices(main, field) | _streams(main, field) | dict(_surfaces(main, field))
+
+
+def _surfaces(main: Plane, field: Field) -> Iterator[tuple[str, tuple[Arrays, Arrays]]]:
+    problem, domain = main.problem, main.problem.domain
+    if not (domain.is_solid and problem.scope.space.is_cartesian):
+        return
+    notes = {
+        "axes": [domain.names[axis] for axis in domain.space_axes],
+        "unknowns": problem.unknowns,
+    }
+    section = dataclasses.replace(main, axes=domain.space_axes).section
+    for i, view in enumerate(views(domain, main.through)):
+        arrays = {
+            "values": view.image(problem.values_of(field, view.points)),
+            "light": view.light.astype("f2"),
+        }
+        arrays |= {
+            "ticks": np.transpose(domain.window)[list(domain.space_axes)],
+            "corners": view.corners,
+        }
+        yield f"surface {i}", (arrays, {**notes, "section": section})
 
 
 def _slices(main: Plane, field: Field) -> Parts:

@@ -1,0 +1,46 @@
+"""Materials that conduct far better than others."""
+
+import dataclasses
+
+import numpy as np
+
+from fipinn_jax.leaves.field import LocalField
+from fipinn_jax.local.laws import Laws
+from fipinn_jax.local.system import Units
+from fipinn_jax.terms.field import LAPLACIAN, values_at
+
+_PROBES = 2048
+_ROOM = 3
+"""A material is held against this many times the spread that it has shown."""
+
+
+def evenness(laws: Laws, labels: np.ndarray, field: LocalField) -> Units:
+    """For leaves with some labels: the share of each unknown's size that they are held against.
+
+    A good conductor within a poor one is nearly even. Held against the whole solution, its slopes
+    would count as nothing, and so would the flux that it carries. `field` is a solution so far.
+    """
+    problem, count = laws.problem, len(laws.problem.unknowns)
+    found = np.ones((len(labels), len(laws.varies)))
+    if (labels == labels[0]).all():
+        return found[:1]
+    middles = (field.leaves.lower + field.leaves.upper) / 2
+    points = np.vstack([problem.interior.draw(np.random.default_rng(0), _PROBES).points, middles])
+    points, sides = points[keep := (own := field.medium.labels(points)) >= 0], own[keep]
+    field = dataclasses.replace(field, weights=field.weights[:, :count])
+    values, stiffness = values_at(field, points), np.zeros((len(points), count))
+    for entry in (own for own in problem.typed if own.kind == "equation"):
+        linear = problem.formula(entry.key, entry.residual).linearised(
+            field, points.T, 0 * points.T
+        )
+        seconds = (own for p, own in linear.slopes.items() if p == LAPLACIAN or len(p) > 1)
+        stiffness += sum(np.abs(own.T) for own in seconds)
+    kinds = np.unique(sides)
+    stiff = np.array([np.median(stiffness[sides == own], 0) for own in kinds])
+    spreads = np.array([np.nanstd(values[sides == own], 0) for own in kinds])
+    shares = np.fmax(_ROOM * spreads / np.nanstd(values, 0), stiff.min(0) / stiff)
+    for kind, share in zip(
+        kinds, np.where((spreads > 0) & (stiff.min(0) > 0), shares, 1), strict=True
+    ):
+        found[labels == kind, :count] = np.fmin(share, 1)
+    return found
