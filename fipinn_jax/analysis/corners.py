@@ -32,7 +32,7 @@ def find_corners(problem: Statement, roughness: Roughness) -> Iterator[dict[str,
     space = problem.domain.space_axes
     # An edge is taken to run all along the third axis, which those of a solid's file do not.
     is_faceted = len(space) == 3 and any(
-        own.creases and own.has_slants for own in problem.domain.shapes
+        own.facets and own.has_slants for own in problem.domain.shapes
     )
     if 2 <= len(space) <= 3 and roughness.order >= 2 and not is_faceted:
         for axes in itertools.combinations(space, 2):

@@ -94,7 +94,7 @@ def _gap(skin: Skin) -> str:
     if ends.shape[2] == 3:
         return (
             f"its surface is not closed: the edge from {spot(ends[0, 0])} to {spot(ends[0, 1])} "
-            f"has {counts[places[0]]} facet{'s' * (counts[places[0]] > 1)}, and "
+            f"has {counts[places[0]]} facet{'s' * int(counts[places[0]] > 1)}, and "
             f"{len(set(numbers[places]))} edges are open. Repair it, or export it as a solid."
         )
     if counts[places[0]] > 1:

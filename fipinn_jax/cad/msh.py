@@ -64,7 +64,7 @@ def read_msh(path: Path) -> Part:
     sizes = np.ptp(points, axis=0)
     size = 2 if top == 2 and sizes[2] <= 1e-9 * sizes.max() else 3
     skin_of = _skin_maker(points[:, :size], blocks)
-    cells = [(kind, own[numbered(np.sort(own))[0]]) for kind, own in _by_type(blocks, top)]
+    cells = _by_type(blocks, top)
     if top < size:  # a closed surface, as in an STL file
         skin = mended_triangles(skin_of(_as_sides(cells)))
     else:
@@ -124,8 +124,10 @@ def _dimension(block: Block) -> int:
 
 
 def _by_type(blocks: Sequence[Block], dimension: int) -> list[Block]:
+    """Each cell once, though format 2.2 repeats one that is in several groups."""
     kinds = dict.fromkeys(own[0] for own in blocks if _dimension(own) == dimension and len(own[1]))
-    return [(kind, np.vstack([own for k, own in blocks if k == kind])) for kind in kinds]
+    each = [(kind, np.vstack([own for k, own in blocks if k == kind])) for kind in kinds]
+    return [(kind, own[numbered(np.sort(own))[0]]) for kind, own in each]
 
 
 def _as_sides(blocks: Sequence[Block]) -> np.ndarray:

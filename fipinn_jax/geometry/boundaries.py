@@ -1,5 +1,6 @@
 """The whole boundary of a domain of two or three space coordinates, and the domain as a mesh."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -8,6 +9,7 @@ from fipinn_jax.arrays import numbered
 from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.panels import Panels, unit_length
 from fipinn_jax.geometry.rays import Rows
+from fipinn_jax.geometry.rules import over_panels
 from fipinn_jax.geometry.shapes import Box, Cells, Shape
 from fipinn_jax.geometry.sides import hair
 from fipinn_jax.geometry.simplices import marched
@@ -152,3 +154,20 @@ def closed_at_boundary(domain: Domain, shape: Shape) -> Callable[[Rows], np.ndar
         return found
 
     return holds
+
+
+@functools.lru_cache(4)
+def volume(domain: Domain) -> float:
+    """Of a solid, from its boundary. That is far more exact than a rule for what lies within."""
+
+    def signs(places: Rows, normals: Rows) -> np.ndarray:
+        return leaving(domain, lifted(domain, places, domain.center), normals)
+
+    axes = list(domain.space_axes)
+    length = float(np.linalg.norm(domain.half_width[axes])) / 10
+    places, normals, weights = over_panels(
+        boundary_panels(domain), length, lambda *own: abs(signs(*own)) - 1, 7
+    )
+    return float(
+        weights * signs(places, normals) @ ((places - domain.center[axes]) * normals).sum(1) / 3
+    )

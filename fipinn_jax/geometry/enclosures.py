@@ -72,8 +72,9 @@ class Enclosure(Panelled):
         return [self._bounds(dimension, *own) for own in self._flats[:_MOST_FLATS]]
 
     @property
-    def creases(self) -> int:
-        return int(np.count_nonzero(self._joined[1] > _KINKED))
+    def facets(self) -> int:
+        pairs, bends = self._joined
+        return len(self._boxes_of(pairs[bends <= _KINKED]))
 
     @property
     def corners(self) -> np.ndarray:

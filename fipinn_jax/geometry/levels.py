@@ -14,7 +14,7 @@ from fipinn_jax.geometry.simplices import marched
 from fipinn_jax.geometry.solids import Panelled
 
 _NEWTON_STEPS, _SCOUTS, _ZOOMS = 60, 2048, 3
-_TICKS = {2: 96, 3: 25}
+_TICKS = {2: 96, 3: 19}
 _MARGIN = 0.03
 """Of its size: how far a shape may reach beyond the points of it that were found."""
 _FARTHEST = 1e7

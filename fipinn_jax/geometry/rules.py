@@ -44,6 +44,8 @@ def over_panels(
 ) -> Nodes:
     """In cells of about that `length`. The labels are read from points and unit normals."""
     index, corners, sizes = panels.divided(length)
+    if panels.dimension == 3:  # where small panels are many, and need fewer nodes
+        count = max(int(np.ceil(count * (sizes * panels.lengths[index]).max(1).mean() / length)), 3)
 
     def at(cells: Index, unit: np.ndarray) -> tuple[Rows, Rows]:
         return panels.at(index[cells], corners[cells] + sizes[cells] * unit)
@@ -71,7 +73,7 @@ def _iterated(
         rims = (_INSET[size], 0.5, 1 - _INSET[size])
         # Cells that are too many to scan are also too small to need it.
         for inner in itertools.product(rims, repeat=size - axis - 1) if affordable > 3 else ():
-            found = _changes(read, owners, unit, np.array(inner))
+            found = _changes(read, owners, unit, np.array(inner), min(count, _SCAN) | 1)
             lines, starts = np.append(lines, found[0]), np.append(starts, found[1])
         lines, starts = lines[order := np.lexsort([starts, lines])], starts[order]
         is_new = (starts == 0) | (np.diff(starts, prepend=0) > 0.5 ** _HALVINGS[size])
@@ -89,7 +91,7 @@ def _iterated(
 
 
 def _changes(
-    read: Labels, owners: Index, outer: np.ndarray, inner: np.ndarray
+    read: Labels, owners: Index, outer: np.ndarray, inner: np.ndarray, scan: int
 ) -> tuple[Index, np.ndarray]:
     """Along the axis between those that are given: the line and the place of each change."""
     size = outer.shape[1] + len(inner) + 1
@@ -98,9 +100,9 @@ def _changes(
         unit = np.column_stack([outer[lines], along, np.tile(inner, (len(lines), 1))])
         return read(owners[lines], unit)
 
-    grid = np.linspace(_INSET[size], 1 - _INSET[size], _SCAN)
-    found = labels(np.arange(len(owners)).repeat(_SCAN), np.tile(grid, len(owners)))
-    found = found.reshape(-1, _SCAN)
+    grid = np.linspace(_INSET[size], 1 - _INSET[size], scan)
+    found = labels(np.arange(len(owners)).repeat(scan), np.tile(grid, len(owners)))
+    found = found.reshape(-1, scan)
     lines, steps = np.nonzero(found[:, 1:] != found[:, :-1])
     starts, before, after = grid[steps], found[lines, steps], found[lines, steps + 1]
     length = grid[1] - grid[0]

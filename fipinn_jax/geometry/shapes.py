@@ -134,8 +134,8 @@ class Shape(abc.ABC):
         return [self.extent(dimension)] if self.has_slants else []
 
     @property
-    def creases(self) -> int:
-        """How many edges a file gives it."""
+    def facets(self) -> int:
+        """How many smooth faces a file gives it."""
         return 0
 
     @property

@@ -197,8 +197,8 @@ class Combination(Panelled):
         return self._clipped([box for own in self.parts for box in own.details(dimension)])
 
     @property
-    def creases(self) -> int:
-        return sum(own.creases for own in self.parts)
+    def facets(self) -> int:
+        return sum(own.facets for own in self.parts)
 
     @property
     def groups(self) -> Mapping[str, Group]:

@@ -3,6 +3,7 @@
 All that is here lives in space. A box's time and ranges only say where its shapes are read.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +13,6 @@ from jaxtyping import Float
 from numpy.polynomial.legendre import legvander
 
 from fipinn_jax.geometry.rays import Rows
-from fipinn_jax.geometry.rules import over_boxes
 from fipinn_jax.leaves.features import gauss
 from fipinn_jax.leaves.medium import OUTSIDE, Medium, Stretches
 
@@ -145,32 +145,30 @@ class Cutter:
 
         return self._remembered((axis, count), find, lower, upper, wraps)
 
-    def exact_rule(self, part: Part, count: int) -> Rule:
-        """For integrals over a cut part. In the plane it is right to rounding.
+    def exact_rules(self, parts: Sequence[Part], count: int) -> list[Rule]:
+        """For integrals over cut parts. In the plane they are right to rounding.
 
-        There the part is taken in strips, which are halved until their areas agree with their
-        halves'.
+        There, if the rays along the two axes disagree, a part is taken in strips, which are halved
+        until their areas agree with their halves'. In space the rays are only made denser.
         """
-        if (
-            key := ("exact", count, part.label, part.lower.tobytes(), part.upper.tobytes())
-        ) in self._known:
-            return Rule(*self._known[key])
-        first, *others = self._space
-        nodes, weights = gauss(1, 0)
-        if len(others) == 2:
-            points, _, weights = over_boxes(
-                part.lower[None],
-                part.upper[None],
-                lambda at: (self.medium.labels(at) == part.label) - 1,
-                count // 2 + 1,
-            )
-            self._known[key] = points, weights / (part.upper - part.lower).prod()
-            return Rule(*self._known[key])
-        if others:
-            nodes, weights = _in_strips(lambda at: self._chords(part, at))
-        (rays,) = self._rays(part.lower[None], part.upper[None], first, (nodes, weights))
-        self._known[key] = rays.rule(np.flatnonzero(rays.found.labels[:, 0] == part.label), count)
-        return Rule(*self._known[key])
+
+        def find(lower: Rows, upper: Rows, labels: np.ndarray) -> Iterator[Rule]:
+            each = self.fillings(lower, upper, labels, count + 3 * (len(self._space) == 3))
+            for (fit, check, _), label, low, high in zip(each, labels, lower, upper, strict=True):
+                if (
+                    len(self._space) != 2
+                    or abs(fit.weights.sum() - check.weights.sum()) < _AREA_ERROR
+                ):
+                    yield fit
+                    continue
+                grid = _in_strips(functools.partial(self._chords, Part(label, low, high, True)))
+                (rays,) = self._rays(low[None], high[None], self._space[0], grid)
+                yield rays.rule(np.flatnonzero(rays.found.labels[:, 0] == label), count)
+
+        if not parts:
+            return []
+        labels, lower, upper, _ = map(np.array, zip(*parts, strict=True))
+        return self._remembered(("exact", count), find, lower, upper, labels)
 
     def _fitting(self, lower: Rows, upper: Rows, axis: int, grid: Grid) -> Grid | list[Grid]:
         """In the plane, a grid for each stretch on which the outlines in a box are smooth.

@@ -22,6 +22,8 @@ Weights = Float[Any, "leaves unknowns features"]
 _LABELS = 2**32
 _NUDGES = 1e-13, 1e-8, 1e-6
 """Shares of the domain. A point on an outline may be that far from the leaf that it belongs to."""
+_REACH = 1.05
+"""In a leaf's own coordinates: beyond this, another leaf is preferred."""
 _AT_A_TIME = 1024
 _STATIC = {"static": True}
 
@@ -112,24 +114,40 @@ class LocalField:
         return self.tree.find(points, self.depth)
 
     def owners(self, points: Float[Any, "n d"]) -> Int[Any, " n"]:
-        xp, size = namespace(points), points.shape[1]
+        xp, size, domain = namespace(points), points.shape[1], self.medium.domain
 
-        def find(at: Any) -> Any:
-            return self.leaves.of(self.tree.find(at, self.depth), self.medium.sides(at))
+        def find(at: Any, *, is_strict: bool = True) -> Any:
+            """A cell may hold a part of the domain far from a point that lies on its face."""
+            found = self.leaves.of(self.tree.find(at, self.depth), self.medium.sides(at))
+            if not (is_strict and self.medium.can_cut):
+                return found
+            return xp.where((xp.abs(self.leaves.unit(found, at)) < _REACH).all(1), found, -1)
 
         def nearby(at: Any) -> Any:
             ways = np.array(list(itertools.product((-1.0, 0.9), repeat=size)))
-            steps = np.concatenate([own * ways for own in _NUDGES]) * self.medium.domain.half_width
+            steps = np.concatenate([own * ways for own in _NUDGES]) * domain.half_width
             tries = find((at[:, None] + steps[None]).reshape(-1, size)).reshape(len(at), len(steps))
             # The first that is a leaf. JAX cannot compile an argmax in 64 bits unless set to them.
             ranked = (
                 xp.where(tries < 0, len(steps), np.arange(len(steps))[None]) * _LABELS + tries + 1
             )
-            return ranked.min(1, initial=len(steps) * _LABELS) % _LABELS - 1
+            found = ranked.min(1, initial=len(steps) * _LABELS) % _LABELS - 1
+            return xp.where(found < 0, find(at, is_strict=False), found)
 
         found = find(points)
         if xp is not np:
             return xp.where(found < 0, nearby(points), found)
+        if self.medium.can_cut and len(rows := np.flatnonzero(found >= 0)):
+            on_face = points[rows] == self.leaves.upper[found[rows]]
+            rows, steps = (
+                rows[on_face.any(1)],
+                (_NUDGES[1] * domain.half_width * on_face)[on_face.any(1)],
+            )
+            is_beyond = domain.contains(points[rows] + steps) & ~domain.contains(
+                points[rows] - steps
+            )
+            beyond = find(points[rows] + steps)
+            found[rows] = np.where(is_beyond & (beyond >= 0), beyond, found[rows])
         if (lost := found < 0).any():
             found[lost] = nearby(points[lost])
         return found

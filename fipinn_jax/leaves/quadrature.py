@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from fipinn_jax.geometry.boundaries import volume
 from fipinn_jax.geometry.rays import Rows
 from fipinn_jax.leaves.cuts import Cutter, Rule
 from fipinn_jax.leaves.features import gauss
@@ -12,17 +13,21 @@ from fipinn_jax.leaves.features import gauss
 def rule_over(cutter: Cutter, lower: Rows, upper: Rows, axes: Sequence[int], count: int) -> Rule:
     """Over the domain's part of some cells, along some of their axes."""
     parts = list(_rules(cutter, lower, upper, list(axes), count))
-    return Rule(*map(np.concatenate, zip(Rule(lower[:0], np.empty(0)), *parts, strict=True)))
+    points, weights = map(np.concatenate, zip(Rule(lower[:0], np.empty(0)), *parts, strict=True))
+    if cutter.medium.domain.is_solid and cutter.medium.can_cut:
+        weights *= volume(cutter.medium.domain) / weights.sum()
+    return Rule(points, weights)
 
 
 def _rules(cutter: Cutter, lower: Rows, upper: Rows, axes: list[int], count: int) -> Iterator[Rule]:
     nodes, weights = gauss(count, len(axes))
-    for parts in cutter.parts(lower, upper):
-        for part in parts:
-            sizes = (part.upper - part.lower)[axes]
-            if part.is_cut:
-                points, shares = cutter.exact_rule(part, count)
-            else:
-                points, shares = np.tile((part.lower + part.upper) / 2, (len(nodes), 1)), weights
-                points[:, axes] += sizes / 2 * nodes
-            yield Rule(points, shares * sizes.prod())
+    parts = [part for own in cutter.parts(lower, upper) for part in own]
+    exact = iter(cutter.exact_rules([own for own in parts if own.is_cut], count))
+    for part in parts:
+        sizes = (part.upper - part.lower)[axes]
+        if part.is_cut:
+            points, shares = next(exact)
+        else:
+            points, shares = np.tile((part.lower + part.upper) / 2, (len(nodes), 1)), weights
+            points[:, axes] += sizes / 2 * nodes
+        yield Rule(points, shares * sizes.prod())

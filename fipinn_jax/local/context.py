@@ -52,8 +52,8 @@ class Context:
         self.gigabytes = settings.network.gigabytes(size)
         self.rule, self.streams = stop_rule(settings.general), Streams(settings.general.seed)
         self.cutter = Cutter(medium := Medium(problem))
-        creases = sum(own.creases for own in medium.shapes) if len(medium.space) == 3 else 0
-        self.degree = settings.network.degree_for(size, creases)
+        facets = sum(own.facets for own in medium.shapes) if len(medium.space) == 3 else 0
+        self.degree = settings.network.degree_for(size, facets)
 
     @functools.cached_property
     def line(self) -> Timeline | None:

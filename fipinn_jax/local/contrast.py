@@ -14,16 +14,19 @@ _ROOM = 3
 """A material is held against this many times the spread that it has shown."""
 
 
-def evenness(laws: Laws, labels: np.ndarray, field: LocalField) -> Units:
+def evenness(
+    laws: Laws, labels: np.ndarray, field: LocalField, *, is_solved: bool
+) -> tuple[Units, float]:
     """For leaves with some labels: the share of each unknown's size that they are held against.
 
     A good conductor within a poor one is nearly even. Held against the whole solution, its slopes
-    would count as nothing, and so would the flux that it carries. `field` is a solution so far.
+    would count as nothing, and so would the flux that it carries. It is taken to be so until
+    a `field` that `is_solved` shows a spread there. The largest contrast is returned too.
     """
     problem, count = laws.problem, len(laws.problem.unknowns)
     found = np.ones((len(labels), len(laws.varies)))
     if (labels == labels[0]).all():
-        return found[:1]
+        return found[:1], 1.0
     middles = (field.leaves.lower + field.leaves.upper) / 2
     points = np.vstack([problem.interior.draw(np.random.default_rng(0), _PROBES).points, middles])
     points, sides = points[keep := (own := field.medium.labels(points)) >= 0], own[keep]
@@ -38,9 +41,8 @@ def evenness(laws: Laws, labels: np.ndarray, field: LocalField) -> Units:
     kinds = np.unique(sides)
     stiff = np.array([np.median(stiffness[sides == own], 0) for own in kinds])
     spreads = np.array([np.nanstd(values[sides == own], 0) for own in kinds])
-    shares = np.fmax(_ROOM * spreads / np.nanstd(values, 0), stiff.min(0) / stiff)
-    for kind, share in zip(
-        kinds, np.where((spreads > 0) & (stiff.min(0) > 0), shares, 1), strict=True
-    ):
+    least = np.where(stiff.min(0) > 0, stiff.min(0) / stiff, 1)
+    shares = np.fmax(_ROOM * spreads / np.nanstd(values, 0) * is_solved, least)
+    for kind, share in zip(kinds, shares, strict=True):
         found[labels == kind, :count] = np.fmin(share, 1)
-    return found
+    return found, float(1 / least.min())

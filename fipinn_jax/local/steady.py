@@ -97,7 +97,9 @@ class Steady:
     def start(self, parameters: np.ndarray) -> Growing:
         context, (levels, sizes) = self.context, self.context.first_values
         tree = context.splitter.around_spots(context.splitter.first(), slice(None))
-        system = self._system(tree, context.degree, sizes, parameters, None)
+        system = System(
+            context.laws, Mesh(context.cutter, tree, context.degree), sizes[None], parameters
+        )
         weights = level_weights(system, levels, context.tilts)
         threshold = _FIRST_THRESHOLD * context.rule.aim
         return Growing(tree, system.field(weights), sizes, first_easing(system, weights), threshold)
@@ -164,8 +166,8 @@ class Steady:
             state.tree,
             context.degree,
             state.sizes,
-            state.field.parameters,
-            state.field if state.passes else None,
+            state.field,
+            state.passes > 0,
         )
         system = dataclasses.replace(system, easing=easing.factor)
         if easing.solved is None or context.laws.is_linear:
@@ -284,7 +286,7 @@ class Steady:
             if self._bytes(last, tree, finer) > context.memory:
                 continue
             other = self._system(
-                tree, context.degree + finer, system.sizes.max(0), system.parameters, last.field
+                tree, context.degree + finer, system.sizes.max(0), last.field, True
             )
             weights = carried_over(other, last.field)
             try:
@@ -320,17 +322,20 @@ class Steady:
         )
 
     def _system(
-        self, tree: Tree, degree: int, sizes: np.ndarray, parameters: Any, field: LocalField | None
+        self, tree: Tree, degree: int, sizes: np.ndarray, field: LocalField, is_solved: bool
     ) -> System:
-        """`field` is the solution so far, if there is one."""
+        """`field` is the solution so far, or the start."""
         context = self.context
         mesh = Mesh(context.cutter, tree, degree)
-        shares = (
-            np.ones((1, 1)) if field is None else evenness(context.laws, mesh.leaves.label, field)
-        )
-        balance = min(1 / shares.min(), _MOST_BALANCE)
+        shares, contrast = evenness(context.laws, mesh.leaves.label, field, is_solved=is_solved)
+        balance = min(contrast**0.5, _MOST_BALANCE)
         return System(
-            context.laws, mesh, sizes * shares, parameters, memory=context.memory, balance=balance
+            context.laws,
+            mesh,
+            sizes * shares,
+            field.parameters,
+            memory=context.memory,
+            balance=balance,
         )
 
 

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from fipinn_jax.geometry.boundaries import boundary_panels, is_wall, leaving, lifted, steps_off
+from fipinn_jax.geometry.boundaries import (
+    boundary_panels,
+    is_wall,
+    leaving,
+    lifted,
+    steps_off,
+    volume,
+)
 from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.panels import Panels, box_panels, unit_length
 from fipinn_jax.geometry.rays import Rows
@@ -41,9 +48,11 @@ def over_volume(domain: Domain, bends: Sequence[sp.Expr], inner: sp.Expr) -> sp.
     def nodes(fineness: int, _: Any) -> Nodes:
         each = [itertools.pairwise(_ticks(domain, axis, fineness)) for axis in axes]
         lower, upper = np.moveaxis(np.array(list(itertools.product(*each))), 2, 0)
-        return over_boxes(
-            lower, upper, labels, 8 + 2 * fineness if len(axes) == 2 else 3 + fineness // 2
-        )
+        if len(axes) == 2:
+            return over_boxes(lower, upper, labels, 8 + 2 * fineness)
+        found = over_boxes(lower, upper, labels, 3)
+        gain = volume(domain) / found.weights.sum() if domain.is_bounded else 1
+        return found._replace(weights=gain * found.weights)
 
     return _summed(domain, (), nodes, inner)
 
