@@ -6,9 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from fipinn_jax import config
+from fipinn_jax.arrays import float64
 from fipinn_jax.errors import InputError, ProblemWarning
 from fipinn_jax.problem.model import Problem
 from fipinn_jax.problem.reading import read_file
@@ -58,26 +57,25 @@ def solve(
 
         observer = Terminal()
     choices = config.nested(settings)
-    with jax.enable_x64(True):
-        statement = None if problem is None else _statement(problem)
-        if resume is not None:
-            run = Run(
-                Setup.read(Path(resume), choices).adjusted(choices, statement),
-                Path(resume),
-                observer,
-                resume=True,
-                draw=draw,
-            )
-        else:
-            assert statement is not None
-            run = Run(
-                Setup.of(statement, choices),
-                None if output is None else Path(output),
-                observer,
-                draw=draw,
-            )
-        run.callback = callback
-        solution = Solution(run.execute())
+    statement = None if problem is None else _statement(problem)
+    if resume is not None:
+        run = Run(
+            Setup.read(Path(resume), choices).adjusted(choices, statement),
+            Path(resume),
+            observer,
+            resume=True,
+            draw=draw,
+        )
+    else:
+        assert statement is not None
+        run = Run(
+            Setup.of(statement, choices),
+            None if output is None else Path(output),
+            observer,
+            draw=draw,
+        )
+    run.callback = callback
+    solution = Solution(run.execute())
     if solution.status == "interrupted":
         raise KeyboardInterrupt
     return solution
@@ -90,11 +88,11 @@ def load(folder: PathLike, *, network: Any = None) -> Solution:
     own, import its module first. If it was given a Flax module in Python, pass it as `network`.
     """
     folder = Path(folder)
-    with jax.enable_x64(True):
-        problem, network = read_model(folder, config.nested({"network": network}))
-        result = files.read_json(folder / files.RESULT, ["status", "rounds", "parameters"])
-        if not result["rounds"] and not (folder / files.WEIGHTS).exists():
-            raise InputError(f"{folder}: the run stopped before its first step. Resume it.")
+    problem, network = read_model(folder, config.nested({"network": network}))
+    result = files.read_json(folder / files.RESULT, ["status", "rounds", "parameters"])
+    if not result["rounds"] and not (folder / files.WEIGHTS).exists():
+        raise InputError(f"{folder}: the run stopped before its first step. Resume it.")
+    with float64():
         answer = read_answer(folder, problem, network)
     if doubt := distrust(result):
         warnings.warn(f"{folder}: {doubt}", ProblemWarning, stacklevel=2)

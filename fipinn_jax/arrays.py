@@ -1,5 +1,6 @@
 """Code that serves NumPy and JAX arrays alike, and does not import JAX for the sake of NumPy's."""
 
+import contextlib
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -24,6 +25,18 @@ def special(xp: Any) -> Any:
     import jax.scipy.special
 
     return jax.scipy.special
+
+
+def float64() -> contextlib.AbstractContextManager[Any]:
+    """Double precision for JAX, if it is loaded. So enter this after the imports that load it."""
+    jax = sys.modules.get("jax")
+    return jax.enable_x64(True) if jax else contextlib.nullcontext()
+
+
+def processes() -> tuple[int, int]:
+    """This one's number among those that JAX computes on together, and how many they are."""
+    jax = sys.modules.get("jax")
+    return (jax.process_index(), jax.process_count()) if jax else (0, 1)
 
 
 def is_concrete(*values: Any) -> bool:

@@ -1,12 +1,7 @@
 """How functions are compiled: quickly if they run briefly, and tuned if they run long."""
 
-import collections
-import contextlib
 import functools
-import os
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fipinn_jax.arrays import namespace
+from fipinn_jax.lanes import BLOCK
 
-BLOCK = 256
-"""Points handled together: few enough that a layer's jets stay in the processor's cache."""
 _QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 _PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
@@ -100,50 +94,3 @@ def by_columns(function: Callable[..., Any], shared: int) -> Callable[..., Any]:
         return column_blocks(bound, *arguments[shared:])
 
     return either
-
-
-_inside_lane = threading.local()
-
-
-def side_by_side(
-    function: Callable[[Any], Any], items: Iterable[Any], *, is_small: bool = False
-) -> list[Any]:
-    """`map` on two threads. How the work is divided never depends on the machine.
-
-    Work that `is_small` is mostly Python's, which two threads would only fight over.
-    """
-    items = list(items)
-    if is_small or len(items) < 2 or getattr(_inside_lane, "is_set", False):
-        return [function(item) for item in items]
-
-    results, waiting = [None] * len(items), collections.deque(enumerate(items))
-
-    def lane() -> None:
-        _inside_lane.is_set = True
-        try:
-            with jax.enable_x64(True), np.errstate(all="ignore"):  # both belong to a thread
-                for i, item in _drained(waiting):
-                    results[i] = function(item)
-        finally:
-            _inside_lane.is_set = False
-            waiting.clear()
-
-    other = _second_lane(os.getpid()).submit(lane)
-    try:
-        lane()
-    finally:
-        if not other.cancel():
-            other.result()
-    return results
-
-
-def _drained(queue: collections.deque[Any]) -> Iterator[Any]:
-    with contextlib.suppress(IndexError):
-        while True:
-            yield queue.popleft()
-
-
-@functools.cache
-def _second_lane(process: int) -> ThreadPoolExecutor:
-    """A forked process inherits no threads, so each process has a pool of its own."""
-    return ThreadPoolExecutor(1)

@@ -4,7 +4,9 @@ Later layers win: conf/config.yaml, the recipe, the problem's own tolerances, th
 for that problem, the user. Nothing heavy is imported until the cheap checks have passed.
 """
 
+import copy
 import dataclasses
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -32,7 +34,7 @@ _DEEP_ONLY = (
     *("frozen_layers", "keep_optimizer_state", "devices"),
 )
 _BASES = {
-    "sampler": "fipinn_jax.sampling.base.Sampler",
+    "sampler": "fipinn_jax.sampling.interface.Sampler",
     "network": "fipinn_jax.networks.base.Network",
     "optimizer": "fipinn_jax.training.base.Optimizer",
 }
@@ -54,7 +56,7 @@ def option_path(group: str, name: object) -> Path:
 
 def defaults() -> Config:
     """conf/config.yaml, with the name of the default option under each group."""
-    content = read_yaml("conf", conf_folder() / "config.yaml")
+    content = copy.deepcopy(_shipped())
     chosen = {
         k: v for entry in content["defaults"] if isinstance(entry, dict) for k, v in entry.items()
     }
@@ -62,8 +64,12 @@ def defaults() -> Config:
 
 
 def default_problem() -> str:
-    entries = read_yaml("conf", conf_folder() / "config.yaml")["defaults"]
-    return str(next(entry["problem"] for entry in entries if "problem" in entry))
+    return str(next(entry["problem"] for entry in _shipped()["defaults"] if "problem" in entry))
+
+
+@functools.cache
+def _shipped() -> Config:
+    return read_yaml("conf", conf_folder() / "config.yaml")
 
 
 def resolve(choices: Mapping[str, Any], problem: Mapping[str, Any]) -> Config:
@@ -100,6 +106,14 @@ def resolve(choices: Mapping[str, Any], problem: Mapping[str, Any]) -> Config:
 
 def is_local(network: Mapping[str, Any]) -> bool:
     return network.get("name") == "local" and "_target_" not in network
+
+
+def needs_jax(config: Mapping[str, Any]) -> bool:
+    """Local networks with the default sampler are NumPy's alone."""
+    sampler = config["sampler"]
+    return (
+        not is_local(config["network"]) or sampler.get("name") != "subset" or "_target_" in sampler
+    )
 
 
 def refuse_meaningless(network: Mapping[str, Any], choices: Mapping[str, Any]) -> None:
@@ -214,7 +228,8 @@ def component(group: str, values: Mapping[str, Any]) -> Any:
     if group == "network" and is_local(values):
         return structured(group, kind, {key: values[key] for key in values if key != "name"})
     if not (isinstance(kind, type) and issubclass(kind, objects.located(_BASES[group]))):
-        raise InputError(f"{group}._target_: {target} is no {group}. Subclass {_BASES[group]}.")
+        base = _BASES[group].replace(".interface.", ".base.")
+        raise InputError(f"{group}._target_: {target} is no {group}. Subclass {base}.")
     plain = {k: v for k, v in values.items() if k not in ("name", "_target_")}
     if objects.held(group, values) is None:
         return structured(group, kind, plain)

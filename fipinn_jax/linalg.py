@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-from fipinn_jax.compiling import side_by_side
+from fipinn_jax.lanes import side_by_side
 
 _SHARED = 3e7
 """Operations that are worth dividing between the lanes."""
@@ -90,6 +90,17 @@ def eliminate(head: np.ndarray, below: np.ndarray, rest: np.ndarray) -> None:
         side_by_side(job, [slice(*ends) for ends in ((0, cut), (cut, height)) if ends[0] < ends[1]])
 
 
+def lu(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `dgetrf` on a tall matrix, with swaps that count from zero. Below the square, the lower
+    factor is then divided by the square's, and negated."""
+    factors, (rows, size) = np.array(matrix, order="F"), matrix.shape
+    swaps = np.empty(size, np.intc)
+    _call("dgetrf", rows, size, factors, swaps, 0)
+    if rows > size:
+        _call("dtrsm", "R", "L", "N", "U", rows - size, size, -1.0, factors[:size], factors[size:])
+    return factors, swaps - 1
+
+
 def _by_panels(
     size: int,
     factorise: Callable[[slice], None],
@@ -114,7 +125,7 @@ def _call(name: str, *arguments: Any) -> None:
     passed: list[Any] = []
     for argument in arguments:
         if isinstance(argument, np.ndarray):
-            assert argument.dtype == float
+            assert argument.dtype in (float, np.intc)
             assert argument.strides[0] == argument.itemsize or len(argument) == 1
             passed.append(ctypes.c_void_p(argument.ctypes.data))
             if argument.ndim == 2:

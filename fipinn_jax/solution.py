@@ -1,18 +1,19 @@
 """`Solution`: the unknowns as a function of the coordinates, with their estimated error."""
 
+from __future__ import annotations
+
 import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import sympy as sp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from fipinn_jax import report
+from fipinn_jax.arrays import float64
 from fipinn_jax.errors import InputError, ProblemWarning, warnings_among
 from fipinn_jax.language.expressions import blaming, parse_value
 from fipinn_jax.runs.outputs import evaluated
@@ -23,6 +24,8 @@ from fipinn_jax.symbolic import imaginary
 from fipinn_jax.terms.field import Field
 
 if TYPE_CHECKING:
+    from jaxtyping import Array
+
     from fipinn_jax.report.page import Figure
 
 
@@ -67,6 +70,8 @@ class Solution:
 
         It computes in float64 whatever JAX is set to, and answers in the type of its argument.
         """
+        import jax.numpy as jnp
+
         values = _in_float64(lambda points: self._problem.values_of(self._field, points))
 
         def function(points: Any) -> Array:
@@ -122,7 +127,7 @@ class Solution:
         return report.summarise(self.result, *self._sections())
 
     def _sections(self) -> tuple[Any, Any]:
-        with jax.enable_x64(True):
+        with float64():
             return solution_sections(self._problem, self._field)
 
     def __repr__(self) -> str:
@@ -177,6 +182,9 @@ def _in_float64(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     A correction is a sum of large parts that cancel, of which float32 would leave nothing. JAX
     transposes outside any `enable_x64` block, so slopes leave the block as plain values.
     """
+
+    import jax
+    import jax.numpy as jnp
 
     @jax.custom_jvp
     def wide(points: Array) -> Array:

@@ -12,7 +12,8 @@ from conftest import ROOT
 
 PACKAGE = ROOT / "fipinn_jax"
 ORDER = [
-    *("__version__", "errors", "limits", "objects", "files", "arrays", "compiling", "linalg"),
+    *("__version__", "errors", "limits", "objects", "files", "arrays", "lanes"),
+    *("compiling", "linalg"),
     *("geometry", "cad", "symbolic", "language", "tables", "terms", "problem", "analysis"),
     *("networks", "sampling", "training", "solver", "deep", "leaves", "local", "finders", "config"),
     *("runs", "report", "solution", "api", "__init__", "cli", "__main__"),

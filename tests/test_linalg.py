@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import lapack
 
 from fipinn_jax import linalg
-from fipinn_jax.compiling import side_by_side
+from fipinn_jax.lanes import side_by_side
 
 SIZES = [1, 5, 128, 129, 300, 530]
 

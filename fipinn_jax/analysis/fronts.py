@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
-from scipy.optimize import bisect
 from sympy.core.function import AppliedUndef
 
 from fipinn_jax.analysis.roughness import SMOOTH, Roughness
@@ -167,6 +166,8 @@ def _turning_points(problem: Statement, formula: Any, axis: int) -> Iterator[tup
     for unknown in range(len(problem.unknowns) * formula.is_local):
         seen = drift(ticks, inner[0], unknown)
         for i in np.flatnonzero((seen[:-1] < 0) & (seen[1:] >= 0) & np.isfinite(np.diff(seen))):
+            from scipy.optimize import bisect  # slow to import, and seldom needed
+
             at = bisect(
                 lambda x, u=unknown: drift(x, inner[0], u)[0],
                 *ticks[i : i + 2],

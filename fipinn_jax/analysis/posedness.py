@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from fipinn_jax.analysis.timeline import time_orders
 from fipinn_jax.analysis.trial import slopes_by_axes
@@ -306,12 +305,7 @@ class _Count:
             )
             present = ~(np.abs(slopes) <= 1e-4 * np.abs(near)) & (slopes != 0)
             orders = (present * np.arange(5)[:, None, None]).max(1) * active[:, None]
-            sums = np.array(
-                [
-                    own[linear_sum_assignment(own, maximize=True)].sum()
-                    for own in orders.transpose(2, 0, 1)
-                ]
-            )
+            sums = np.array([_largest_matching(own) for own in orders.transpose(2, 0, 1)])
             # Where a factor vanishes or is infinite, as on an axis, being finite may suffice.
             is_singular = ((present != (near != 0)) | ~np.isfinite(slopes))[:, 1:].any((0, 1, 2))
             found.append([np.where(is_singular, 0, sums), np.where(is_singular, 8, sums)])
@@ -460,3 +454,15 @@ def _place(problem: Statement, point: np.ndarray) -> str:
     return ", ".join(
         f"{name} = {x:.3g}" for name, x in zip(problem.domain.names[:4], point, strict=False)
     )
+
+
+def _largest_matching(table: np.ndarray) -> int:
+    """The largest sum of entries of which no two share a row or a column."""
+    if len(table) > table.shape[1]:
+        table = table.T
+    if table.shape[1] > 4:
+        from scipy.optimize import linear_sum_assignment  # slow to import
+
+        return int(table[linear_sum_assignment(table, maximize=True)].sum())
+    columns = list(itertools.permutations(range(table.shape[1]), len(table)))
+    return int(table[np.arange(len(table)), columns].sum(1).max())

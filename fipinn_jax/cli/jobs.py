@@ -3,14 +3,16 @@
 import gc
 import os
 import shlex
+import sys
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-import jax
 import yaml
 
+from fipinn_jax import config
 from fipinn_jax.cli.launch import Request
-from fipinn_jax.cli.shell import DIVERGED, INTERRUPTED, JobFailed, prepare_jax
+from fipinn_jax.cli.shell import DIVERGED, INTERRUPTED, JobFailed, prepare_jax, prepare_numpy
 from fipinn_jax.errors import InputError
 from fipinn_jax.files import write_text
 from fipinn_jax.problem.reading import read_problem
@@ -57,14 +59,29 @@ def solve_job(request: Request) -> None:
         if request.resume
         else {}
     )
-    prepare_jax(request.choices.get("devices", stored.get("devices")), request.threads)
+    if _needs_jax(request, stored):
+        prepare_jax(request.choices.get("devices", stored.get("devices")), request.threads)
+    else:
+        prepare_numpy()
     try:
-        with jax.enable_x64(True):
-            status = _solve(request)
+        status = _solve(request)
     finally:
         if request.label:
             release_memory()
     raise_for(status)
+
+
+def _needs_jax(request: Request, stored: Mapping[str, Any]) -> bool:
+    """Settings that are wrong are left for the run to refuse."""
+    network = request.problem.get("network")
+    asked = {"network": network} if isinstance(network, str) else {}
+    try:
+        return (
+            config.needs_jax(stored or config.resolve(request.choices, asked))
+            or "FIPINN_PROCESSES" in os.environ
+        )
+    except (InputError, LookupError, TypeError, AttributeError):
+        return True
 
 
 def _solve(request: Request) -> str:
@@ -130,5 +147,6 @@ def raise_for(status: str) -> None:
 
 def release_memory() -> None:
     """Drop the compiled code of a finished run, which JAX would otherwise keep."""
-    jax.clear_caches()
+    if jax := sys.modules.get("jax"):
+        jax.clear_caches()
     gc.collect()

@@ -66,7 +66,14 @@ def _predict(options: argparse.Namespace) -> None:
     if options.output is not None:
         check_choice("--output", options.output.suffix.lower(), [".csv", ".npz", ".vtk", ".vtu"])
         _protect_inputs(options)
-    prepare_jax(devices=1)
+    from fipinn_jax import config
+    from fipinn_jax.runs import folder as files
+
+    stored = files.read_json(options.run / files.SETUP, ["settings"])["settings"]
+    with files.reading(options.run / files.SETUP):
+        is_local = config.is_local(stored["network"])
+    if not is_local:
+        prepare_jax(devices=1)
     import numpy as np
 
     from fipinn_jax.analysis.checks import describe_point

@@ -105,9 +105,11 @@ def before_imports() -> None:
 
 
 @functools.cache
-def _after_imports() -> None:
+def prepare_numpy() -> None:
+    """Call once most imports are done."""
     gc.freeze()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    _keep_freed_memory()
 
 
 def prepare_jax(devices: object = None, threads: int | None = None) -> None:
@@ -116,8 +118,7 @@ def prepare_jax(devices: object = None, threads: int | None = None) -> None:
         os.environ["NPROC"] = str(threads)  # sizes XLA's thread pool
     import jax
 
-    _after_imports()
-    _keep_freed_memory()
+    prepare_numpy()
     # Each of the solver's threads then runs its own small programs, instead of queueing them.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     processes = int(os.environ.get("FIPINN_PROCESSES", "1"))

@@ -78,6 +78,6 @@ def _group_line(group: str) -> str:
 
 
 def _job(request: "Request") -> None:
-    from fipinn_jax.cli.jobs import solve_job  # imports JAX, so it waits until a job starts
+    from fipinn_jax.cli.jobs import solve_job  # slow to import, so it waits until a job starts
 
     solve_job(request)

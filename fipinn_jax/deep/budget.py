@@ -4,9 +4,9 @@ import os
 
 import jax
 
-from fipinn_jax.compiling import BLOCK
 from fipinn_jax.deep.points import quotas
 from fipinn_jax.errors import InputError
+from fipinn_jax.lanes import BLOCK
 from fipinn_jax.networks.ansatz import Ansatz
 from fipinn_jax.networks.vetting import vet
 from fipinn_jax.solver.settings import Settings

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from fipinn_jax.analysis.timeline import Timeline, handovers, timeline
-from fipinn_jax.compiling import BLOCK
 from fipinn_jax.deep.points import quotas
 from fipinn_jax.deep.state import State
+from fipinn_jax.lanes import BLOCK
 from fipinn_jax.networks.ansatz import Ansatz, ansatz_by_width
 from fipinn_jax.networks.fields import NetworkField
 from fipinn_jax.problem.statement import Statement

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from fipinn_jax.compiling import side_by_side
 from fipinn_jax.deep import fits
 from fipinn_jax.deep.context import Context
 from fipinn_jax.deep.correction import Overdue, Step, Survey, correct
@@ -20,6 +19,7 @@ from fipinn_jax.deep.rows import fresh_rows
 from fipinn_jax.deep.state import State
 from fipinn_jax.deep.system import System
 from fipinn_jax.deep.weighting import correction_scales
+from fipinn_jax.lanes import side_by_side
 from fipinn_jax.networks.fields import MAX_COLUMNS, NetworkField
 from fipinn_jax.networks.jacobians import jacobian
 from fipinn_jax.solver.error import Doubt, Error

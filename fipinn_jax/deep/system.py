@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fipinn_jax.compiling import BLOCK, side_by_side
+from fipinn_jax.lanes import BLOCK, side_by_side
 from fipinn_jax.networks.fields import NetworkField
 from fipinn_jax.networks.jacobians import jacobian
 from fipinn_jax.terms.field import Field

@@ -160,14 +160,11 @@ def closed_at_boundary(domain: Domain, shape: Shape) -> Callable[[Rows], np.ndar
 def volume(domain: Domain) -> float:
     """Of a solid, from its boundary. That is far more exact than a rule for what lies within."""
 
-    def signs(places: Rows, normals: Rows) -> np.ndarray:
-        return leaving(domain, lifted(domain, places, domain.center), normals)
+    def labels(places: Rows, normals: Rows) -> np.ndarray:
+        signs = leaving(domain, lifted(domain, places, domain.center), normals)
+        return np.where(signs, signs < 0, -1)
 
     axes = list(domain.space_axes)
-    length = float(np.linalg.norm(domain.half_width[axes])) / 10
-    places, normals, weights = over_panels(
-        boundary_panels(domain), length, lambda *own: abs(signs(*own)) - 1, 7
-    )
-    return float(
-        weights * signs(places, normals) @ ((places - domain.center[axes]) * normals).sum(1) / 3
-    )
+    length = float(np.linalg.norm(domain.half_width[axes])) / 12
+    places, normals, weights = over_panels(boundary_panels(domain), length, labels, 7)
+    return float(weights @ ((places - domain.center[axes]) * normals).sum(1) / 3)

@@ -30,7 +30,7 @@ class Enclosure(Panelled):
 
     @property
     def own_panels(self) -> Panels:
-        return self.skin.panels
+        return self.skin.cover
 
     @property
     def groups(self) -> Mapping[str, Group]:

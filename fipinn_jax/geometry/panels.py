@@ -111,15 +111,14 @@ def joined(parts: Sequence[Panels]) -> Panels:
 
 def flat_panels(corners: Float[np.ndarray, "panels d d"]) -> Panels:
     """Lines with the outside on their right, or triangles that turn left as seen from outside."""
-    size = corners.shape[2]
+    size, starts, sides = corners.shape[2], corners[:, 0], np.diff(corners, axis=1).swapaxes(0, 1)
+    normals = on_the_right(*sides) if size == 2 else np.cross(*sides)
 
     def at(index: Index, unit: np.ndarray) -> tuple[Rows, Rows]:
-        own = corners[index]
-        sides = np.diff(own, axis=1)
         if size == 2:
-            return own[:, 0] + unit * sides[:, 0], on_the_right(sides[:, 0])
-        points = own[:, 0] + unit[:, :1] * (sides[:, 0] + unit[:, 1:] * sides[:, 1])
-        return points, unit[:, :1] * np.cross(sides[:, 0], sides[:, 1])
+            return starts[index] + unit * sides[0][index], normals[index]
+        points = starts[index] + unit[:, :1] * (sides[0][index] + unit[:, 1:] * sides[1][index])
+        return points, unit[:, :1] * normals[index]
 
     return Panels(size, at, np.full(len(corners), size == 3))
 

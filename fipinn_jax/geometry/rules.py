@@ -13,7 +13,7 @@ from fipinn_jax.geometry.rays import Rows
 Labels = Callable[[Index, np.ndarray], np.ndarray]
 """Of points given by a cell and a place in the unit box. A negative label does not count."""
 
-_SCAN = 7
+_SCAN, _PROBES = 7, 5
 _INSET, _HALVINGS = {1: 1e-10, 2: 1e-7, 3: 1e-7}, {1: 40, 2: 24, 3: 20}
 """By the dimension of the cells. On the very rim of one, a label may be the neighbour's."""
 _MOST_CHANGES = 200
@@ -35,14 +35,19 @@ def over_boxes(lower: Rows, upper: Rows, read: Callable[[Rows], np.ndarray], cou
     def at(boxes: Index, unit: np.ndarray) -> Rows:
         return np.asarray(lower[boxes] + (upper - lower)[boxes] * unit)
 
-    boxes, unit, weights = _iterated(lambda *own: read(at(*own)), len(lower), lower.shape[1], count)
+    boxes, unit, weights, _ = _iterated(
+        lambda *own: read(at(*own)), len(lower), lower.shape[1], count
+    )
     return Nodes(at(boxes, unit), 0 * unit, weights * (upper - lower).prod(1)[boxes])
 
 
 def over_panels(
     panels: Panels, length: float, read: Callable[[Rows, Rows], np.ndarray], count: int
 ) -> Nodes:
-    """In cells of about that `length`. The labels are read from points and unit normals."""
+    """In cells of about that `length`. The labels are read from points and unit normals.
+
+    Where a label is odd, the normal is turned over.
+    """
     index, corners, sizes = panels.divided(length)
     if panels.dimension == 3:  # where small panels are many, and need fewer nodes
         count = max(int(np.ceil(count * (sizes * panels.lengths[index]).max(1).mean() / length)), 3)
@@ -54,15 +59,31 @@ def over_panels(
         points, normals = at(cells, unit)
         return np.where(normals.any(1), read(points, unit_length(normals)), -1)
 
-    cells, unit, weights = _iterated(labels, len(sizes), sizes.shape[1], count)
+    # Most cells have one label all over, and need no further look.
+    size, side = sizes.shape[1], 2 if len(sizes) > _MOST_NODES / 10 else min(count, _PROBES)
+    ticks = np.linspace(_INSET[size], 1 - _INSET[size], side)
+    every = np.arange(len(sizes))
+    seen = np.array(
+        [
+            labels(every, np.tile(own, (len(every), 1)))
+            for own in itertools.product(ticks, repeat=size)
+        ]
+    )
+    is_even = (seen == seen[0]).all(0)
+    even, uneven = np.flatnonzero(is_even & (seen[0] >= 0)), np.flatnonzero(~is_even)
+    plain = _iterated(lambda cells, _: seen[0, even[cells]], len(even), size, count, is_even=True)
+    cut = _iterated(lambda cells, unit: labels(uneven[cells], unit), len(uneven), size, count)
+    cells = np.append(even[plain[0]], uneven[cut[0]])
+    unit, weights, found = map(np.concatenate, zip(plain[1:], cut[1:], strict=True))
     points, normals = at(cells, unit)
+    normals = normals * (1 - 2 * (found[:, None] % 2))
     areas = sizes.prod(1)[cells] * np.linalg.norm(normals, axis=1)
     return Nodes(points, unit_length(normals), weights * areas)
 
 
 def _iterated(
-    read: Labels, cells: int, size: int, count: int
-) -> tuple[Index, np.ndarray, np.ndarray]:
+    read: Labels, cells: int, size: int, count: int, *, is_even: bool = False
+) -> tuple[Index, np.ndarray, np.ndarray, np.ndarray]:
     """An outer axis is cut where a label changes on the rim or in the middle of the inner ones."""
     owners, unit, weights = np.arange(cells), np.empty((cells, 0)), np.ones(cells)
     affordable = int((_MOST_NODES / max(cells, 1)) ** (1 / size))
@@ -72,7 +93,11 @@ def _iterated(
         lines, starts = np.arange(len(owners)), np.zeros(len(owners))
         rims = (_INSET[size], 0.5, 1 - _INSET[size])
         # Cells that are too many to scan are also too small to need it.
-        for inner in itertools.product(rims, repeat=size - axis - 1) if affordable > 3 else ():
+        for inner in (
+            itertools.product(rims, repeat=size - axis - 1)
+            if affordable > 3 and cells and not is_even
+            else ()
+        ):
             found = _changes(read, owners, unit, np.array(inner), min(count, _SCAN) | 1)
             lines, starts = np.append(lines, found[0]), np.append(starts, found[1])
         lines, starts = lines[order := np.lexsort([starts, lines])], starts[order]
@@ -86,8 +111,8 @@ def _iterated(
         owners, unit = owners[lines].repeat(len(nodes)), unit[lines].repeat(len(nodes), 0)
         unit = np.column_stack([unit, (starts[:, None] + lengths * places).ravel()])
         weights = (weights[lines, None] * lengths * parts).ravel()
-    keep = read(owners, unit) >= 0
-    return owners[keep], unit[keep], weights[keep]
+    keep = (labels := read(owners, unit)) >= 0
+    return owners[keep], unit[keep], weights[keep], labels[keep]
 
 
 def _changes(

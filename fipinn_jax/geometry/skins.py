@@ -14,6 +14,7 @@ from fipinn_jax.geometry.rays import Crossings, Rows
 
 QUARTERS = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]])
 """Of a triangle whose corners are followed by the middles of its edges."""
+_BLUNT = 3
 _AT_A_TIME = 2**14
 _FINEST_GRID, _FEWEST_ENTRIES, _ENTRIES_EACH = 1024, 400_000, 8
 
@@ -43,6 +44,11 @@ class Skin(abc.ABC):
     @abc.abstractmethod
     def panels(self) -> Panels:
         """One for each tile."""
+
+    @property
+    def cover(self) -> Panels:
+        """Panels that are worth dividing along their two variables."""
+        return self.panels
 
     @property
     @abc.abstractmethod
@@ -96,6 +102,25 @@ class Triangles(Skin):
     @functools.cached_property
     def panels(self) -> Panels:
         return flat_panels(self.points[self.corners])
+
+    @functools.cached_property
+    def cover(self) -> Panels:
+        """Each triangle grows from its sharpest corner, and a blunt one from two."""
+        own = self.points[self.corners]
+        lengths = np.linalg.norm(np.roll(own, -1, 1) - np.roll(own, 1, 1), axis=2)
+
+        def turned(rows: np.ndarray, first: np.ndarray) -> np.ndarray:
+            return np.take_along_axis(
+                own[rows], (first[rows, None, None] + np.arange(3)[:, None]) % 3, 1
+            )
+
+        heights = 2 * np.linalg.norm(self.panels.middles[1], axis=1) / lengths.max(1)
+        is_blunt = lengths.min(1) > _BLUNT * heights
+        top, left, right = turned(is_blunt, lengths.argmax(1)).swapaxes(0, 1)
+        share = ((top - left) * (right - left)).sum(1) / ((right - left) ** 2).sum(1)
+        foot = left + share[:, None] * (right - left)
+        halves = np.stack([left, foot, top], 1), np.stack([right, top, foot], 1)
+        return flat_panels(np.vstack([turned(~is_blunt, lengths.argmin(1)), *halves]))
 
     @functools.cached_property
     def joints(self) -> Joints:

@@ -87,6 +87,8 @@ class Cutter:
     def __init__(self, medium: Medium) -> None:
         self.medium, self._space = medium, medium.space
         self._known: dict[Any, Any] = {}
+        self.moments: dict[int, dict[bytes, np.ndarray]] = {}
+        """By degree: the factorised features of the latest mesh's cut leaves."""
 
     def parts(self, lower: Rows, upper: Rows) -> list[list[Part]]:
         if self.medium.can_cut:

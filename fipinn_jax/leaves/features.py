@@ -49,10 +49,7 @@ class Features:
         if not self.dimension:
             return {(): xp.ones(shape)}
         y = unit.reshape(-1, self.dimension).T
-        terms = [xp.ones_like(y), y]
-        for _ in range(self.degree + _SPARE_TERMS - 1):
-            terms.append(2 * y * terms[-1] - terms[-2])
-        table = xp.stack(terms, 1)
+        table = _chebyshev(y, self.degree + _SPARE_TERMS + 1)
         if xp is np and y.shape[1] >= _MANY and self.dimension > 1:
             return {p: own.T.reshape(shape) for p, own in self._row_by_row(table, partials)}
 
@@ -88,6 +85,20 @@ class Features:
 
 
 features_of = functools.cache(Features)
+
+
+def _chebyshev(y: Float[Any, "d n"], count: int) -> Float[Any, "d count n"]:
+    xp, twice = namespace(y), 2 * y
+    if xp is not np:
+        terms = [xp.ones_like(y), y]
+        for _ in range(count - 2):
+            terms.append(twice * terms[-1] - terms[-2])
+        return xp.stack(terms, 1)
+    table, twice = np.empty((count, *y.shape)), np.ascontiguousarray(twice)
+    table[0], table[1] = 1, y
+    for older, old, new in zip(table, table[1:], table[2:], strict=False):
+        np.subtract(np.multiply(twice, old, out=new), older, out=new)
+    return table.swapaxes(0, 1)
 
 
 @functools.cache

@@ -24,7 +24,7 @@ _NUDGES = 1e-13, 1e-8, 1e-6
 """Shares of the domain. A point on an outline may be that far from the leaf that it belongs to."""
 _REACH = 1.05
 """In a leaf's own coordinates: beyond this, another leaf is preferred."""
-_AT_A_TIME = 1024
+_AT_A_TIME = 2048
 _STATIC = {"static": True}
 
 
@@ -89,16 +89,22 @@ class LocalField:
         xp = namespace(points)
         half = xp.asarray(self.leaves.upper - self.leaves.lower)[owners] / 2
         unit = xp.where(owners[:, None] < 0, 0, self.leaves.unit(owners, points))
-        features, weights = (
-            self.features.at(unit, spelled(wanted)),
-            xp.asarray(self.weights)[owners],
-        )
+        features = self.features.at(unit, spelled(wanted))
+        if xp is np:
+            weights = self._by_feature.take(owners, 2)
+        else:
+            weights = xp.asarray(self.weights)[owners].transpose(1, 2, 0)
         known = xp.where(owners < 0, xp.nan, 1.0)[None]
         plain = {
-            p: xp.einsum("nuf,nf->un", weights, own) * known * gain(half, p)[None]
+            p: xp.einsum("ufn,nf->un", weights, own) * known * gain(half, p)[None]
             for p, own in features.items()
         }
         return {p: sum(plain[own] for own in summands(wanted, p)) for p in wanted.channels}
+
+    @functools.cached_property
+    def _by_feature(self) -> Float[Any, "unknowns features leaves"]:
+        """With the points last, as in the features, sums over those are quick."""
+        return self.weights.transpose(1, 2, 0).copy()
 
     def wrapped(self, points: Any) -> Any:
         xp, domain = namespace(points), self.medium.domain

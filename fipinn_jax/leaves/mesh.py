@@ -166,7 +166,24 @@ class Mesh:
     def volumes(self) -> list[Patches]:
         """Where the equations are fitted. Their tests are the moments of the features."""
         pieces = [self._within(leaf, own.fit) for leaf, own in self._fillings.items()]
-        return [*self._plain(self._count), *self._batched(pieces, self._moments)]
+        before, cut = self.cutter.moments.pop(self.degree, {}), []
+        self.cutter.moments.clear()
+        kept = self.cutter.moments[self.degree] = {}
+        for patches in self._batched(pieces, _untested):
+            keys = [own.tobytes() for own in np.column_stack(self.leaves[1:])[patches.leaves[:, 0]]]
+            tests, sizes = (
+                np.zeros((len(keys), self.features.size, patches.weights.shape[1])),
+                (patches.weights > 0).sum(1),
+            )
+            if new := [i for i, key in enumerate(keys) if key not in before]:
+                tests[new] = moments(
+                    self.features.at(patches.unit[new, 0])[()], patches.weights[new]
+                )
+            for key, own, size in zip(keys, tests, sizes, strict=True):
+                own[:, :size] = before.pop(key, own[:, :size])
+                kept[key] = own[:, :size]
+            cut.append(dataclasses.replace(patches, tests=tests))
+        return [*self._plain(self._count), *cut]
 
     @functools.cached_property
     def checks(self) -> list[Patches]:
@@ -174,7 +191,7 @@ class Mesh:
         pieces = [self._within(leaf, own.check) for leaf, own in self._fillings.items()]
         return [
             *self._plain(self._count + 1, to_the_ends=True),
-            *self._batched(pieces, lambda *_: np.empty((1, 0, 0))),
+            *self._batched(pieces, _untested),
         ]
 
     @functools.cached_property
@@ -341,9 +358,6 @@ class Mesh:
             unit[wraps, 1, :, axis] = -1.0
         return np.asarray(unit)
 
-    def _moments(self, unit: np.ndarray, weights: np.ndarray, _: None) -> np.ndarray:
-        return moments(self.features.at(unit)[()], weights)
-
     def _face_moments(self, unit: np.ndarray, weights: np.ndarray, axis: int) -> np.ndarray:
         own = np.delete(unit, axis, 2)
         least, most = own.min(1, keepdims=True), own.max(1, keepdims=True)
@@ -394,6 +408,10 @@ def _plain_moments(degree: int, dimension: int, count: int) -> tuple[np.ndarray,
     """Those of a whole box, and a place for what all such boxes have in common."""
     unit, weights = gauss(count, dimension)
     return moments(features_of(degree, dimension).at(unit)[()], weights), {}
+
+
+def _untested(*_: Any) -> np.ndarray:
+    return np.empty((1, 0, 0))
 
 
 def _pointwise(_: np.ndarray, weights: np.ndarray, __: None) -> np.ndarray:

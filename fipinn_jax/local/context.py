@@ -172,7 +172,7 @@ class Context:
             inspectors.append(Inspector(term, sampler, _OFFERED * is_equation, brief=is_brief))
             limit, scale = self.epsilon_r[i], float(self.guess.terms[i])
             standards.append(Standard(points * is_equation, scale, limit, limit))
-        checker = Checker(inspectors, self.rule, self.streams, is_small=True)
+        checker = Checker(inspectors, self.rule, self.streams, is_small=field.weights.size < _SMALL)
         return checker.inspect(field, number, standards, np.ones(1), clock.is_overdue)
 
     def error(

@@ -1,5 +1,6 @@
 """Triangular factors of the normal equations of a block-sparse matrix, front by front."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ from jaxtyping import Float, Int
 from scipy.linalg import blas
 
 from fipinn_jax import linalg
-from fipinn_jax.compiling import side_by_side
+from fipinn_jax.lanes import side_by_side
 from fipinn_jax.local.fronts import Front, branches
 
 Blocks = Float[np.ndarray, "blocks size"]
@@ -20,6 +21,8 @@ Step = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _SHIFT = 1e-14
 """Keeps rounding from making a pivot of Cholesky's negative."""
+_LONGEST_RUN = 640
+"""Of columns that are added at once. What lies above the diagonal is then hardly touched."""
 _THREADED_SIZE, _THREADED_NUMBERS = 40, 100_000
 
 
@@ -95,8 +98,8 @@ def by_cholesky(batches: Sequence[Rows], squares: np.ndarray, fronts: Sequence[F
                 square.add(place[row] * size, place[column] * size, block.T)
         for blocks, remainder in remainders:
             runs = list(_runs(place[blocks], len(front.own), size))
-            for (b, across), (a, down) in itertools.combinations_with_replacement(runs, 2):
-                square.add(a, b, remainder[down, across])
+            column = functools.partial(square.add_column, runs, remainder)
+            side_by_side(column, range(len(runs)), is_small=remainder.size < 10 * _THREADED_NUMBERS)
         return square.eliminated()
 
     return _factorised(fronts, size, one)
@@ -167,6 +170,14 @@ class _Square:
             target, row, column = self.remainder, row - own, column - own
         target[row : row + height, column : column + width] += block
 
+    def add_column(
+        self, runs: Sequence[tuple[int, slice]], remainder: np.ndarray, run: int
+    ) -> None:
+        """One run of a child's columns, from the diagonal down."""
+        column, across = runs[run]
+        for row, down in runs[run:]:
+            self.add(row, column, remainder[down, across])
+
     def eliminated(self) -> Step:
         np.einsum("ii->i", self._head)[:] += _SHIFT
         linalg.eliminate(self._head, self._below, self.remainder)
@@ -183,6 +194,7 @@ def _turns(fronts: Sequence[Front], count: int) -> list[int]:
 
 def _runs(places: np.ndarray, own: int, size: int) -> Iterator[tuple[int, slice]]:
     """Blocks that follow each other in a front too: where they start there, and which they are."""
-    breaks = np.flatnonzero((np.diff(places) != 1) | (places[1:] == own)) + 1
+    is_long = np.arange(1, len(places)) % max(_LONGEST_RUN // size, 1) == 0
+    breaks = np.flatnonzero((np.diff(places) != 1) | (places[1:] == own) | is_long) + 1
     for first, last in itertools.pairwise([0, *breaks.tolist(), len(places)]):
         yield int(places[first]) * size, slice(first * size, last * size)

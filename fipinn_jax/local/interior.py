@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 from jaxtyping import Bool, Float
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
+from fipinn_jax import linalg
 from fipinn_jax.leaves.field import Weights, gain
 from fipinn_jax.leaves.mesh import Patches
 from fipinn_jax.local.factors import Rows
@@ -30,14 +31,12 @@ class Elimination:
         self.free = np.eye(size, size - count, -count)
         if not count:
             return
-        factors, swaps, _ = lapack.dgetrf(matrix.T)
+        factors, swaps = linalg.lu(matrix.T)
         self._head = np.array(factors[:count], order="F")
         pivots = np.einsum("ii->i", self._head)
         pivots[np.abs(pivots) < _LEAST_PIVOT] = _LEAST_PIVOT
         self._order = lapack.dlaswp(self._order[:, None] + 0.0, swaps)[:, 0].astype(int)
-        if size > count:
-            below = blas.dtrsm(-1.0, self._head, factors[count:], side=1, lower=1, diag=1)
-            self.free[:count] = below.T
+        self.free[:count] = factors[count:].T
         self.free[self._order] = self.free.copy()
 
     @property

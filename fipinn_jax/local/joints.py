@@ -1,12 +1,12 @@
 """Rows that keep the unknowns continuous: between leaves, and from one slab to the next."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from fipinn_jax.arrays import numbered
 from fipinn_jax.leaves.features import features_of
 from fipinn_jax.leaves.field import Weights, gain
 from fipinn_jax.leaves.mesh import Mesh, Patches, face_rule
@@ -18,7 +18,8 @@ Jump = tuple[int, int]
 """An unknown, and the order of its derivative across a face."""
 
 _LEAST_INERTIA = 1e-3
-_KEPT_TRACES = 512
+_IN_CACHE = 2**16
+"""The numbers that are gathered at a time."""
 
 
 def joints(system: System, units: Units, inertia: Units) -> Iterator[Block]:
@@ -88,9 +89,17 @@ class _Jumps(NamedTuple):
         return np.asarray(sum(own.sum((1, 2)) for own in parts))
 
     def after(self, change: np.ndarray) -> Rows:
-        own, each = change[self.blocks], zip(self.traces, self.factors, self.columns, strict=True)
-        parts = [f[..., None, None] * (t[self.kinds] @ own[:, :, c]) for t, f, c in each]
-        return Rows(self.blocks, np.concatenate(parts, 2))
+        height = self.traces[0].shape[1]
+        found = np.empty((*self.blocks.shape, len(self.traces), height, change.shape[2]))
+        most = max(_IN_CACHE // (change[0].size + self.traces[0][0].size), 1)
+        for some in (slice(start, start + most) for start in range(0, len(found), most)):
+            own, each = (
+                change[self.blocks[some]],
+                zip(self.traces, self.factors, self.columns, strict=True),
+            )
+            for i, (t, f, c) in enumerate(each):
+                found[some, :, i] = f[some, :, None, None] * (t[self.kinds[some]] @ own[:, :, c])
+        return Rows(self.blocks, found.reshape(*self.blocks.shape, -1, change.shape[2]))
 
 
 def _block(
@@ -155,10 +164,8 @@ def _traces(patches: Patches, orders: int) -> tuple[list[np.ndarray], np.ndarray
     (count, sides, _, size), axis = patches.unit.shape, patches.axis or 0
     if patches.is_whole:
         ends = np.round(patches.unit[:, :, [0, -1]].reshape(count * sides, -1), 15) + 0.0
-        numbers: dict[bytes, int] = {}
-        kinds = np.array([numbers.setdefault(own.tobytes(), len(numbers)) for own in ends])
-        found = [_whole_traces(patches.degree, axis, own, orders) for own in numbers]
-        tables = [np.array(own) for own in zip(*found, strict=True)]
+        first, kinds = numbered(ends)
+        tables = _whole_traces(patches.degree, axis, ends[first], orders)
     else:
         partials = [(axis,) * order for order in range(orders)]
         each, kinds = (
@@ -170,14 +177,11 @@ def _traces(patches: Patches, orders: int) -> tuple[list[np.ndarray], np.ndarray
     return tables, kinds.reshape(count, sides)
 
 
-@functools.lru_cache(_KEPT_TRACES)
-def _whole_traces(degree: int, axis: int, ends: bytes, orders: int) -> list[np.ndarray]:
-    """Of the face whose first and last point are given, in the coordinates of its leaf."""
-    first, last = np.frombuffer(ends).reshape(2, -1)
-    nodes, tests = face_rule(degree, len(first))[::2]
+def _whole_traces(degree: int, axis: int, ends: np.ndarray, orders: int) -> list[np.ndarray]:
+    """Of the faces whose first and last points are given, in the coordinates of their leaves."""
+    first, last = np.hsplit(ends, 2)
+    nodes, tests = face_rule(degree, size := first.shape[1])[::2]
     nodes = np.insert(nodes / nodes.max(initial=1e-300), axis, 0.0, 1)
     partials = [(axis,) * order for order in range(orders)]
-    found = features_of(degree, len(first)).at(
-        (first + last) / 2 + (last - first) / 2 * nodes, partials
-    )
-    return [tests @ found[own] for own in partials]
+    points = (first + last)[:, None] / 2 + (last - first)[:, None] / 2 * nodes
+    return [tests @ own for own in features_of(degree, size).at(points, partials).values()]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import lapack
 
-from fipinn_jax.compiling import side_by_side
+from fipinn_jax.lanes import side_by_side
 from fipinn_jax.local.factors import Blocks, Rows, by_cholesky, by_reflections, is_small, ties
 from fipinn_jax.local.fronts import numbers_held, plan
 

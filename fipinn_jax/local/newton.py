@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fipinn_jax.compiling import side_by_side
+from fipinn_jax.lanes import side_by_side
 from fipinn_jax.leaves.field import LocalField, Weights
 from fipinn_jax.local.conditions import conditions
 from fipinn_jax.local.interior import Interior

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Float
 
 from fipinn_jax.arrays import namespace
-from fipinn_jax.compiling import BLOCK, column_blocks
+from fipinn_jax.compiling import column_blocks
 from fipinn_jax.geometry.domain import Domain
+from fipinn_jax.lanes import BLOCK
 from fipinn_jax.networks.base import Network
 from fipinn_jax.networks.core import Core, Stacked, Vector, flat
 from fipinn_jax.networks.cores import shared_core

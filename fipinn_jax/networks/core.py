@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fipinn_jax.arrays import namespace
-from fipinn_jax.compiling import BLOCK, block_jit
+from fipinn_jax.compiling import block_jit
+from fipinn_jax.lanes import BLOCK
 from fipinn_jax.networks import wide
 from fipinn_jax.networks.base import Linear, Module, Network
 from fipinn_jax.networks.jets import Jet, Parts, concatenate

@@ -10,12 +10,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fipinn_jax.analysis.checks import check_problem
 from fipinn_jax.analysis.shocks import Characteristics
+from fipinn_jax.arrays import float64, processes
 from fipinn_jax.errors import InputError
 from fipinn_jax.finders import finder_for
 from fipinn_jax.objects import brief
@@ -34,6 +34,8 @@ _GRACE = 0.03
 """The share of the time limit by which a last check may overrun it."""
 _FIRST_GRACE = 15.0
 """Seconds by which it may while no round has been checked: a short limit still gets an estimate."""
+_BRIEF = 10.0
+"""Seconds for which the pictures of rounds wait, so as not to hold up a quick verdict."""
 _STARVED = 0.5
 """A run that spends this share of its time limit before its first step says so."""
 
@@ -64,7 +66,7 @@ class Observer:
 
 @dataclasses.dataclass
 class Run:
-    """One run of a setup. Call `execute` with float64 enabled."""
+    """One run of a setup."""
 
     setup: Setup
     folder: Path | None = None
@@ -77,7 +79,12 @@ class Run:
     callback: Callable[[losses.Row], object] | None = None
 
     def execute(self) -> Outcome:
+        with float64():
+            return self._execute()
+
+    def _execute(self) -> Outcome:
         self._started, self._has_round = time.monotonic(), False
+        self._undrawn: list[tuple[Round, int]] = []
         self._warnings = check_problem(self.setup.problem)
         for message in self._warnings:
             self.observer.warned(message)
@@ -85,7 +92,7 @@ class Run:
         foreseen = self._characteristics and self._characteristics.foreseen
         self._shock = foreseen if foreseen and foreseen.is_initial else None
         # Of several processes, all compute and one writes.
-        self._target = self.folder if jax.process_index() == 0 else None
+        self._target = self.folder if processes()[0] == 0 else None
         with contextlib.ExitStack() as stack:
             self._signalled = stack.enter_context(_catching_signals())
             # The solver divides its work itself, in a way that gives every machine the same sums.
@@ -99,11 +106,22 @@ class Run:
                 result = outcome.result
             finally:
                 self.observer.closed(result, self._target)
-            if self._target is not None and self.setup.settings.general.report and self.draw:
-                self.draw(self._target)  # after the verdict, which need not wait for it
+            if self._target is not None:  # after the verdict, which need not wait for pictures
+                self._illustrate(self._target, outcome.answer)
             if self._signalled.is_set() and result["status"] != "interrupted":
                 raise KeyboardInterrupt  # too late to stop the solver, whose answer is saved
         return outcome
+
+    def _illustrate(self, folder: Path, answer: Answer) -> None:
+        is_wanted = self.setup.settings.general.report
+        self._write_rounds(folder)
+        write_sections(folder, self.setup.problem, answer, whole=is_wanted)
+        if is_wanted and self.draw:
+            self.draw(folder)
+
+    def _write_rounds(self, folder: Path) -> None:
+        while self._undrawn:
+            write_round(folder, self.setup.problem, *self._undrawn.pop(0))
 
     def _claim(self, folder: Path) -> None:
         paths = [folder / name for name in files.OWN_FILES]
@@ -156,7 +174,6 @@ class Run:
             result["divergence"] = results.divergence(setup, last, finder.points(last.state))
         if folder is not None:
             checkpoints.write_answer(folder, answer, finder.weights(last.state))
-            write_sections(folder, setup.problem, answer, whole=setup.settings.general.report)
             files.write_json(folder / files.RESULT, result)
         return Outcome(setup.problem, answer, result, self.folder)
 
@@ -241,7 +258,9 @@ class Run:
         self.observer.checked(record)
         self._has_round = True
         if self.setup.settings.general.report and self._target is not None:
-            write_round(self._target, self.setup.problem, checked, number)
+            self._undrawn.append((dataclasses.replace(checked, state=None, work=None), number))
+            if not checked.status and time.monotonic() - self._started > _BRIEF:
+                self._write_rounds(self._target)
         return record
 
     def _starting_point(self, finder: Finder) -> Checkpoint:
@@ -287,7 +306,7 @@ class Run:
         """Never, among several processes: threads ask this, and could not agree on an answer."""
         limit = self.setup.settings.general.time_limit or 0.0
         grace = max(_GRACE * limit, 0.0 if self._has_round else _FIRST_GRACE)
-        return jax.process_count() == 1 and self._is_past(grace)
+        return processes()[1] == 1 and self._is_past(grace)
 
     def _is_past(self, grace: float) -> bool:
         return self._remaining() + grace <= 0
@@ -299,7 +318,7 @@ class Run:
 
 def _anywhere(flags: list[bool]) -> list[bool]:
     """Whether any process has each flag set. All must stop at the same step."""
-    if jax.process_count() == 1:
+    if processes()[1] == 1:
         return flags
     from jax.experimental.multihost_utils import process_allgather
 

@@ -10,12 +10,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from fipinn_jax import config as configuration
 from fipinn_jax import objects
 from fipinn_jax.analysis.treatment import treated
+from fipinn_jax.arrays import float64
 from fipinn_jax.config import Config
 from fipinn_jax.errors import InputError, check_keys
 from fipinn_jax.files import has_same_content, is_built_in, replace_atomically
@@ -59,7 +59,8 @@ class Setup:
             problem = with_prior(problem, prior)
         config = configuration.resolve(choices, asked)
         settings = configuration.build(config)
-        return cls(prepared(problem, settings), config, settings).checked()
+        with float64():
+            return cls(prepared(problem, settings), config, settings).checked()
 
     @classmethod
     def read(cls, folder: Path, choices: Mapping[str, Any] | None = None) -> "Setup":
@@ -76,11 +77,14 @@ class Setup:
         if settings.general.causal and (axis is None or axis in problem.domain.periodic):
             raise InputError("causal: the problem has no time that runs forward. Remove it.")
         finder_for(problem, settings).refuse_unsuited()
-        if (settings.general.devices or 1) > jax.device_count():
-            raise InputError(
-                f"devices: JAX sees only {jax.device_count()}. Ask for fewer, or on a CPU set "
-                f"JAX_NUM_CPU_DEVICES={settings.general.devices} before starting."
-            )
+        if settings.general.devices:
+            import jax
+
+            if settings.general.devices > jax.device_count():
+                raise InputError(
+                    f"devices: JAX sees only {jax.device_count()}. Ask for fewer, or on a CPU set "
+                    f"JAX_NUM_CPU_DEVICES={settings.general.devices} before starting."
+                )
         return self
 
     def stored_problem(self, folder: Path | None = None) -> dict[str, Any]:
@@ -163,8 +167,9 @@ class Setup:
                 "Leave it out, or start a new run."
             )
         settings, places = configuration.build(config), self.problem.solved.wiring.treatment.places
-        problem = self.problem if problem is None else prepared(problem, settings, places)
-        return Setup(problem, config, settings).checked()
+        with float64():
+            problem = self.problem if problem is None else prepared(problem, settings, places)
+            return Setup(problem, config, settings).checked()
 
     def has_problem(self, problem: Statement) -> bool:
         """Stored points and weights go by position, so the order within a section counts too."""
@@ -235,7 +240,9 @@ def _read(
         problem = read_problem(spec, folder, by_name=by_name, on_leaves=on_leaves)
         problem = treated(problem, [_FORMAT_2_SIZES | own for own in stored.get("places", [])])
         if expected := stored.get("fingerprint"):
-            found = fingerprint(problem, configuration.component("network", config["network"]))
+            network = configuration.component("network", config["network"])
+            with float64():
+                found = fingerprint(problem, network)
             if not np.allclose(found, expected, rtol=1e-8, atol=1e-12):
                 raise InputError(
                     "network.module: it is not the function that the run was trained with. Bring "

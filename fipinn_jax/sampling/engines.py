@@ -4,12 +4,10 @@ The public estimator must work under `jit`. The solver surveys every term of eve
 would spend longer compiling that than running it, so it keeps only the residual compiled.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
 import scipy.special
 
@@ -39,7 +37,9 @@ def _scan(step: Callable[[Any, Any], Any], carry: Any, inputs: Any) -> Any:
     for entry in inputs:
         carry, output = step(carry, entry)
         outputs.append(output)
-    return carry, jax.tree.map(lambda *parts: np.stack(parts), *outputs)
+    if isinstance(output, tuple):
+        return carry, tuple(map(np.stack, zip(*outputs, strict=True)))
+    return carry, np.stack(outputs)
 
 
 def _top(values: np.ndarray, count: int) -> np.ndarray:
@@ -48,14 +48,22 @@ def _top(values: np.ndarray, count: int) -> np.ndarray:
     return np.take_along_axis(rows, np.take_along_axis(negated, rows, -1).argsort(-1), -1)
 
 
-JAX = Engine(
-    jnp,
-    jax.scipy.special.ndtr,
-    jax.random.split,
-    jax.random.normal,
-    jax.lax.scan,
-    lambda values, count: jax.lax.top_k(coarse(values, jnp), count)[1],
-)
+@functools.cache
+def traced() -> Engine:
+    import jax
+    import jax.numpy as jnp
+    import jax.scipy.special
+
+    return Engine(
+        jnp,
+        jax.scipy.special.ndtr,
+        jax.random.split,
+        jax.random.normal,
+        jax.lax.scan,
+        lambda values, count: jax.lax.top_k(coarse(values, jnp), count)[1],
+    )
+
+
 NUMPY = Engine(
     np,
     scipy.special.ndtr,

@@ -1,13 +1,15 @@
 """The failure probability, with an interval."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from typing import TYPE_CHECKING, NamedTuple
 
+from jaxtyping import Float
+
+from fipinn_jax.arrays import namespace
 from fipinn_jax.errors import check_range
 from fipinn_jax.geometry.prior import Prior
-from fipinn_jax.sampling.base import LimitState
+from fipinn_jax.sampling.interface import LimitState
 from fipinn_jax.sampling.survey import (
     DEFAULT_EVALUATIONS,
     MIN_EVALUATIONS,
@@ -15,6 +17,9 @@ from fipinn_jax.sampling.survey import (
     Survey,
     survey,
 )
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, PRNGKeyArray
 
 # Student's t at 97.5% for 8 replicas is 2.36. Replica estimates are skewed, so it is widened.
 _STANDARD_ERRORS = 3.0
@@ -47,11 +52,13 @@ def failure_probability(
     found = survey(key, limit_state, prior, int(evaluations))
     probability, lower, upper = estimate(found)
     # A climb that ends on a hill which does not fail says nothing of a peak beside it.
-    unseen = jnp.where(probability > 0, 0, jnp.minimum(_UNSEEN / found.draws, 1))
-    return Estimate(probability, lower, jnp.maximum(upper, unseen))
+    xp = namespace(probability)
+    unseen = xp.where(probability > 0, 0, xp.minimum(_UNSEEN / found.draws, 1))
+    return Estimate(probability, lower, xp.maximum(upper, unseen))
 
 
-def estimate(found: Survey, xp: Any = jnp) -> Estimate:
+def estimate(found: Survey) -> Estimate:
+    xp = namespace(found.values)
     by_replica = xp.where(found.values > 0, found.weights, 0).sum(1)
     mean = xp.minimum(by_replica.mean(), 1)
     relative = by_replica / xp.where(mean > 0, mean, 1)

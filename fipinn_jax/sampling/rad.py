@@ -15,7 +15,7 @@ from fipinn_jax.sampling.base import (
     residual_size,
     weighted_rows,
 )
-from fipinn_jax.sampling.engines import JAX
+from fipinn_jax.sampling.engines import traced
 from fipinn_jax.sampling.uniform import Uniform
 
 
@@ -40,4 +40,4 @@ class Rad(Uniform):
         density = (sizes / sizes.max()) ** self.power
         density = density / density.mean(where=candidates.mask) + self.floor
         log_weights = jnp.where(candidates.mask, jnp.log(density), -jnp.inf)
-        return candidates.take(weighted_rows(JAX, choice_key, log_weights, count))
+        return candidates.take(weighted_rows(traced(), choice_key, log_weights, count))

@@ -6,7 +6,7 @@ from jaxtyping import PRNGKeyArray
 
 from fipinn_jax.geometry.prior import Prior
 from fipinn_jax.sampling.base import LimitState, Proposal, monte_carlo
-from fipinn_jax.sampling.engines import JAX
+from fipinn_jax.sampling.engines import traced
 from fipinn_jax.sampling.uniform import Uniform
 
 
@@ -16,4 +16,4 @@ class Rar(Uniform):
         self, key: PRNGKeyArray, limit_state: LimitState, prior: Prior, count: int
     ) -> Proposal:
         candidates, values = monte_carlo(key, limit_state, prior, max(self.candidates, count))
-        return candidates.take(JAX.top(values, count))
+        return candidates.take(traced().top(values, count))

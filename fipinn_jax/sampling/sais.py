@@ -20,7 +20,7 @@ from fipinn_jax.sampling.base import (
     residual_size,
     weighted_rows,
 )
-from fipinn_jax.sampling.engines import JAX
+from fipinn_jax.sampling.engines import traced
 from fipinn_jax.sampling.mixture import Mixture, floored_cholesky
 
 
@@ -126,7 +126,7 @@ def _mixed(
     The first level covers the prior, and its draws are taken in proportion to their residual.
     """
     log_weights = jnp.where(values > 0, jnp.log(residual_size(values)), -jnp.inf)
-    rows = jnp.resize(weighted_rows(JAX, key, log_weights, count), (count,))
+    rows = jnp.resize(weighted_rows(traced(), key, log_weights, count), (count,))
     is_usable = (values[rows] > 0) & (jnp.arange(count) < len(values))
     points = jnp.stack([worst.points[:count], draws[rows]], 1).reshape(2 * count, -1)
     return worst._replace(points=points, mask=jnp.stack([worst.mask[:count], is_usable], 1).ravel())

@@ -1,17 +1,25 @@
 """Particles that Markov chains carry into the failure region, whatever its shape."""
 
-import dataclasses
-from typing import Any
+from __future__ import annotations
 
-import jax
-from jaxtyping import PRNGKeyArray
+import dataclasses
+from typing import TYPE_CHECKING, Any
 
 from fipinn_jax.geometry.prior import Prior
 from fipinn_jax.limits import check_fields
-from fipinn_jax.sampling.base import LimitState, Proposal, Sampler, residual_size, weighted_rows
-from fipinn_jax.sampling.engines import JAX, Engine
+from fipinn_jax.sampling.engines import Engine, traced
 from fipinn_jax.sampling.estimator import estimate
+from fipinn_jax.sampling.interface import (
+    LimitState,
+    Proposal,
+    Sampler,
+    residual_size,
+    weighted_rows,
+)
 from fipinn_jax.sampling.survey import Survey, survey
+
+if TYPE_CHECKING:
+    from jaxtyping import PRNGKeyArray
 
 _FEW_DIMENSIONS = 6
 
@@ -28,16 +36,16 @@ class Subset(Sampler):
     def propose(
         self, key: PRNGKeyArray, limit_state: LimitState, prior: Prior, count: int
     ) -> Proposal:
-        survey_key, choice_key = jax.random.split(key)
+        survey_key, choice_key = traced().split(key, 2)
         found = survey(survey_key, limit_state, prior)
-        latent, mask = self.choose(JAX, choice_key, found, count)
+        latent, mask = self.choose(traced(), choice_key, found, count)
         return Proposal(prior.from_latent(latent), mask, estimate(found).probability)
 
     def choose(self, engine: Engine, key: Any, found: Survey, count: int) -> tuple[Any, Any]:
         """Latent points and their mask, from a survey that is already made, as the check's is."""
         xp, values, weights = engine.xp, found.values.ravel(), found.weights.ravel()
         usable = (values > 0) & (weights > 0) & found.distinct.ravel()
-        log_sizes = self.power * xp.log(residual_size(values, xp))
+        log_sizes = self.power * xp.log(residual_size(values))
         log_weights = xp.log(weights) + log_sizes
         if found.latent.shape[-1] > _FEW_DIMENSIONS:
             # There a region can hold nothing of the mean, and yet most of the mean square.

@@ -7,16 +7,21 @@ zero, so one survey gives the failure probability, the moments of the residual, 
 and new training points. Replicas share no sample, and their spread gives the interval.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Bool, Float
 
 from fipinn_jax.geometry.prior import Prior
-from fipinn_jax.sampling.base import LimitState, evaluate
-from fipinn_jax.sampling.engines import JAX, Engine, coarse
+from fipinn_jax.sampling.engines import Engine, coarse, traced
+from fipinn_jax.sampling.interface import LimitState, evaluate
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, PRNGKeyArray
 
 REPLICAS = 8
 DEFAULT_EVALUATIONS = 200_000
@@ -61,17 +66,17 @@ def batch_size(evaluations: int) -> int:
 def score_latent(limit_state: LimitState, prior: Prior, latent: Array) -> Array:
     points = prior.from_latent(latent)
     values = evaluate(limit_state, points)
-    return jnp.where(prior.contains(points), values, -jnp.inf) if prior.is_cut else values
+    return traced().xp.where(prior.contains(points), values, -np.inf) if prior.is_cut else values
 
 
 def survey(
     key: PRNGKeyArray, limit_state: LimitState, prior: Prior, evaluations: int = DEFAULT_EVALUATIONS
 ) -> Survey:
     """Survey the limit state with at most `evaluations` calls of it."""
-    first_key, climb_key = JAX.split(key, 2)
+    first_key, climb_key = traced().split(key, 2)
     latent, filled, _ = prior.draw_latent(first_key, FIRST_STEPS * batch_size(evaluations))
     return climb(
-        JAX, climb_key, functools.partial(score_latent, limit_state, prior), latent, filled
+        traced(), climb_key, functools.partial(score_latent, limit_state, prior), latent, filled
     )
 
 
@@ -111,7 +116,7 @@ def climb(
         level, weights = _advance(engine, level._replace(log_step=last[2]), latent, values)
         return level, (latent, values, weights, moved)
 
-    batches = FIRST_STEPS if engine is JAX else 1  # one shape keeps a traced program small
+    batches = 1 if xp is np else FIRST_STEPS  # one shape keeps a traced program small
     _, values = engine.scan(
         lambda _, at: (None, score(at)), None, latent.reshape(batches, -1, size)
     )

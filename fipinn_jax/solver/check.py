@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fipinn_jax.compiling import side_by_side
+from fipinn_jax.lanes import side_by_side
 from fipinn_jax.solver.inspector import Findings, Inspector, Offer
 from fipinn_jax.solver.seam import TermCheck
 from fipinn_jax.solver.stop import StopRule

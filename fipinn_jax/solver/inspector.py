@@ -1,20 +1,19 @@
 """Checking one term of a field, and finding new points for it."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 
-from fipinn_jax.compiling import quick_jit
 from fipinn_jax.geometry.prior import Prior
 from fipinn_jax.geometry.sets import Located, PointSet
-from fipinn_jax.sampling.base import Sampler
 from fipinn_jax.sampling.engines import NUMPY
 from fipinn_jax.sampling.estimator import Estimate, estimate
+from fipinn_jax.sampling.interface import Sampler
 from fipinn_jax.sampling.subset import Subset
 from fipinn_jax.sampling.survey import (
     DEFAULT_EVALUATIONS,
@@ -31,6 +30,8 @@ from fipinn_jax.terms.term import Term
 from fipinn_jax.training.batch import Rows
 
 if TYPE_CHECKING:  # they bring Flax along
+    from jaxtyping import Array, PRNGKeyArray
+
     from fipinn_jax.training.causal import Causality
     from fipinn_jax.training.limit_state import Followed
 
@@ -82,7 +83,7 @@ class Findings(NamedTuple):
         squares = np.where(
             (found.values > 0) & (found.weights > 0), found.weights * (found.values + 1) ** 2, 0
         )
-        return Failure(estimate(found, np), float(np.sqrt(squares.sum(1).mean())))
+        return Failure(estimate(found), float(np.sqrt(squares.sum(1).mean())))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -113,7 +114,7 @@ class Inspector:
             sizes = np.where(found.weights > 0, found.values + 1, 0)
             squares = found.weights * sizes**2
             chosen, mask = chooser.choose(NUMPY, rng, found, max(self.count, 1))
-            probability = estimate(found, np)
+            probability = estimate(found)
             latent = found.latent.reshape(sizes.size, -1)
             return Findings(
                 found,
@@ -133,13 +134,16 @@ class Inspector:
             return _witnesses(rng, self.term.point_set, found)
 
     def sample(self, key: PRNGKeyArray, field: Any, tolerance: float, slabs: np.ndarray) -> Offer:
+        import jax
+
         from fipinn_jax.training.limit_state import Followed
 
         where = self.term.point_set
         followed = Followed(self.term.formula, where.whole, self.follows_gradient, self.causality)
         program = _sampling(followed, self.sampler, max(self.count, 1))
         field = field.padded()
-        return jax.device_get(program(key, field, where.prior, np.float64(tolerance), slabs))
+        with jax.enable_x64(True):
+            return jax.device_get(program(key, field, where.prior, np.float64(tolerance), slabs))
 
     @property
     def check_is_sampler(self) -> bool:
@@ -198,6 +202,8 @@ def _witnesses(rng: np.random.Generator, where: PointSet, found: Survey) -> Rows
 
 @functools.lru_cache(32)
 def _sampling(followed: "Followed", sampler: Sampler, count: int) -> Callable[..., Offer]:
+    from fipinn_jax.compiling import quick_jit
+
     def sample(
         key: PRNGKeyArray, field: Field, prior: Prior, tolerance: Array, slabs: Array
     ) -> Offer:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from fipinn_jax.geometry.sets import PointSet
 from fipinn_jax.sampling.engines import NUMPY
@@ -74,6 +73,8 @@ def norm_points(
         return Norm(points, np.full(len(points), 1 / len(points)))
     known = np.concatenate([own[-2 * _CENTRES :] for own in trained])
     centres = interior.prior.to_latent(known[rng.permutation(len(known))[:_CENTRES]])
+    from scipy.spatial.distance import cdist
+
     apart = np.sort(cdist(centres, centres), 1)[:, : _NEARBY + 1][:, -1]
     widths = np.maximum(apart / size**0.5, 1e-9)
     count = _NORM_POINTS * min(max(size // 2, 1), 4) // (4 if size == 1 else 1)

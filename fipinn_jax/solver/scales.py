@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from fipinn_jax.compiling import side_by_side
+from fipinn_jax.lanes import side_by_side
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.solver.norms import Yardstick, rms
 from fipinn_jax.terms.field import LAPLACIAN, Field, Level, Partial, values_at

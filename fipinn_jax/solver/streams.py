@@ -1,11 +1,13 @@
 """Random streams that depend on nothing drawn before, so that a resumed run draws the same."""
 
-from typing import NamedTuple
+from __future__ import annotations
 
-import jax
-import jax.numpy as jnp
+from typing import TYPE_CHECKING, NamedTuple
+
 import numpy as np
-from jaxtyping import PRNGKeyArray
+
+if TYPE_CHECKING:
+    from jaxtyping import PRNGKeyArray
 
 _PURPOSES = (
     *("weights", "points", "probes", "check", "sample"),
@@ -25,5 +27,7 @@ class Streams(NamedTuple):
         )
 
     def key(self, purpose: str, round_number: int = 0, which: int = 0) -> PRNGKeyArray:
+        import jax
+
         words = self.rng(purpose, round_number, which).integers(2**32, size=2, dtype=np.uint32)
-        return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+        return jax.random.wrap_key_data(jax.numpy.asarray(words), impl="threefry2x32")

@@ -39,12 +39,14 @@ _MOST_TICKS = {2: 200, 3: 8}
 
 def over_volume(domain: Domain, bends: Sequence[sp.Expr], inner: sp.Expr) -> sp.Expr:
     """The unknowns bend where the formulas in `bends` change."""
-    axes, read = list(domain.space_axes), _branch_reader(domain, [inner, *bends])
+    axes, switches = list(domain.space_axes), _branches(domain, [inner, *bends])
 
     def labels(places: Rows) -> np.ndarray:
         points = lifted(domain, places, domain.center)
-        return np.where(domain.contains(points), read(points), -1)
+        return np.where(domain.contains(points), _read(domain, switches, points), -1)
 
+    @functools.cache
+    @np.errstate(all="ignore")
     def nodes(fineness: int, _: Any) -> Nodes:
         each = [itertools.pairwise(_ticks(domain, axis, fineness)) for axis in axes]
         lower, upper = np.moveaxis(np.array(list(itertools.product(*each))), 2, 0)
@@ -66,35 +68,48 @@ def over_surface(
     inner: sp.Expr,
 ) -> sp.Expr:
     """Over one place, which is the outline of a `material` if that is given."""
-    axes, coordinates = list(domain.space_axes), coordinates_of(domain)
-    panels, facing = _surface(domain, place, material)
-    tests = [own for own in place.tests if not getattr(own, "outline", None)]
-    fixed = sp.Mul(*(own for own in tests if own.free_symbols <= set(space.coordinates)))
-    inner *= sp.Mul(*(own for own in tests if not own.free_symbols <= set(space.coordinates)))
-    read, steps = _branch_reader(domain, [inner]), steps_off(domain)
-    size = np.linalg.norm(2 * domain.half_width[axes])
-
-    def nodes(fineness: int, cells_of: Any) -> Nodes:
-        def labels(places: Rows, outward: Rows) -> np.ndarray:
-            signs = facing(points := lifted(domain, places, domain.center), outward)
-            behind = points - signs[:, None] * outward @ steps
-            cells = cells_of(behind) if cells_of and domain.dimension == 2 else 0
-            counts = (signs != 0) & (at_points(domain, fixed, points) > 0)
-            return np.where(counts, read(behind) + (cells << 32), -1)
-
-        length = size / (2 * _DIVISIONS * _GROWTH**fineness)
-        found = over_panels(
-            panels, length, labels, 8 + 2 * fineness if len(axes) == 2 else 4 + fineness
-        )
-        signs = facing(lifted(domain, found.points, domain.center), found.normals)
-        return found._replace(normals=signs[:, None] * found.normals)
-
-    own = [normals[axis] for axis in axes]
-    measure = space.volume
+    axes, coordinates = domain.space_axes, coordinates_of(domain)
+    fixed = tuple(own for own in place.tests if own.free_symbols <= set(space.coordinates))
+    inner *= sp.Mul(*(own for own in place.tests if own not in fixed)) * space.volume
     if not space.is_cartesian:
-        measure *= sp.sqrt(sum((normals[i] / space.length(coordinates[i])) ** 2 for i in axes))
-    held = {coordinates[i]: sp.S(at) for i, at in place.pins.items() if i not in axes}
-    return At.of(_summed(domain, own, nodes, measure * inner), held)
+        inner *= sp.sqrt(sum((normals[i] / space.length(coordinates[i])) ** 2 for i in axes))
+    pins = tuple(own for own in place.pins.items() if own[0] in axes)
+    where = domain, pins, place.outline, fixed, material, _branches(domain, [inner])
+    summed = _summed(
+        domain, [normals[i] for i in axes], functools.partial(_on_surface, *where), inner
+    )
+    return At.of(
+        summed, {coordinates[i]: sp.S(at) for i, at in place.pins.items() if i not in axes}
+    )
+
+
+@functools.lru_cache(16)
+@np.errstate(all="ignore")
+def _on_surface(
+    domain: Domain,
+    pins: Sequence[tuple[int, float]],
+    outline: str | None,
+    tests: tuple[sp.Expr, ...],
+    material: Shape | None,
+    switches: Sequence[sp.Expr],
+    fineness: int,
+    cells_of: Any,
+) -> Nodes:
+    """Several integrals over one place share their nodes."""
+    axes, steps = list(domain.space_axes), steps_off(domain)
+    panels, facing = _surface(domain, Place(dict(pins), outline, tests), material)
+    test = sp.Mul(*[own for own in tests if not getattr(own, "outline", None)])
+
+    def labels(places: Rows, outward: Rows) -> np.ndarray:
+        signs = facing(points := lifted(domain, places, domain.center), outward)
+        behind = points - signs[:, None] * outward @ steps
+        found = _read(domain, switches, behind) + (cells_of(behind) << 32 if cells_of else 0)
+        return np.where(
+            (signs != 0) & (at_points(domain, test, points) > 0), 2 * found + (signs < 0), -1
+        )
+
+    length = float(np.linalg.norm(domain.half_width[axes])) / (_DIVISIONS * _GROWTH**fineness)
+    return over_panels(panels, length, labels, 8 + 2 * fineness if len(axes) == 2 else 4 + fineness)
 
 
 def _summed(
@@ -102,18 +117,15 @@ def _summed(
 ) -> sp.Expr:
     space = [coordinates_of(domain)[axis] for axis in domain.space_axes]
 
-    @functools.lru_cache(8)
-    @np.errstate(all="ignore")
     def rule(fineness: int, cells_of: Any) -> tuple[np.ndarray, Mapping[sp.Symbol, np.ndarray]]:
-        points, outward, weights = nodes(fineness, cells_of)
+        points, outward, weights = nodes(
+            fineness, cells_of if normals and domain.dimension == 2 else None
+        )
         return weights, dict(zip([*space, *normals], [*points.T, *outward.T], strict=False))
-
-    def by_field(fineness: int, cells_of: Any) -> Any:
-        return rule(fineness, cells_of if normals and domain.dimension == 2 else None)
 
     ends = np.transpose(domain.window)[list(domain.space_axes)].tolist()
     limits = (part for x, own in zip(space, ends, strict=True) for part in (x, *own))
-    return subclass(Summed, rule=staticmethod(by_field), normals=normals)(inner, *limits)
+    return subclass(Summed, rule=staticmethod(rule), normals=normals)(inner, *limits)
 
 
 def _surface(domain: Domain, place: Place, material: Shape | None) -> tuple[Panels, Facing]:
@@ -159,19 +171,20 @@ def _surface(domain: Domain, place: Place, material: Shape | None) -> tuple[Pane
     return panels, lambda points, normals: is_inner(points, normals) * np.sign(normals[:, axis])
 
 
-def _branch_reader(domain: Domain, formulas: Sequence[sp.Expr]) -> Callable[[Rows], np.ndarray]:
-    """A number below 2^32 for each point, which changes where a formula changes its branch."""
+def _branches(domain: Domain, formulas: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:
+    """What says, from the place alone, which smooth branch of some formulas holds."""
     space = {coordinates_of(domain)[axis] for axis in domain.space_axes}
     every = {node for own in formulas for node in (*branches(own), *own.atoms(Asked))}
     kept = [own for own in every if own.free_symbols <= space and not has_unknown(own)]
+    return tuple(sorted(kept, key=sp.default_sort_key))
 
-    def read(points: Rows) -> np.ndarray:
-        found = np.zeros(len(points))
-        for own in sorted(kept, key=sp.default_sort_key):
-            found = (found * 31 + np.nan_to_num(at_points(domain, own, points))) % 2**24
-        return (found * 256).astype(int)
 
-    return read
+def _read(domain: Domain, switches: Sequence[sp.Expr], points: Rows) -> np.ndarray:
+    """A number below 2^32 for each point, which changes where any of them does."""
+    found = np.zeros(len(points))
+    for own in switches:
+        found = (found * 31 + np.nan_to_num(at_points(domain, own, points))) % 2**24
+    return (found * 256).astype(int)
 
 
 def _ticks(domain: Domain, axis: int, fineness: int) -> np.ndarray:

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from fipinn_jax.compiling import BLOCK
+from fipinn_jax.lanes import BLOCK
 
 
 class Rows(NamedTuple):
@@ -56,6 +55,8 @@ def pack(rows: Sequence[Rows], capacity: int, dtype: str, block: int = BLOCK) ->
 
 def dealt(batch: Batch, hands: int) -> Batch:
     """Deal the blocks out in turn; every array gains a first axis, for the hand that holds it."""
+
+    import jax
 
     each = blocks_for(len(batch.terms), hands)
 

@@ -13,7 +13,8 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Split
 from jaxtyping import Array
 
-from fipinn_jax.compiling import BLOCK, matrix_jit, quick_jit, tuned_jit
+from fipinn_jax.compiling import matrix_jit, quick_jit, tuned_jit
+from fipinn_jax.lanes import BLOCK
 from fipinn_jax.networks.ansatz import Ansatz, Weights
 from fipinn_jax.networks.core import flat, shaped_like
 from fipinn_jax.networks.fields import NetworkField

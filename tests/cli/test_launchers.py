@@ -7,7 +7,10 @@ import time
 
 import psutil
 import pytest
-from conftest import SMALL_ARGUMENTS, command, run_command
+import yaml
+from conftest import LINE, SMALL_ARGUMENTS, command, run_command
+
+import fipinn_jax as fp
 
 
 def statuses(folder):
@@ -18,18 +21,23 @@ def statuses(folder):
     ("plugin", "options"),
     [
         ("hydra_joblib_launcher", ["hydra/launcher=parallel", "hydra.launcher.n_jobs=2"]),
-        ("hydra_ray_launcher", ["hydra/launcher=ray_local"]),
+        ("hydra_submitit_launcher", ["hydra/launcher=submitit_local"]),
+        pytest.param("hydra_ray_launcher", ["hydra/launcher=ray_local"], marks=pytest.mark.ray),
     ],
 )
-def test_jobs_side_by_side(plugin, options, tmp_path, line_file):
-    pytest.importorskip(f"hydra_plugins.{plugin}")  # the `test` extra leaves Ray out: it is large
+def test_a_sweep_over_a_constant_outlives_a_bad_job(plugin, options, tmp_path):
+    pytest.importorskip(f"hydra_plugins.{plugin}")
+    spec = {**LINE, "constants": {"c": 1}, "equations": ["-c * u_xx = 2"], "exact": None}
+    (tmp_path / "rod.yaml").write_text(yaml.safe_dump({**spec, "outputs": {"top": "u(0.5)"}}))
     done = run_command(
-        *("-m", "problem_file=missing.yaml,line.yaml", *options),
+        *("-m", "problem_file=rod.yaml", "problem.constants.c=1,nonsense,5", *options),
         *("hydra.sweep.dir=sweep", "report=false", "network=local"),
         cwd=tmp_path,
     )
     assert done.returncode == 2 and "Traceback" not in done.stderr
-    assert statuses(tmp_path / "sweep") == ["converged"]
+    assert statuses(tmp_path / "sweep") == ["converged"] * 2
+    tops = [fp.load(tmp_path / "sweep" / job).outputs["top"] for job in "02"]
+    assert tops == pytest.approx([0.25, 0.05])
 
 
 def test_a_requeued_job_resumes(tmp_path, line_file):

@@ -196,7 +196,7 @@ def test_residuals_far_beyond_their_tolerance_keep_their_order():
     assert np.diff(residual_size(np.array([1e14, 1e18, 1e22]), np)).min() > 0
 
 
-@pytest.mark.parametrize("engine", [engines.JAX, engines.NUMPY])
+@pytest.mark.parametrize("engine", [engines.traced(), engines.NUMPY])
 def test_values_beyond_float32_keep_their_order(engine, float64):
     values = engine.xp.array([1e39, 3.0, 1e200, -np.inf, 2e39, 1e60, np.inf])
     assert engine.top(values, 6).tolist() == [6, 2, 5, 4, 0, 1]

@@ -1,0 +1,63 @@
+"""Two threads, and work that is divided between them in the same way on every machine."""
+
+import collections
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from fipinn_jax.arrays import float64
+
+BLOCK = 256
+"""Points handled together: few enough that a layer's jets stay in the processor's cache."""
+
+_inside_lane = threading.local()
+
+
+def side_by_side(
+    function: Callable[[Any], Any], items: Iterable[Any], *, is_small: bool = False
+) -> list[Any]:
+    """`map` on two threads. How the work is divided never depends on the machine.
+
+    Work that `is_small` is mostly Python's, which two threads would only fight over.
+    """
+    items = list(items)
+    if is_small or len(items) < 2 or getattr(_inside_lane, "is_set", False):
+        return [function(item) for item in items]
+
+    results, waiting = [None] * len(items), collections.deque(enumerate(items))
+
+    def lane() -> None:
+        _inside_lane.is_set = True
+        try:
+            with float64(), np.errstate(all="ignore"):  # both belong to a thread
+                for i, item in _drained(waiting):
+                    results[i] = function(item)
+        finally:
+            _inside_lane.is_set = False
+            waiting.clear()
+
+    other = _second_lane(os.getpid()).submit(lane)
+    try:
+        lane()
+    finally:
+        if not other.cancel():
+            other.result()
+    return results
+
+
+def _drained(queue: collections.deque[Any]) -> Iterator[Any]:
+    with contextlib.suppress(IndexError):
+        while True:
+            yield queue.popleft()
+
+
+@functools.cache
+def _second_lane(process: int) -> ThreadPoolExecutor:
+    """A forked process inherits no threads, so each process has a pool of its own."""
+    return ThreadPoolExecutor(1)
