@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from fipinn_jax.solution import Solution
     from fipinn_jax.training.base import Method, OptimizerState
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "InputError",
     "Jet",

@@ -12,15 +12,13 @@ import platform
 import shutil
 import statistics
 import sys
-import tempfile
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from queue import SimpleQueue
 
 import numpy as np
-from classical import classical, classical_table
+from classical import classical, classical_table, plot_classical
 from matplotlib.ticker import LogLocator
 from measuring import (
     Options,
@@ -51,18 +49,10 @@ STEP_CASES: dict[str, Row] = {
     "9-d, 20,000 points": {"dimension": 9, "interior": 20_000, "boundary": 900},
 }
 
-_HEAT = """
-coordinates: {x: [0, 1], t: [0, 1]}
-unknowns: [u]
-equations:
-  heat: du/dt = 0.1 d^2u/dx^2
-conditions:
-  ends: {where: boundary, equation: u = 0}
-  start: u(x, 0) = sin(pi x)
-"""
-"""The README's problem."""
 _CORES = {"one core": ["taskset", "-c", "0"], "two cores": ["taskset", "-c", "0,1"]}
 _IMPORTS = "import jax, flax.linen, optax, sympy, hydra"
+_LIGHT_IMPORTS = "import numpy, scipy.linalg, sympy, hydra"
+_LOOSE = 1e-2
 
 
 def steps(options: Options) -> Iterator[Row]:
@@ -74,10 +64,10 @@ def steps(options: Options) -> Iterator[Row]:
 
 def scaling(options: Options) -> Iterator[Row]:
     """With the points, and with the cores where `taskset` can take one away."""
-    cores = _CORES if shutil.which("taskset") else {"all cores": []}
+    pins = _CORES if shutil.which("taskset") else {"all cores": []}
     for count, _ in itertools.product((2000, 5000), range(options.repeats)):
         sizes: Row = {"dimension": 2, "interior": count, "boundary": count // 10}
-        for case, pin in cores.items():
+        for case, pin in pins.items():
             row = contend(options, "fipinn_jax", "step", pin, **sizes, optimizer="gauss_newton")
             yield {"case": f"Gauss-Newton, {count} points, {case}", **row}
 
@@ -88,30 +78,48 @@ def race(options: Options) -> Iterator[Row]:
     values = cole_hopf(points[:, 0], points[:, 1], 1, viscosity=0.01 / np.pi)
     np.savez(options.output / "burgers.npz", points=points, values=values)
     for seed in range(options.seeds):
-        for who in ["fipinn_jax", *["DeepXDE/pytorch"] * bool(options.peers)]:
+        # A march has no answer before its end, so each point of this curve is a whole command.
+        rows = [
+            solved(options, "burgers", seed, ["network=local", *own])
+            for own in ([f"tolerance={_LOOSE}"], [])
+        ]
+        laps = [
+            {"seconds": row["verdict_seconds"], "error": row["relative_l2_error"]} for row in rows
+        ]
+        yield {**rows[-1], "who": "fipinn_jax/local", "measured": laps}
+        for who in ["fipinn_jax/mlp", *["DeepXDE/pytorch"] * bool(options.peers)]:
             yield contend(options, who, "burgers", cap=options.cap, goal=0, seed=seed)
     if options.peers:
         yield contend(options, "jinns/ssbroyden", "burgers", cap=options.cap, goal=1e-4, seed=0)
 
 
 def startup(options: Options) -> Iterator[Row]:
-    ours = [sys.executable, "-m", "fipinn_jax"]
-    for seed in range(options.seeds):
-        yield {"case": _IMPORTS, **timed([sys.executable, "-c", _IMPORTS])}
-        with tempfile.TemporaryDirectory() as scratch:
-            for case, constant in (("no cache", "0.1"), ("warm cache, constant edited", "0.12")):
-                Path(scratch, "heat.yaml").write_text(_HEAT.replace("0.1", constant))
-                run = Path(scratch, constant)
-                arguments = [f"problem_file={scratch}/heat.yaml", f"hydra.run.dir={run}"]
-                started = time.time()
-                row = timed([*ours, *arguments, f"seed={seed}"], FIPINN_CACHE=scratch)
-                if json.loads((run / "result.json").read_text())["status"] != "converged":
-                    sys.exit("The README's problem did not converge.")
-                seconds = (run / "result.json").stat().st_mtime - started
-                yield {"case": f"heat.yaml, {case}: verdict", **row, "wall_seconds": seconds}
-                yield {"case": f"heat.yaml, {case}: report too", **row}
-        for text in ("--help", "optimizer.steps=0"):
-            yield {"case": text, **timed([*ours, text])}
+    tools = Path(sys.executable).parent
+    for _ in range(options.repeats):
+        yield from (
+            {"case": own, **timed([sys.executable, "-c", own])}
+            for own in (_LIGHT_IMPORTS, _IMPORTS)
+        )
+        for words in (
+            "fipinn-check lug",
+            "fipinn-check cooling_rod",
+            "fipinn --help",
+            "fipinn optimizer.steps=0",
+        ):
+            program, *rest = words.split()
+            yield {"case": words, **timed([str(tools / program), *rest])}
+        for problem, kind in (("lug", "local"), ("cooling_rod", "local"), ("cooling_rod", "mlp")):
+            row = solved(options, problem, 0, [f"network={kind}"])
+            case = f"fipinn problem={row['case']}"
+            yield row | {"case": f"{case}: verdict", "wall_seconds": row["verdict_seconds"]}
+            yield row | {"case": f"{case}: report too"}
+
+
+def cores(options: Options) -> Iterator[Row]:
+    for problem, _ in itertools.product(
+        ("fichera_corner.yaml", "cylinder_flow"), range(options.repeats)
+    ):
+        yield from (solved(options, problem, 0, ["network=local"], pin) for pin in _CORES.values())
 
 
 def accuracy(options: Options) -> Iterator[Row]:
@@ -170,11 +178,20 @@ def race_table(rows: Sequence[Row]) -> Table:
         yield [who, *(time_to(own, goal) for goal in goals), *ending]
 
 
+def cores_table(rows: Sequence[Row]) -> Table:
+    yield ["Local networks", "Seconds on one core", "On two", "Ratio", "Same answer"]
+    for (case,), own in grouped(rows, "case").items():
+        one, two = ([row["verdict_seconds"] for row in own[i::2]] for i in (0, 1))
+        ratios, is_same = np.divide(one, two).tolist(), len({row["estimate"] for row in own}) == 1
+        times = spread(one, ".1f"), spread(two, ".1f"), spread(ratios, ".2f")
+        yield [f"`{case.split()[0]}`", *times, "yes" if is_same else "no"]
+
+
 def startup_table(rows: Sequence[Row]) -> Table:
-    yield ["Command", "Seconds", "Over the imports", "Peak MB"]
+    yield ["Command", "Seconds", "Over the light imports", "Peak MB"]
     groups = grouped(rows, "case")
     for (case,), own in groups.items():
-        pairs = zip(own, groups[_IMPORTS,], strict=False)
+        pairs = zip(own, groups[_LIGHT_IMPORTS,], strict=False)
         ratios = spread([row["wall_seconds"] / base["wall_seconds"] for row, base in pairs], ".1f")
         yield [case, spread([row["wall_seconds"] for row in own], ".1f"), ratios, most_memory(own)]
 
@@ -210,23 +227,25 @@ def plot_race(rows: Sequence[Row], path: Path) -> None:
     page.save(figure, path)
 
 
-def compare_estimates(rows: Sequence[Row], path: Path) -> str:
+def compare_estimates(rows: Sequence[Row], path: Path) -> list[str]:
     """Plot the estimate over the true error, for every round that has both, and sum it up."""
-    true, estimate = np.array([pair for row in rows for pair in row["rounds"] if all(pair)]).T
-    ratios = estimate / true
-    figure, ((axes,),) = page.panels(1, 1)
+    (figure, ((axes,),)), lines = page.panels(1, 1), []
     axes.axhspan(1 / 3, 3, color="0.9", label="within a factor of 3")
-    axes.loglog(true, ratios, ".", label="one round")
+    for (kind,), own in grouped(rows, "network").items():
+        true, estimate = np.reshape([p for row in own for p in row["rounds"] if all(p)], (-1, 2)).T
+        if len(ratios := estimate / true):
+            axes.loglog(true, ratios, ".", label=f"a round of {kind}")
+            near, close = (np.mean(np.abs(np.log(ratios)) <= np.log(own)) for own in (3, 1.25))
+            lines.append(
+                f"{kind}: estimate / true error over {len(ratios)} rounds: "
+                f"{spread(ratios.tolist(), '.2g')}; {near:.0%} within a factor of 3, and "
+                f"{close:.0%} within 1.25."
+            )
     axes.set(xlabel="true relative L2 error", ylabel="estimate / true error")
-    axes.set_ylim(min(ratios.min() / 2, 0.05), max(2 * ratios.max(), 20))
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(fontsize=8)
     page.save(figure, path)
-    near, close = (np.mean(np.abs(np.log(ratios)) <= np.log(factor)) for factor in (3, 1.25))
-    return (
-        f"Estimate / true error over {len(ratios)} rounds: {spread(ratios.tolist(), '.2g')}; "
-        f"{near:.0%} within a factor of 3, and {close:.0%} within 1.25."
-    )
+    return lines
 
 
 PARTS: dict[str, tuple[Callable[[Options], Iterator[Row]], Callable[[Sequence[Row]], Table]]] = {
@@ -234,6 +253,7 @@ PARTS: dict[str, tuple[Callable[[Options], Iterator[Row]], Callable[[Sequence[Ro
     "scaling": (scaling, step_table),
     "classical": (classical, classical_table),
     "race": (race, race_table),
+    "cores": (cores, cores_table),
     "startup": (startup, startup_table),
     "accuracy": (accuracy, accuracy_table),
 }
@@ -274,10 +294,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for part, rows in results.items():
         lines += [*markdown(PARTS[part][1](rows)), ""]
     if any(all(pair) for row in results.get("accuracy", []) for pair in row["rounds"]):
-        lines.append(compare_estimates(results["accuracy"], options.output / "estimate.png"))
+        lines += compare_estimates(results["accuracy"], options.output / "estimate.png")
     (options.output / "benchmark.md").write_text("\n".join(lines))
     if "race" in results:
         plot_race(results["race"], options.output / "race.png")
+    if "classical" in results:
+        plot_classical(results["classical"], options.output / "classical.png")
     print("\n".join(lines))
 
 

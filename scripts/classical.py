@@ -1,61 +1,141 @@
 """The part of the benchmark that sets fipinn_jax beside what an engineer would use instead.
 
-Each peer is refined until it is as accurate as our median run, and only that setting is timed.
+Each peer is refined step by step, and is timed again where it first is as accurate as our median.
 """
 
+import ast
 import statistics
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import mpmath
 import numpy as np
-from measuring import Options, Row, Table, contend, grouped, solved
+from measuring import Options, Row, Table, contend, grouped, script_of, solved
 
 import fipinn_jax as fp
+from fipinn_jax import config
+from fipinn_jax.problem.reading import read_file
+from fipinn_jax.problem.reference_solvers import cole_hopf
+from fipinn_jax.report import page
 from fipinn_jax.report.comparison import spread
 
 _PEERS = {
-    "poisson_peak": "NGSolve",
-    "l_section": "NGSolve",
-    "epidemic": "SciPy/solve_ivp",
-    "fin_ranges": "SciPy/solve_bvp",
+    "poisson_peak": ("NGSolve", 14),
+    "l_section": ("NGSolve", 14),
+    "cylinder_flow": ("NGSolve", 11),
+    "water_block": ("NGSolve", 8),
+    "epidemic": ("SciPy", 14),
+    "robertson": ("SciPy", 13),
+    "burgers": ("SciPy", 14),
+    "fin_ranges": ("SciPy", 14),
 }
+"""With the finest level: a degree of finite elements, or the digits asked of an integrator."""
 _POINTS = 2000
-_FINEST = 14
-"""The polynomial degree of finite elements, or the digits asked of an integrator."""
 
 
 def classical(options: Options) -> Iterator[Row]:
-    for problem, peer in _PEERS.items():
+    """The deep network's runs are those of `accuracy`, since they take long."""
+    for problem, (peer, finest) in _PEERS.items():
         points, truth = _reference(options, problem)
-        np.savez(options.output / f"{problem}.npz", points=points, values=truth)
-        errors = []
-        known = {row["seed"]: row for row in options.known if row["case"] == problem}
-        for seed in range(options.seeds):
-            row = known.get(seed) or solved(options, problem, seed)
-            errors.append(_error(fp.load(options.output / row["folder"])(points), truth))
-            yield {**row, "who": "fipinn_jax", "error": errors[-1], "setting": "default"}
-        for level in range(2, _FINEST):
-            if _peer(options, peer, problem, level, truth)["error"] <= statistics.median(errors):
+        ours = [
+            row
+            for row in options.known
+            if row["case"].split()[0] == problem and row["network"] == "mlp"
+        ]
+        if points.shape[1] <= 3:
+            ours += [
+                solved(options, problem, seed, ["network=local"]) for seed in range(options.seeds)
+            ]
+        goals = {}
+        for (kind,), rows in grouped(ours, "network").items():
+            errors = [
+                _error(fp.load(options.output / row["folder"])(points), truth) for row in rows
+            ]
+            goals[kind] = statistics.median(errors)
+            for row, error in zip(rows, errors, strict=True):
+                own = {"who": kind, "error": error, "seconds": row["verdict_seconds"]}
+                yield {"case": problem, "beside": kind, "setting": row["status"], **own}
+        for level in range(2, finest):
+            yield (row := _peer(options, peer, problem, level, truth))
+            for kind in [
+                kind for kind, goal in goals.items() if row["error"] <= goal or level == finest - 1
+            ]:
+                del goals[kind]
+                yield from (
+                    _peer(options, peer, problem, level, truth) | {"beside": kind}
+                    for _ in range(options.repeats)
+                )
+            if not goals:
                 break
-        yield from (_peer(options, peer, problem, level, truth) for _ in range(options.repeats))
 
 
 def classical_table(rows: Sequence[Row]) -> Table:
-    yield ["Problem", "Solver", "Setting", "Error", "Seconds", "Without start-up"]
-    for (case, who, setting), own in grouped(rows, "case", "who", "setting").items():
-        inner = [row["measured"][0]["seconds"] for row in own if row["measured"]]
+    yield [
+        "Problem",
+        "Network",
+        "Error",
+        "Seconds",
+        "Peer",
+        "Its error",
+        "Its seconds",
+        "It wins by",
+        "Lines: ours; its",
+    ]
+    for (case, kind), both in grouped(
+        [row for row in rows if row["beside"]], "case", "beside"
+    ).items():
+        ours, theirs = (
+            [row for row in both if (row["who"] == kind) == own] for own in (True, False)
+        )
+        times = [[row["seconds"] for row in own] for own in (ours, theirs)]
         yield [
-            *(f"`{case}`", who.replace("/", " "), setting),
-            spread([row["error"] for row in own], ".1e"),
-            spread([row["wall_seconds"] for row in own], ".1f"),
-            spread(inner[:1] and [statistics.median(inner)], ".2g"),
+            *(f"`{case}`", f"`{kind}`", f"{statistics.median(row['error'] for row in ours):.1e}"),
+            *(spread(times[0], ".1f"), f"{theirs[0]['who']}, {theirs[0]['setting']}"),
+            *(f"{theirs[0]['error']:.1e}", spread(times[1], ".2f")),
+            f"{statistics.median(times[0]) / statistics.median(times[1]):.1f}",
+            f"{_our_lines(case)}; {_their_lines(case)}",
         ]
+
+
+def plot_classical(rows: Sequence[Row], path: Path) -> None:
+    figure, panels = page.flowing(len(groups := grouped(rows, "case")), 4)
+    for axes, ((case,), own) in zip(panels, groups.items(), strict=True):
+        for (who,), each in grouped(own, "who").items():
+            style = {"local": "C0o", "mlp": "C1s"}.get(who, "C2.-")
+            each = [row for row in each if row["beside"] in (None, who)]
+            axes.loglog(*np.transpose([[r["seconds"], r["error"]] for r in each]), style, label=who)
+        axes.set(
+            title=case,
+            xlabel="seconds from process start",
+            ylabel="error over the spread",
+            xlim=(0.1, 300),
+        )
+        axes.grid(alpha=0.3)
+        axes.legend(fontsize=8)
+    page.save(figure, path, dpi=72)
+
+
+def _our_lines(problem: str) -> int:
+    """Up to where the file turns to what only measures the error."""
+    lines = config.option_path("problem", problem).read_text("utf-8").splitlines()
+    ends = [i for i, own in enumerate(lines) if own.startswith(("exact", "reference", "test"))]
+    return sum(not own.startswith(("description", "#")) for own in lines[: min(ends, default=None)])
+
+
+def _their_lines(problem: str) -> int:
+    """Of the peer's function and its helpers, a statement to a line, without imports."""
+    module = ast.parse(script_of(_PEERS[problem][0]).read_text("utf-8"))
+    functions = {own.name: own for own in module.body if isinstance(own, ast.FunctionDef)}
+    called = {own.id for own in ast.walk(functions[problem]) if isinstance(own, ast.Name)}
+    used = [functions[name] for name in {problem, *called & set(functions)} - {"_report"}]
+    return sum(len(ast.unparse(own).splitlines()) - bool(ast.get_docstring(own)) for own in used)
 
 
 def _peer(options: Options, peer: str, problem: str, level: int, truth: np.ndarray) -> Row:
     row = contend(options, peer, problem, level=level)
-    error = _error(np.array(row["measured"][0].pop("values")), truth)
-    return {**row, "case": problem, "error": error, "setting": row["measured"][0]["setting"]}
+    (found,) = row["measured"]
+    own = {"error": _error(np.array(found["values"]), truth), "seconds": row["wall_seconds"]}
+    return {"case": problem, "who": peer, "beside": None, "setting": found["setting"], **own}
 
 
 def _error(values: np.ndarray, truth: np.ndarray) -> float:
@@ -64,22 +144,27 @@ def _error(values: np.ndarray, truth: np.ndarray) -> float:
 
 
 def _reference(options: Options, problem: str) -> tuple[np.ndarray, np.ndarray]:
-    rng = np.random.default_rng(0)
-    if problem == "epidemic":
-        times = np.linspace(0, 200, _POINTS // 10)
-        return times[:, None], _epidemic(times)
-    if problem == "fin_ranges":
-        points = rng.uniform([0, 20, 5, 1e-3], [0.05, 400, 100, 4e-3], (_POINTS, 4))
-        x, k, h, d = points.T[:, :, None]
-        m = np.sqrt(2 * h / (k * d))
-        return points, 293 + 60 * np.cosh(m * (0.05 - x)) / np.cosh(m * 0.05)
-    points = rng.uniform(-1, 1, (10 * _POINTS, 2))
-    if problem == "poisson_peak":
-        return points, np.exp(-1000 * ((points - 0.5) ** 2).sum(1, keepdims=True))
-    points = points[(points < 0).any(1)][:_POINTS]
+    """A closed form or a series, if there is one. Otherwise the peer at its finest."""
+    interior, rng = read_file(problem).interior, np.random.default_rng(0)
+    points = interior.draw(rng, _POINTS * (10 if problem == "poisson_peak" else 1)).points
+    if points.shape[1] == 1:
+        points = np.sort(points[: _POINTS // 10], 0)
+    if problem == "burgers":
+        points[:, 1] = np.ceil(50 * points[:, 1]) / 50
     np.savez(options.output / f"{problem}.npz", points=points)
-    finest = contend(options, "NGSolve", problem, level=_FINEST)
-    return points, np.array(finest["measured"][0]["values"])
+    match problem:
+        case "epidemic":
+            return points, _epidemic(points[:, 0])
+        case "burgers":
+            return points, cole_hopf(points[:, 0], points[:, 1], 1, viscosity=0.01 / np.pi)[:, None]
+        case "fin_ranges":
+            x, k, h, d = points.T[:, :, None]
+            m = np.sqrt(2 * h / (k * d))
+            return points, 293 + 60 * np.cosh(m * (0.05 - x)) / np.cosh(m * 0.05)
+        case "poisson_peak":
+            return points, np.exp(-1000 * ((points - 0.5) ** 2).sum(1, keepdims=True))
+    peer, finest = _PEERS[problem]
+    return points, np.array(contend(options, peer, problem, level=finest)["measured"][0]["values"])
 
 
 def _epidemic(times: np.ndarray) -> np.ndarray:

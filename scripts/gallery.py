@@ -5,6 +5,7 @@ Problems that the benchmark's folder already has results for are not solved agai
 
 import argparse
 import json
+import shutil
 from pathlib import Path
 
 import benchmark
@@ -12,7 +13,9 @@ from matplotlib.axes import Axes
 from measuring import Row, grouped
 
 from fipinn_jax import config
+from fipinn_jax.analysis.locality import why_not_local
 from fipinn_jax.files import read_yaml
+from fipinn_jax.problem.reading import read_file
 from fipinn_jax.report import figures, page, plots
 from fipinn_jax.report.comparison import spread
 
@@ -22,18 +25,22 @@ _HEAD = """# Gallery
 page. Run one with `fipinn problem=NAME`, or copy its file as a start for your own.
 
 Errors are relative L2 errors: medians, with ranges, over three seeds. A dash marks a problem with
-no reference. Seconds are for the whole command with no cache, on one core of the machine of
-[Performance](performance.md), with another run on the other.
+no reference. `mlp` is the deep network, and `local` the [local networks](local.md), wherever they
+serve. A file that asks for those is run with them alone. Seconds are for the whole command, report
+included, with no cache, on one core of the machine of [Performance](performance.md) while the other
+is busy.
 """
 
 
-_OVERVIEW = ("burgers", "kovasznay", "l_section", "drum", "thick_cylinder", "epidemic")
+_OVERVIEW = ("burgers", "cylinder_flow", "lug", "drum", "water_block", "epidemic")
 """The README's picture."""
 
 
 def draw(axes: Axes, folder: Path) -> None:
     fields = plots.Fields.read(folder)
-    if streams := fields.of_kind("stream"):
+    if surfaces := fields.of_kind("surface"):
+        figures.draw_surface(axes, surfaces[0], 0)
+    elif streams := fields.of_kind("stream"):
         plots.draw_streams(axes, fields, streams[0])
     elif len(fields.axes) == 2:
         plots.draw_field(axes, fields, fields.arrays["values"][..., 0], fields.unknowns[0])
@@ -45,16 +52,23 @@ def draw(axes: Axes, folder: Path) -> None:
         axes.legend()
 
 
-def entry(name: str, rows: list[Row]) -> str:
+def entry(name: str, kinds: list[list[Row]]) -> str:
     description = read_yaml("problem", config.option_path("problem", name))["description"]
     facts = [
-        f"Error {spread([row['relative_l2_error'] for row in rows], '.1e')}",
-        f"Estimate {spread([row['estimate'] for row in rows], '.1e')}",
-        f"{spread([row['wall_seconds'] for row in rows], '.0f')} seconds",
-        f"{sum(row['status'] == 'converged' for row in rows)} of {len(rows)} converged",
+        f"**`{rows[0]['network']}`**: "
+        f"{sum(row['status'] == 'converged' for row in rows)} of {len(rows)} converged, in "
+        f"{spread([row['wall_seconds'] for row in rows], '.0f')} seconds<br>"
+        f"Error {spread([row['relative_l2_error'] for row in rows], '.1e')}<br>"
+        f"Estimate {spread([row['estimate'] for row in rows], '.1e')}"
+        for rows in kinds
     ]
     about = f"[`{name}`](../conf/problem/{name}.yaml)<br>{description}"
     return f"| ![{name}](gallery/{name}.png) | {about} | {'<br>'.join(facts)} |"
+
+
+def also_local(name: str) -> bool:
+    problem = read_file(name)
+    return problem.source.network is None and not why_not_local(problem)
 
 
 def main() -> None:
@@ -69,19 +83,20 @@ def main() -> None:
         return grouped(results.get("accuracy", []), "case")
 
     groups = {"The paper's problems": benchmark.PAPER_PROBLEMS, "Examples": benchmark.EXAMPLES}
-    known = measured()
-    if missing := [n for own in groups.values() for n in own if len(known.get((n,), ())) < 3]:
-        benchmark.main(
-            ["accuracy", "--jobs", "2", "--output", str(options.output), "--problems", *missing]
-        )
+    every, known = [name for own in groups.values() for name in own], measured()
+    for names, more in ((every, []), ([*filter(also_local, every)], ["network=local"])):
+        if missing := [n for n in names if len(known.get((" ".join([n, *more]),), ())) < 3]:
+            words = ["accuracy", "--jobs", "2", "--output", str(options.output)]
+            benchmark.main([*words, *["--set"] * len(more), *more, "--problems", *missing])
     lines, known = [_HEAD], measured()
     for title, names in groups.items():
         lines += [f"## {title}\n", "| Solution | Problem | Result |", "|---|---|---|"]
         for name in names:
             figure, (axes,) = page.flowing(1)
-            draw(axes, options.output / known[name,][0]["folder"])
+            kinds = [known[own,] for own in (name, f"{name} network=local") if (own,) in known]
+            draw(axes, options.output / kinds[-1][0]["folder"])
             page.save(figure, options.docs / "gallery" / f"{name}.png", dpi=64)
-            lines.append(entry(name, known[name,]))
+            lines.append(entry(name, kinds))
         lines.append("")
     (options.docs / "gallery.md").write_text("\n".join(lines), "utf-8")
     figure, panels = page.flowing(len(_OVERVIEW))
@@ -89,6 +104,8 @@ def main() -> None:
         draw(axes, options.output / known[name,][0]["folder"])
         plots.entitle(axes, name)
     page.save(figure, options.docs / "gallery" / "overview.png", dpi=72)
+    peak = options.output / known["poisson_peak",][0]["folder"]
+    shutil.copy(peak / "figures" / "points.png", options.docs / "rounds.png")
 
 
 if __name__ == "__main__":

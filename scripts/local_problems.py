@@ -1,6 +1,6 @@
 """Measure local networks: the table of docs/local.md, their costs, and their standard errors.
 
-usage: python scripts/local_problems.py [NAME ... | costs | coverage] [key=value ...]
+usage: python scripts/local_problems.py [NAME ... | costs | coverage | reading] [key=value ...]
 """
 
 import json
@@ -20,6 +20,13 @@ import fipinn_jax as fp
 
 FOLDER = Path(__file__).parent / "problems"
 BUILT_IN = ["poisson_peak", "electrode_edge", "kovasznay", "burgers", "allen_cahn"]
+_RING = """
+coordinates: [x, y, z]
+region: {file: ring.stl}
+unknowns: [u]
+equations: [laplacian(u) = 1]
+conditions: [{where: boundary, equation: u = 0}]
+"""
 SETTINGS = {"kuramoto_sivashinsky": ["recipe=precise"]}
 
 
@@ -100,11 +107,34 @@ def coverage() -> None:
     print(f"two standard errors cover the truth {covered} times of 20")
 
 
+def reading() -> None:
+    """`fipinn-check` on a ring, as binary STL files of ever more facets."""
+    for side in (100, 316, 1000):
+        around, across = np.meshgrid(*[2 * np.pi / side * (np.arange(side + 1) % side)] * 2)
+        ring = (3 + np.cos(across)) * np.exp(1j * around)
+        at = np.stack([ring.real, ring.imag, np.sin(across)], -1)
+        halves = [
+            np.stack([at[:-1, :-1], own, at[1:, 1:]], 2) for own in (at[1:, :-1], at[:-1, 1:])
+        ]
+        facets = np.zeros(2 * side**2, [("", "<f4", 3), ("corners", "<f4", (3, 3)), ("", "<u2")])
+        facets["corners"] = np.reshape(halves, (-1, 3, 3))
+        with tempfile.TemporaryDirectory() as folder:
+            header = bytes(80) + len(facets).to_bytes(4, "little")
+            Path(folder, "ring.stl").write_bytes(header + facets.tobytes())
+            (path := Path(folder, "ring.yaml")).write_text(_RING)
+            started, command = (
+                time.monotonic(),
+                [Path(sys.executable).with_name("fipinn-check"), path],
+            )
+            subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        print(f"{len(facets)} facets: {time.monotonic() - started:.1f} s")
+
+
 def main(words: Sequence[str]) -> None:
     names = [own for own in words if "=" not in own]
     for name in names or [*BUILT_IN, *sorted(own.stem for own in FOLDER.glob("*.yaml"))]:
-        if name in ("costs", "coverage"):
-            {"costs": costs, "coverage": coverage}[name]()
+        if name in ("costs", "coverage", "reading"):
+            {"costs": costs, "coverage": coverage, "reading": reading}[name]()
         else:
             print(row(name, [own for own in words if "=" in own]), flush=True)
 

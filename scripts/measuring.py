@@ -16,6 +16,7 @@ Table = Iterator[list[str]]
 Options = argparse.Namespace
 
 _CONTENDERS = Path(__file__).parent / "contenders"
+_PROBLEMS = Path(__file__).parent / "problems"
 
 
 def timed(command: Sequence[str], **environment: str) -> Row:
@@ -34,6 +35,7 @@ def timed(command: Sequence[str], **environment: str) -> Row:
         output.seek(0)
         lines = output.read().splitlines()
     return {
+        "started": started,
         "wall_seconds": seconds,
         "peak_mb": usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10),
         "exit_code": process.returncode,
@@ -42,12 +44,16 @@ def timed(command: Sequence[str], **environment: str) -> Row:
     }
 
 
+def script_of(peer: str) -> Path:
+    return _CONTENDERS / f"with_{peer.partition('/')[0].lower()}.py"
+
+
 def contend(
     options: Options, who: str, task: str, pin: Sequence[str] = (), **arguments: Any
 ) -> Row:
     name, _, backend = who.partition("/")
     is_ours = name == "fipinn_jax"
-    script = _CONTENDERS / ("ours.py" if is_ours else f"with_{name.lower()}.py")
+    script = _CONTENDERS / "ours.py" if is_ours else script_of(who)
     python = sys.executable if is_ours else options.peers
     row = timed(
         [*pin, python, str(script), task, json.dumps(arguments)],
@@ -62,11 +68,14 @@ def contend(
 def solved(
     options: Options, problem: str, seed: int, settings: Sequence[str] = (), pin: Sequence[str] = ()
 ) -> Row:
-    """The whole command on a built-in problem, report included."""
+    """The whole command on a built-in problem, or a file of scripts/problems; report included."""
     case = " ".join([problem, *settings])
     stem = options.output / "runs" / f"{case.replace(' ', '_')}_{seed}"
     folder = next(f for n in range(999) if not (f := Path(f"{stem}_{n}")).exists())
-    arguments = [f"problem={problem}", f"seed={seed}", f"hydra.run.dir={folder}", *settings]
+    given = (
+        f"problem_file={_PROBLEMS / problem}" if problem.endswith(".yaml") else f"problem={problem}"
+    )
+    arguments = [given, f"seed={seed}", f"hydra.run.dir={folder}", *settings]
     row = timed([*pin, sys.executable, "-m", "fipinn_jax", *arguments])
     if not (folder / "result.json").exists():
         sys.exit("\n".join(row["last_lines"]))
@@ -76,7 +85,8 @@ def solved(
         "seed": seed,
         "folder": folder.relative_to(options.output).as_posix(),
         **row,
-        **{key: result[key] for key in ("status", "relative_l2_error", "parameters")},
+        "verdict_seconds": (folder / "result.json").stat().st_mtime - row["started"],
+        **{key: result[key] for key in ("status", "network", "relative_l2_error", "parameters")},
         "estimate": result["estimated_l2_error"],
         "rounds": [[r["relative_l2_error"], r["estimated_l2_error"]] for r in result["rounds"]],
     }

@@ -13,7 +13,7 @@ from conftest import ROOT
 PACKAGE = ROOT / "fipinn_jax"
 ORDER = [
     *("__version__", "errors", "limits", "objects", "files", "arrays", "lanes"),
-    *("compiling", "linalg"),
+    *("compiling", "linalg", "sparse"),
     *("geometry", "cad", "symbolic", "language", "tables", "terms", "problem", "analysis"),
     *("networks", "sampling", "training", "solver", "deep", "leaves", "local", "finders", "config"),
     *("runs", "report", "solution", "api", "__init__", "cli", "__main__"),
@@ -128,3 +128,17 @@ def test_reading_and_checking_a_problem_import_neither_jax_nor_flax():
         "assert not {'jax', 'flax'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, timeout=200)
+
+
+def test_a_local_run_imports_no_jax_and_draws_after_its_verdict(tmp_path):
+    program = (
+        "import sys; from fipinn_jax.cli import predict, solve\n"
+        "from fipinn_jax.report import terminal\n"
+        "terminal.verdict = lambda result: [f'drawing: {\"matplotlib\" in sys.modules}']\n"
+        "assert not solve.main(['problem=lug', 'tolerance=1e-2', 'hydra.run.dir=run'])\n"
+        "assert not predict.main(['run', '--grid', '3'])\n"
+        "assert not {'jax', 'flax', 'optax'} & set(sys.modules)"
+    )
+    command = [sys.executable, "-c", program]
+    done = subprocess.run(command, check=True, capture_output=True, timeout=200, cwd=tmp_path)
+    assert b"drawing: False" in done.stdout and (tmp_path / "run" / "report.html").exists()

@@ -5,7 +5,7 @@ import shlex
 
 import numpy as np
 import pytest
-from conftest import ROOT, SMALL
+from conftest import ROOT, SMALL, written
 
 import fipinn_jax as fp
 from fipinn_jax import config
@@ -32,7 +32,11 @@ def test_the_tutorial(tmp_path, monkeypatch):
     assert (tmp_path / "fin.csv").read_text().startswith("x,T,T_x\n")
 
 
-@pytest.mark.parametrize("text", blocks("problem-files.md", "yaml"), ids=lambda text: text[:12])
+@pytest.mark.parametrize(
+    "text",
+    blocks("problem-files.md", "yaml") + blocks("shapes.md", "yaml"),
+    ids=lambda text: text[:12],
+)
 def test_problem_files_in_the_reference(text, tmp_path):
     (tmp_path / "example.yaml").write_text(text)
     settings = {**SMALL, "network.width": 8, "points.presample": False, "max_rounds": 2}
@@ -61,3 +65,21 @@ def test_every_setting_is_documented():
         for option in config.options(group):
             keys += [option, *config.resolve({group: option}, {})[group]]
     assert [key for key in keys if key != "name" and f"`{key}`" not in text] == []
+
+
+def test_the_problem_in_the_readme_is_the_built_in_one():
+    (text,) = blocks("../README.md", "yaml")
+    built_in = written((ROOT / "conf/problem/lug.yaml").read_text())
+    assert written(text) == {
+        k: v for k, v in built_in.items() if k not in ("description", "network")
+    }
+
+
+def test_every_link_leads_somewhere():
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else []
+            slugs = [re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in titles]
+            assert not anchor or anchor in slugs, (page.name, path, anchor)

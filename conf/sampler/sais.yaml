@@ -1,4 +1,5 @@
 # The paper's self-adaptive importance sampling, with one truncated Gaussian.
+# The sizes suit the default recipe. The paper's, 300 samples a level, are in recipe/paper.yaml.
 name: sais
 _target_: fipinn_jax.sampling.sais.Sais
 level_samples: 10000

@@ -13,7 +13,7 @@ from fipinn_jax.arrays import changes
 from fipinn_jax.geometry.shapes import Box, Shape
 from fipinn_jax.geometry.sides import Side
 from fipinn_jax.problem.statement import Entry, Statement
-from fipinn_jax.symbolic.nodes import Tape
+from fipinn_jax.symbolic.nodes import Tape, tape_of
 from fipinn_jax.symbolic.regions import holds, in_domain
 from fipinn_jax.symbolic.switches import branches, switch_points
 from fipinn_jax.terms.field import Derivatives, Level
@@ -104,7 +104,7 @@ class _Plane:
 
     def read(self, formulas: list[sp.Expr], flat: np.ndarray) -> np.ndarray:
         given = dict(zip(self.problem.symbols.coordinates, self.lifted(flat).T, strict=True))
-        return np.column_stack([part * np.ones(len(flat)) for part in Tape(formulas)(given)])
+        return np.column_stack([part * np.ones(len(flat)) for part in tape_of(*formulas)(given)])
 
     def candidates(self) -> list[np.ndarray]:
         """Vertices, and the points of outlines at which anything changes."""

@@ -15,7 +15,7 @@ from fipinn_jax.geometry.solids import Panelled
 
 _KINKED, _SHARP = 1e-5, 0.3
 """Differences of two unit normals at a joint. The first is no corner, and the second no edge."""
-_MOST_FLATS, _MOST_KINKS = 200, 2000
+_MOST_FLATS, _MOST_KINKS, _MOST_DETAILS = 200, 2000, 4000
 _DETAIL = {2: 10.0, 3: 5.0}
 """The rays of a cell still hit a face that is this many times smaller."""
 
@@ -95,7 +95,8 @@ class Enclosure(Panelled):
             sizes.all(1) | (len(self.axes) < 3) | (len(self._flats) > _MOST_FLATS)
         ]
         is_small = (np.ptp(faces, axis=1) < np.ptp(self.skin.extent, axis=0).max()).any(1)
-        return [self._bounds(dimension, *own) for own in _largest_first([*whole, *faces[is_small]])]
+        boxes = _largest_first([*whole, *faces[is_small]])[:_MOST_DETAILS]
+        return [self._bounds(dimension, *own) for own in boxes]
 
     def _holds(self, points: Rows) -> np.ndarray:
         """A point of a flat face belongs to it, though a ray from there finds one side only."""

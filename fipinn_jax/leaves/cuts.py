@@ -150,17 +150,21 @@ class Cutter:
     def exact_rules(self, parts: Sequence[Part], count: int) -> list[Rule]:
         """For integrals over cut parts. In the plane they are right to rounding.
 
-        There, if the rays along the two axes disagree, a part is taken in strips, which are halved
+        There, if two grids of rays disagree, a part is taken in strips, which are halved
         until their areas agree with their halves'. In space the rays are only made denser.
         """
 
         def find(lower: Rows, upper: Rows, labels: np.ndarray) -> Iterator[Rule]:
-            each = self.fillings(lower, upper, labels, count + 3 * (len(self._space) == 3))
-            for (fit, check, _), label, low, high in zip(each, labels, lower, upper, strict=True):
-                if (
-                    len(self._space) != 2
-                    or abs(fit.weights.sum() - check.weights.sum()) < _AREA_ERROR
-                ):
+            finer = [own.fit for own in self.fillings(lower, upper, labels, count + 3)]
+            coarser = (
+                [own.fit for own in self.fillings(lower, upper, labels, count)]
+                if len(self._space) == 2
+                else finer
+            )
+            for fit, other, label, low, high in zip(
+                finer, coarser, labels, lower, upper, strict=True
+            ):
+                if abs(fit.weights.sum() - other.weights.sum()) < _AREA_ERROR:
                     yield fit
                     continue
                 grid = _in_strips(functools.partial(self._chords, Part(label, low, high, True)))

@@ -9,9 +9,9 @@ from jaxtyping import Float, Int
 
 from fipinn_jax.leaves.field import LocalField, Weights, gain, spelled, summands
 from fipinn_jax.leaves.mesh import Patches
-from fipinn_jax.local.factors import Rows
 from fipinn_jax.local.places import sites
 from fipinn_jax.local.system import Block, System, Units, row_factors
+from fipinn_jax.sparse.factors import Rows
 from fipinn_jax.symbolic.regions import at_points
 from fipinn_jax.terms.field import Columns, Derivatives, Local, Partial
 from fipinn_jax.terms.formulas import Formula, Linear

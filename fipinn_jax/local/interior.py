@@ -12,8 +12,8 @@ from scipy.linalg import lapack
 from fipinn_jax import linalg
 from fipinn_jax.leaves.field import Weights, gain
 from fipinn_jax.leaves.mesh import Patches
-from fipinn_jax.local.factors import Rows
 from fipinn_jax.local.system import System, Units, row_factors
+from fipinn_jax.sparse.factors import Rows
 from fipinn_jax.symbolic.regions import at_points
 from fipinn_jax.terms.field import Partial
 

@@ -10,8 +10,8 @@ from fipinn_jax.arrays import numbered
 from fipinn_jax.leaves.features import features_of
 from fipinn_jax.leaves.field import Weights, gain
 from fipinn_jax.leaves.mesh import Mesh, Patches, face_rule
-from fipinn_jax.local.factors import Rows
 from fipinn_jax.local.system import Block, System, Units
+from fipinn_jax.sparse.factors import Rows
 from fipinn_jax.terms.field import Derivatives
 
 Jump = tuple[int, int]

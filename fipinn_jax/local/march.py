@@ -14,13 +14,13 @@ import numpy as np
 from fipinn_jax.leaves.field import LocalField, joined, restored_tree
 from fipinn_jax.leaves.tree import Tree
 from fipinn_jax.local.context import Context
-from fipinn_jax.local.least_squares import TooLarge
 from fipinn_jax.local.newton import fitted, level_weights
 from fipinn_jax.local.slab import Plan, Slab, Stepper
 from fipinn_jax.local.slab_sizes import SlabSizes
 from fipinn_jax.local.totals import Totals, together
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.seam import Clock, Progress, Reading, Refined, Round, Status
+from fipinn_jax.sparse.least_squares import TooLarge
 from fipinn_jax.terms.term import Term
 
 _ODE_SHARE, _LINE_SHARE, _PLANE_SHARE = 1e-3, 0.3, 300

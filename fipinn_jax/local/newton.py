@@ -11,8 +11,8 @@ from fipinn_jax.leaves.field import LocalField, Weights
 from fipinn_jax.local.conditions import conditions
 from fipinn_jax.local.interior import Interior
 from fipinn_jax.local.joints import joints
-from fipinn_jax.local.least_squares import LeastSquares, TooLarge
 from fipinn_jax.local.system import AnyRows, System
+from fipinn_jax.sparse.least_squares import LeastSquares, TooLarge
 from fipinn_jax.terms.field import values_at
 
 SHARE_POWER = 0.35

@@ -12,6 +12,8 @@ from fipinn_jax.local.check import Failures
 from fipinn_jax.local.landmarks import Landmarks
 
 _FIRST_SHARE = 0.26
+_MOST_FIRST = 2000
+"""The cells that the details of a solid may make. More would leave no memory for an answer."""
 _OFF_CENTRE = 0.5137
 """Where a cell that outlines run through is cut. Its middle is too likely to touch one."""
 _LEANED = 0.2
@@ -58,7 +60,9 @@ class Splitter:
             lower, upper = tree.lower[cells, None], tree.upper[cells, None]
             meets = ((lower < spots[:, 1]) & (spots[:, 0] < upper) | ~self._is_open).all(2)
             wanted = (meets[..., None] & (upper - lower > limits)).any(1)
-            if (grown := self._cut(tree, cells, wanted)) is tree:
+            grown = self._cut(tree, cells, wanted)
+            is_solid = self._cutter.medium.domain.is_solid
+            if grown is tree or (is_solid and len(grown.cells) > _MOST_FIRST):
                 break
             tree = grown
         return tree

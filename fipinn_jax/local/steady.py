@@ -14,13 +14,13 @@ from fipinn_jax.local.check import Failures, chosen, failures, found_by_sampler
 from fipinn_jax.local.context import Context
 from fipinn_jax.local.contrast import evenness
 from fipinn_jax.local.easing import Easing, first_easing
-from fipinn_jax.local.least_squares import TooLarge
 from fipinn_jax.local.newton import carried_over, fitted, level_weights
 from fipinn_jax.local.settings import FINER
 from fipinn_jax.local.system import System
 from fipinn_jax.local.totals import totals
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.seam import Clock, Progress, Reading, Refined, Round, Status
+from fipinn_jax.sparse.least_squares import TooLarge
 
 _FIRST_THRESHOLD = 100
 """Times the tolerance. The first estimate then says how misfit and error are related."""

@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from fipinn_jax.leaves.field import LocalField, Weights
 from fipinn_jax.leaves.mesh import Mesh
-from fipinn_jax.local.factors import Rows
 from fipinn_jax.local.laws import Laws
+from fipinn_jax.sparse.factors import Rows
 from fipinn_jax.symbolic.regions import at_points
 from fipinn_jax.terms.field import Partial
 

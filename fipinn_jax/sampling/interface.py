@@ -131,7 +131,7 @@ def weighted_rows(engine: Engine, key: Any, log_weights: Any, count: int) -> Any
     return engine.top(log_weights - xp.log(-xp.log(uniform)), min(count, len(log_weights)))
 
 
-def residual_size(values: Any) -> Any:
+def residual_size(values: Any, xp: Any = None) -> Any:
     """|residual| / tolerance, from the solver's limit state; finite and positive."""
-    xp = namespace(values)
+    xp = xp or namespace(values)
     return xp.clip(values + 1, 1e-15, xp.finfo(values.dtype).max)

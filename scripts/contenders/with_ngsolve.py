@@ -5,6 +5,7 @@ from typing import Any
 
 import ngsolve as fem
 from netgen.geom2d import SplineGeometry
+from ngsolve.solvers import Newton
 from protocol import report_values, serve, test_points
 
 
@@ -15,9 +16,14 @@ def _solve(mesh: Any, source: Any, degree: int, started: float) -> None:
     load = fem.LinearForm(source * test * fem.dx(bonus_intorder=4)).Assemble()
     inverse = stiffness.Assemble().mat.Inverse(space.FreeDofs(), inverse="sparsecholesky")
     solution.vec.data = inverse * load.vec
-    seconds, points = time.perf_counter() - started, test_points()
-    values = solution(mesh(points[:, 0].copy(), points[:, 1].copy()))
-    report_values(values, seconds, f"degree {degree}, {space.ndof} unknowns")
+    _report(solution, space, degree, started)
+
+
+def _report(solution: Any, space: Any, degree: int, started: float) -> None:
+    seconds, columns = time.perf_counter() - started, test_points().T.copy()
+    report_values(
+        solution(space.mesh(*columns)), seconds, f"degree {degree}, {space.ndof} unknowns"
+    )
 
 
 def _polygon(corners: list[tuple[int, int]], *, is_graded: bool) -> Any:
@@ -50,5 +56,49 @@ def l_section(level: int) -> None:
     _solve(mesh, 1, level, started)
 
 
+def cylinder_flow(level: int) -> None:
+    """Taylor-Hood elements, graded at the four corners, and Newton's method from Stokes flow."""
+    started, shape = time.perf_counter(), SplineGeometry()
+    points = [
+        shape.AppendPoint(*own, hpref=1) for own in ((0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41))
+    ]
+    for i, name in enumerate(("wall", "outlet", "wall", "inlet")):
+        shape.Append(["line", points[i], points[(i + 1) % 4]], leftdomain=1, rightdomain=0, bc=name)
+    shape.AddCircle((0.2, 0.2), 0.05, leftdomain=0, rightdomain=1, bc="wall", maxh=0.025)
+    mesh = fem.Mesh(shape.GenerateMesh(maxh=0.12))
+    mesh.RefineHP(levels=level // 3, factor=0.2)
+    mesh.Curve(level)
+    space = fem.VectorH1(mesh, order=level, dirichlet="wall|inlet") * fem.H1(mesh, order=level - 1)
+    ((u, p), (v, q)), solution = space.TnT(), fem.GridFunction(space)
+    velocity, pressure = solution.components
+    velocity.Set((1.2 * fem.y * (0.41 - fem.y) / 0.41**2, 0), definedon=mesh.Boundaries("inlet"))
+    stokes = 1e-3 * fem.InnerProduct(fem.grad(u), fem.grad(v)) - fem.div(u) * q - fem.div(v) * p
+    for form in (stokes, stokes + (fem.grad(u) * u) * v):
+        system = fem.BilinearForm((form - 1e-14 * p * q).Compile() * fem.dx)
+        Newton(system, solution, maxerr=10.0**-level, inverse="umfpack", printing=False)
+    _report(fem.CF((velocity[0], velocity[1], pressure)), space, level, started)
+
+
+def water_block(level: int) -> None:
+    from netgen import occ
+
+    started = time.perf_counter()
+    block, bore = (
+        occ.Box((0, 0, 0), (0.04, 0.03, 0.02)),
+        occ.Cylinder((0, 0.012, 0.008), occ.X, 0.004, 0.04),
+    )
+    block.faces.Max(occ.Z).name, bore.faces.name = "top", "bore"
+    mesh = fem.Mesh(occ.OCCGeometry(block - bore).GenerateMesh(maxh=0.008)).Curve(level)
+    space = fem.H1(mesh, order=level)
+    (trial, test), solution = space.TnT(), fem.GridFunction(space)
+    form = 390 * fem.grad(trial) * fem.grad(test) * fem.dx + 8e3 * trial * test * fem.ds("bore")
+    flux = 3e5 * fem.exp(-(((fem.x - 0.015) / 0.012) ** 2))
+    load = fem.LinearForm(flux * test * fem.ds("top", bonus_intorder=4)).Assemble()
+    matrix = fem.BilinearForm(form, symmetric=True).Assemble().mat
+    solution.vec.data = matrix.Inverse(inverse="sparsecholesky") * load.vec
+    _report(solution + 293.15, space, level, started)
+
+
 if __name__ == "__main__":
-    serve({"poisson_peak": poisson_peak, "l_section": l_section})
+    with fem.TaskManager():
+        serve({own.__name__: own for own in (poisson_peak, l_section, cylinder_flow, water_block)})

@@ -20,6 +20,34 @@ def epidemic(level: int) -> None:
     report_values(found.y.T, time.perf_counter() - started, f"DOP853, tolerance 1e-{level}")
 
 
+def robertson(level: int) -> None:
+    def rates(_: float, state: Any) -> list[float]:
+        slow, fast = 0.04 * state[0] - 1e4 * state[1] * state[2], 3e7 * state[1] ** 2
+        return [-slow, slow - fast, fast]
+
+    times, tolerance, started = test_points()[:, 0], 10.0**-level, time.perf_counter()
+    found = solve_ivp(
+        rates, (0, 1e5), [1, 0, 0], "LSODA", times, rtol=tolerance, atol=1e-6 * tolerance
+    )
+    report_values(found.y.T, time.perf_counter() - started, f"LSODA, tolerance 1e-{level}")
+
+
+def burgers(level: int) -> None:
+    """By lines. The solution is odd, so Fourier's series meets the conditions."""
+    (x, t), count, started = test_points().T, 128 * (level - 1), time.perf_counter()
+    waves, times = np.pi * np.arange(count // 2 + 1), np.unique(t)
+
+    def rates(_: float, modes: Any) -> Any:
+        squares = np.fft.rfft(np.fft.irfft(modes) ** 2)
+        return -0.5j * waves * squares - 0.01 / np.pi * waves**2 * modes
+
+    start = np.fft.rfft(-np.sin(2 * np.pi * np.arange(count) / count))
+    found = solve_ivp(rates, (0, 1), start, "RK45", times, rtol=10.0**-level, atol=10.0**-level)
+    modes = found.y[:, np.searchsorted(times, t)]
+    values = 2 / count * (modes * np.exp(1j * np.outer(waves, x))).sum(0).real
+    report_values(values[:, None], time.perf_counter() - started, f"RK45, {count} Fourier points")
+
+
 def fin_ranges(level: int) -> None:
     """Every test point is another fin, and takes a solve of its own."""
 
@@ -42,4 +70,4 @@ def fin_ranges(level: int) -> None:
 
 
 if __name__ == "__main__":
-    serve({"epidemic": epidemic, "fin_ranges": fin_ranges})
+    serve({own.__name__: own for own in (epidemic, robertson, burgers, fin_ranges)})

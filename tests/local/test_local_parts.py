@@ -10,16 +10,16 @@ from fipinn_jax.leaves.medium import Medium
 from fipinn_jax.leaves.mesh import Mesh
 from fipinn_jax.leaves.quadrature import rule_over
 from fipinn_jax.leaves.tree import Tree, in_a_row
-from fipinn_jax.local import least_squares
 from fipinn_jax.local.easing import Easing
-from fipinn_jax.local.factors import Rows
 from fipinn_jax.local.interior import Elimination
 from fipinn_jax.local.landmarks import landmarks
 from fipinn_jax.local.laws import Laws
-from fipinn_jax.local.least_squares import LeastSquares, TooLarge
 from fipinn_jax.local.newton import fitted
 from fipinn_jax.local.splitting import Splitter
 from fipinn_jax.local.system import System
+from fipinn_jax.sparse import least_squares
+from fipinn_jax.sparse.factors import Rows
+from fipinn_jax.sparse.least_squares import LeastSquares, TooLarge
 from fipinn_jax.terms.field import values_at
 
 pytestmark = pytest.mark.quick

@@ -11,7 +11,7 @@ from scipy.linalg import blas
 
 from fipinn_jax import linalg
 from fipinn_jax.lanes import side_by_side
-from fipinn_jax.local.fronts import Front, branches
+from fipinn_jax.sparse.fronts import Front, branches
 
 Blocks = Float[np.ndarray, "blocks size"]
 Remainder = tuple[np.ndarray, np.ndarray]

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fipinn_jax.lanes import side_by_side
-from fipinn_jax.local.factors import Blocks, Rows, by_cholesky, by_reflections, is_small, ties
-from fipinn_jax.local.fronts import numbers_held, plan
+from fipinn_jax.sparse.factors import Blocks, Rows, by_cholesky, by_reflections, is_small, ties
+from fipinn_jax.sparse.fronts import numbers_held, plan
 
 RIDGE = 1e-12
 """A direction that moves the rows by less is left as it is."""
