@@ -23,7 +23,7 @@ _PEERS = {
     "poisson_peak": ("NGSolve", 14),
     "l_section": ("NGSolve", 14),
     "cylinder_flow": ("NGSolve", 11),
-    "water_block": ("NGSolve", 8),
+    "water_block": ("NGSolve", 7),
     "epidemic": ("SciPy", 14),
     "robertson": ("SciPy", 13),
     "burgers": ("SciPy", 14),
@@ -55,7 +55,7 @@ def classical(options: Options) -> Iterator[Row]:
             for row, error in zip(rows, errors, strict=True):
                 own = {"who": kind, "error": error, "seconds": row["verdict_seconds"]}
                 yield {"case": problem, "beside": kind, "setting": row["status"], **own}
-        for level in range(2, finest):
+        for level in range(2, finest) if goals else ():
             yield (row := _peer(options, peer, problem, level, truth))
             for kind in [
                 kind for kind, goal in goals.items() if row["error"] <= goal or level == finest - 1

@@ -27,7 +27,7 @@ _STRIP_RAYS, _MOST_STRIPS, _AREA_ERROR = 12, 512, 1e-11
 _DENSITIES = {0: (1,), 1: (1, 2, 4, 12), 2: (1, 1.6, 2.6, 4)}
 _FEWEST_HITS = {0: 0.0, 1: 0.9, 2: 0.6}
 """By the dimension of a grid of rays: densities, tried until this share of a grid hits a part."""
-_MOST_KINKS = 3
+_MOST_KINKS, _MOST_PIECES = 3, 3
 _SHORTEST = 1e-4
 """Of a box: a shorter stretch gets no rays of its own."""
 _MARGIN = 0.02
@@ -103,10 +103,15 @@ class Cutter:
         def find(lower: Rows, upper: Rows, labels: np.ndarray) -> list[Filling]:
             found, rows, size = dict[int, Filling](), np.arange(len(labels)), len(self._space) - 1
             for density in _DENSITIES[size]:
-                grid = gauss(round(density * (count + 1)), size)
-                boxes = lower[rows], upper[rows]
+                boxes, rays_along = (lower[rows], upper[rows]), round(density * (count + 1))
                 each = [
-                    self._rays(*boxes, axis, self._fitting(*boxes, axis, grid))
+                    self._rays(
+                        *boxes,
+                        axis,
+                        self._fitting(
+                            *boxes, [own for own in self._space if own != axis], rays_along
+                        ),
+                    )
                     for axis in self._space
                 ]
                 for row, *rays in zip(rows.tolist(), *each, strict=True):
@@ -131,10 +136,10 @@ class Cutter:
 
         def find(lower: Rows, upper: Rows, wraps: np.ndarray) -> Iterator[Any]:
             found, reach = dict[int, _Rays](), 2 * self.medium.hair
-            grid = gauss(count + count // 2, len(along) - 1)
             for does in np.unique(wraps):
                 own = np.flatnonzero(wraps == does)
                 beyond = reach - does * 2 * self.medium.domain.half_width[axis]
+                grid = self._fitting(lower[own], upper[own], along[1:], count + 2)
                 shifts = -reach * step, beyond * step
                 each = self._rays(lower[own], upper[own], along[0], grid, along[1:], shifts)
                 found |= dict(zip(own.tolist(), each, strict=True))
@@ -176,25 +181,32 @@ class Cutter:
         labels, lower, upper, _ = map(np.array, zip(*parts, strict=True))
         return self._remembered(("exact", count), find, lower, upper, labels)
 
-    def _fitting(self, lower: Rows, upper: Rows, axis: int, grid: Grid) -> Grid | list[Grid]:
-        """In the plane, a grid for each stretch on which the outlines in a box are smooth.
+    def _fitting(self, lower: Rows, upper: Rows, across: Sequence[int], count: int) -> list[Grid]:
+        """For each box, a grid on some axes that is divided where an outline leaves it or kinks.
 
-        Means over walls are then exact, so that no flux is lost there.
+        In the plane, and where a solid's walls follow an axis, means over walls and faces are then
+        exact, so that no flux is lost.
         """
-        if len(self._space) != 2:
-            return grid
-        (across,), ends = set(self._space) - {axis}, np.array([[-1.0], [1.0]]) * (1 - _THINNEST)
-        found, corners = [], self.medium.corners
-        each = self._rays(lower, upper, across, (ends, np.ones(2)))
-        for low, high, rays in zip(lower, upper, each, strict=True):
-            shares = ((corners - low) / (high - low))[:, [axis, across]]
-            kinks = shares[((shares > 0) & (shares < 1)).all(1), 1][:_MOST_KINKS]
-            edges = np.union1d(rays.found.start, [*kinks, 1.0])
-            edges = edges[np.diff(edges, prepend=-1) > _SHORTEST]
-            starts, lengths = edges[:-1, None], np.diff(edges)[:, None]
-            nodes = 2 * starts + lengths * (grid[0].T + 1) - 1
-            found.append((nodes.reshape(-1, 1), (lengths * grid[1]).ravel()))
-        return found
+        each, corners = [], self.medium.corners
+        for axis in across:
+            others = [own for own in self._space if own != axis and (upper > lower)[0, own]]
+            ends = np.array(list(itertools.product((-1.0, 1.0), repeat=len(others)))) * (
+                1 - _THINNEST
+            )
+            rims, found = self._rays(lower, upper, axis, (ends, np.ones(len(ends))), others), []
+            for low, high, rays in zip(lower, upper, rims, strict=True):
+                is_within = ((low < corners) & (corners < high))[:, self._space].all(1)
+                kinks = (corners[is_within, axis][:_MOST_KINKS] - low[axis]) / (high - low)[axis]
+                edges = np.union1d(rays.found.start, [*kinks, 1.0])
+                found.append(
+                    _pieces(edges[np.diff(edges, prepend=-1) > _SHORTEST], count, len(self._space))
+                )
+            each.append(found)
+        return (
+            [_product(own) for own in zip(*each, strict=True)]
+            if each
+            else [gauss(1, 0)] * len(lower)
+        )
 
     def _chords(self, part: Part, nodes: np.ndarray) -> np.ndarray:
         """The share of each ray along the first axis that lies in a part."""
@@ -262,6 +274,25 @@ class Cutter:
             yield _Rays(
                 starts[rays], runs[rays], weights, own._replace(segment=own.segment - firsts[i])
             )
+
+
+def _pieces(edges: np.ndarray, count: int, dimension: int) -> Grid:
+    """Gauss's rule between edges in [0, 1]. In space, where rays are dear, pieces share theirs."""
+    if dimension == 3 and len(edges) > _MOST_PIECES + 1:
+        edges = edges[[0, -1]]
+    lengths = np.diff(edges)
+    counts = np.full(len(lengths), count) if dimension < 3 else np.ceil(count * lengths**0.5)
+    rules = [gauss(max(int(own), 2), 1) for own in counts]
+    nodes = [2 * a + b * (own[0] + 1) - 1 for a, b, own in zip(edges, lengths, rules, strict=False)]
+    return np.vstack(nodes), np.concatenate(
+        [b * own[1] for b, own in zip(lengths, rules, strict=True)]
+    )
+
+
+def _product(grids: Sequence[Grid]) -> Grid:
+    nodes = np.meshgrid(*(own[:, 0] for own, _ in grids), indexing="ij")
+    weights = functools.reduce(np.multiply.outer, [own for _, own in grids])
+    return np.stack(nodes, -1).reshape(-1, len(grids)), weights.ravel()
 
 
 def _filling(label: int, each: Sequence[_Rays], count: int) -> Filling:

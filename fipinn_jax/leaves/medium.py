@@ -57,9 +57,15 @@ class Medium:
 
     @functools.cached_property
     def corners(self) -> Rows:
+        """Of the outlines of a plane."""
         size = self.domain.dimension
         return np.reshape(
-            [box[0] for own in self.shapes for box in own.vertices_in(size)], (-1, size)
+            [
+                box[0]
+                for own in self.shapes * (len(self.space) == 2)
+                for box in own.vertices_in(size)
+            ],
+            (-1, size),
         )
 
     def sides(self, points: Float[Any, "n d"]) -> Int[Any, " n"]:

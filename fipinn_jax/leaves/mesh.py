@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from fipinn_jax.leaves.cuts import Cutter, Filling, Rule
 from fipinn_jax.leaves.features import features_of, gauss, moments
@@ -161,6 +161,15 @@ class Mesh:
         found = ((self.leaves.upper - self.leaves.lower) / whole).prod(1)
         found[list(self._fillings)] *= [own.fit.weights.sum() for own in self._fillings.values()]
         return np.asarray(found)
+
+    @functools.cached_property
+    def slants(self) -> Bool[np.ndarray, "leaves d"]:
+        """The axes along which a leaf's walls change. A bore's do not along its own."""
+        found = np.zeros(self.leaves.lower.shape, bool)
+        for leaf, own in self._fillings.items():
+            normals = np.vstack([np.zeros(found.shape[1]), *(wall.normals for wall in own.walls)])
+            found[leaf] = (np.abs(normals) > 1e-9).any(0)
+        return found
 
     @functools.cached_property
     def volumes(self) -> list[Patches]:

@@ -75,8 +75,8 @@ class Splitter:
         leaves, tree = leaves[first], mesh.tree
         tails = failures.tails[leaves] * self._is_open
         sizes = (tree.upper[cells] - tree.lower[cells]) / self._lengths * self._is_open
-        # The features of a cut leaf follow its outline, and say nothing of one axis of space.
-        is_blind = (mesh.is_cut[leaves, None] & self._is_space) | ~tails.any(1, keepdims=True)
+        # The features of a cut leaf follow its outline, and say nothing of an axis across that.
+        is_blind = mesh.slants[leaves] | ~tails.any(1, keepdims=True)
         is_long = sizes > 0.7 * (sizes * is_blind).max(1, keepdims=True)
         blind_tails = (tails * is_blind).max(1, keepdims=True) + 1e-300
         tails = np.where(is_blind, blind_tails * is_long, tails)

@@ -1,6 +1,7 @@
 """One tree for the whole domain: solve, check, and split, until the error is small."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Generator
 from typing import Any, NamedTuple
@@ -38,6 +39,9 @@ _NO_GAIN, _NOISY = 0.8, 1e-9
 """A finer solution that keeps this share of a misfit above rounding measures nothing.
 Of a large misfit it must remove more."""
 _MOST_PASSES = 200
+_LEFT_OUT, _WORTH, _FILL = (0.3, 0.5, 0.7, 0.85), 1.25, 0.4
+"""Near the end of the memory: the shares of failing leaves that may stay whole; the least growth
+that is worth a pass; and the power of the growth by which each leaf's factors may grow too."""
 _MOST_BALANCE = 50
 """The level of a good conductor hangs on the little flux that leaves it, so none may leak."""
 
@@ -146,7 +150,7 @@ class Steady:
             before = dataclasses.replace(state, last=last)
             following = self._following(state, last, state.threshold)
             growth = len(following.tree.cells) / len(state.tree.cells)
-            if 1.2 * self._bytes(last, following.tree, 1) > context.memory:
+            if not self._fits(last, following.tree):
                 before = dataclasses.replace(before, ending="memory")
             elif (time.monotonic() - started) * growth**1.5 * _ESTIMATE_COST > clock.remaining():
                 before = dataclasses.replace(before, ending="time")
@@ -251,7 +255,7 @@ class Steady:
             threshold = max(threshold, misfit / _ROUND_FALL)
         is_eased = easing.factor > 1
         marks = chosen(last.failures, last.system, _EASED_THRESHOLD if is_eased else threshold)
-        tree = context.splitter.refined(last.system.mesh, last.failures, marks)
+        tree = self._within_memory(last, marks)
         is_resolved = misfit < _RESOLVED or _is_singular(last, state.misfit, easing)
         easing = easing.after_success(
             is_resolved=is_resolved or tree is state.tree, was_easy=last.factorisations < 3
@@ -312,6 +316,23 @@ class Steady:
         if shared > limit and shared * level > max(0.1 * context.rule.aim, _NOISY):
             return Error("unexplained", level=level)
         return error
+
+    def _within_memory(self, last: Solved, marks: np.ndarray) -> Tree:
+        """With the marked leaves split. If they are too many, the worst that there is room for."""
+        mesh, sizes = last.system.mesh, last.failures.sizes
+        split = functools.partial(self.context.splitter.refined, mesh, last.failures)
+        if self._fits(last, whole := split(marks)) or not marks.any():
+            return whole
+        for left_out in _LEFT_OUT:
+            tree = split(marks & (sizes >= np.quantile(sizes[marks], left_out)))
+            if self._fits(last, tree, _FILL) and len(tree.cells) > _WORTH * len(mesh.tree.cells):
+                return tree
+        return whole
+
+    def _fits(self, last: Solved, tree: Tree, power: float = 0.0) -> bool:
+        """Whether there is memory to solve on a tree, and to estimate the error there."""
+        growth = len(tree.cells) / len(last.system.mesh.tree.cells)
+        return bool(1.2 * growth**power * self._bytes(last, tree, 1) <= self.context.memory)
 
     def _bytes(self, last: Solved, tree: Tree, finer: int) -> float:
         """What a solve on another tree, that many degrees finer, is likely to need."""

@@ -64,18 +64,18 @@ def cylinder_flow(level: int) -> None:
     ]
     for i, name in enumerate(("wall", "outlet", "wall", "inlet")):
         shape.Append(["line", points[i], points[(i + 1) % 4]], leftdomain=1, rightdomain=0, bc=name)
-    shape.AddCircle((0.2, 0.2), 0.05, leftdomain=0, rightdomain=1, bc="wall", maxh=0.025)
-    mesh = fem.Mesh(shape.GenerateMesh(maxh=0.12))
-    mesh.RefineHP(levels=level // 3, factor=0.2)
+    shape.AddCircle((0.2, 0.2), 0.05, leftdomain=0, rightdomain=1, bc="wall", maxh=0.015)
+    mesh = fem.Mesh(shape.GenerateMesh(maxh=0.15))
+    mesh.RefineHP(levels=level - 2, factor=0.2)
     mesh.Curve(level)
     space = fem.VectorH1(mesh, order=level, dirichlet="wall|inlet") * fem.H1(mesh, order=level - 1)
     ((u, p), (v, q)), solution = space.TnT(), fem.GridFunction(space)
     velocity, pressure = solution.components
     velocity.Set((1.2 * fem.y * (0.41 - fem.y) / 0.41**2, 0), definedon=mesh.Boundaries("inlet"))
     stokes = 1e-3 * fem.InnerProduct(fem.grad(u), fem.grad(v)) - fem.div(u) * q - fem.div(v) * p
-    for form in (stokes, stokes + (fem.grad(u) * u) * v):
-        system = fem.BilinearForm((form - 1e-14 * p * q).Compile() * fem.dx)
-        Newton(system, solution, maxerr=10.0**-level, inverse="umfpack", printing=False)
+    for form, aim in ((stokes, 1.0), (stokes + (fem.grad(u) * u) * v, 10 ** (-level / 2))):
+        system = fem.BilinearForm((form - 1e-14 * p * q).Compile() * fem.dx, condense=True)
+        Newton(system, solution, maxerr=aim, inverse="umfpack", printing=False)
     _report(fem.CF((velocity[0], velocity[1], pressure)), space, level, started)
 
 
