@@ -175,23 +175,9 @@ class Mesh:
     def volumes(self) -> list[Patches]:
         """Where the equations are fitted. Their tests are the moments of the features."""
         pieces = [self._within(leaf, own.fit) for leaf, own in self._fillings.items()]
-        before, cut = self.cutter.moments.pop(self.degree, {}), []
-        self.cutter.moments.clear()
-        kept = self.cutter.moments[self.degree] = {}
-        for patches in self._batched(pieces, _untested):
-            keys = [own.tobytes() for own in np.column_stack(self.leaves[1:])[patches.leaves[:, 0]]]
-            tests, sizes = (
-                np.zeros((len(keys), self.features.size, patches.weights.shape[1])),
-                (patches.weights > 0).sum(1),
-            )
-            if new := [i for i, key in enumerate(keys) if key not in before]:
-                tests[new] = moments(
-                    self.features.at(patches.unit[new, 0])[()], patches.weights[new]
-                )
-            for key, own, size in zip(keys, tests, sizes, strict=True):
-                own[:, :size] = before.pop(key, own[:, :size])
-                kept[key] = own[:, :size]
-            cut.append(dataclasses.replace(patches, tests=tests))
+        before = self.cutter.moments.get(self.degree, {})
+        self.cutter.moments = {self.degree: {}}
+        cut = [self._with_moments(own, before) for own in self._batched(pieces, _untested)]
         return [*self._plain(self._count), *cut]
 
     @functools.cached_property
@@ -289,13 +275,9 @@ class Mesh:
                     continue
                 area = rule.weights.sum() * (high - low)[along].prod()
                 share = area / sizes[leaves[leaves >= 0]][:, along].prod(1).min()
-                if is_lost.any():
-                    self.lost += (
-                        (share > _LOST)
-                        * area
-                        / (self.tree.upper[0] - self.tree.lower[0])[along].prod()
-                    )
-                elif share > _GRAZING:
+                if is_lost.any() and share > _LOST:
+                    self.lost += area / (self.tree.upper[0] - self.tree.lower[0])[along].prod()
+                elif not is_lost.any() and share > _GRAZING:
                     normal = np.eye(len(low))[axis]
                     yield _Piece(leaves.tolist(), self._spread(rule, low, high), normal)
 
@@ -366,6 +348,17 @@ class Mesh:
             wraps = points[:, 0, axis] == self.tree.upper[0, axis]
             unit[wraps, 1, :, axis] = -1.0
         return np.asarray(unit)
+
+    def _with_moments(self, patches: Patches, before: dict[bytes, np.ndarray]) -> Patches:
+        """Of cut leaves. One that the mesh `before` had too keeps its factorisation."""
+        keys = [own.tobytes() for own in np.column_stack(self.leaves[1:])[patches.leaves[:, 0]]]
+        tests = np.zeros((len(keys), self.features.size, patches.weights.shape[1]))
+        if new := [i for i, key in enumerate(keys) if key not in before]:
+            tests[new] = moments(self.features.at(patches.unit[new, 0])[()], patches.weights[new])
+        for key, own, count in zip(keys, tests, (patches.weights > 0).sum(1), strict=True):
+            own[:, :count] = before.pop(key, own[:, :count])
+            self.cutter.moments[self.degree][key] = own[:, :count]
+        return dataclasses.replace(patches, tests=tests)
 
     def _face_moments(self, unit: np.ndarray, weights: np.ndarray, axis: int) -> np.ndarray:
         own = np.delete(unit, axis, 2)

@@ -29,7 +29,8 @@ def evenness(
         return found[:1], 1.0
     middles = (field.leaves.lower + field.leaves.upper) / 2
     points = np.vstack([problem.interior.draw(np.random.default_rng(0), _PROBES).points, middles])
-    points, sides = points[keep := (own := field.medium.labels(points)) >= 0], own[keep]
+    sides = field.medium.labels(points)
+    points, sides = points[sides >= 0], sides[sides >= 0]
     field = dataclasses.replace(field, weights=field.weights[:, :count])
     values, stiffness = values_at(field, points), np.zeros((len(points), count))
     for entry in (own for own in problem.typed if own.kind == "equation"):

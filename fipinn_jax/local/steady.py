@@ -39,6 +39,8 @@ _NO_GAIN, _NOISY = 0.8, 1e-9
 """A finer solution that keeps this share of a misfit above rounding measures nothing.
 Of a large misfit it must remove more."""
 _MOST_PASSES = 200
+_MOST_LOST = 1e-3
+"""Of a side of the box: the area without rows from which on both solutions may be wrong alike."""
 _LEFT_OUT, _WORTH, _FILL = (0.3, 0.5, 0.7, 0.85), 1.25, 0.4
 """Near the end of the memory: the shares of failing leaves that may stay whole; the least growth
 that is worth a pass; and the power of the growth by which each leaf's factors may grow too."""
@@ -302,7 +304,7 @@ class Steady:
             return Error("too_large", level=level)
         if better is None:
             return Error("far", level=level)
-        if better.system.mesh.lost > 1e3 * context.rule.aim:
+        if better.system.mesh.lost > _MOST_LOST:
             return Error("unresolved", level=level)
         if better.is_free:
             return Error("not_unique", level=level)

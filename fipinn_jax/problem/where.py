@@ -59,8 +59,9 @@ def read_where(
 
 
 def group_named(domain: Domain, text: str) -> Group | None:
-    """A file's names may hold any signs and spaces."""
-    return {clean(name): own for name, own in domain.groups.items()}.get(clean(text))
+    """A file's names may hold any signs and spaces. The word `group` may come before one."""
+    groups = {clean(name): own for name, own in domain.groups.items()}
+    return groups.get(clean(text)) or groups.get(clean(text).removeprefix("group "))
 
 
 def _split(domain: Domain, joint: str, text: str) -> list[str]:
@@ -189,6 +190,11 @@ def _read_alternative(
                     raise InputError(f"{key}: selects no points. Join alternatives with 'or'.")
         elif part == "boundary" or part in domain.holes:
             outlines.append(part)
+            if (group := group_named(domain, part)) and group.outline:
+                scope.remarks.append(
+                    f"{key}: '{part}' is not read as the file's group of that name. For that, "
+                    f"write 'group {part}'; for a region's whole outline, 'region'."
+                )
         elif part in materials:
             raise InputError(
                 f"{key}: a material's name stands alone. Give it a condition of its own."

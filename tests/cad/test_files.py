@@ -320,3 +320,15 @@ def test_limits_and_the_missing_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "ezdxf", None)
     with pytest.raises(fp.InputError, match=r"pip install 'fipinn_jax\[cad\]'"):
         fp.Problem(**keys(path))
+
+
+def test_a_group_called_boundary_is_not_taken_for_the_whole_in_silence(tmp_path):
+    def named(space):
+        space.add_circle((0, 0), 2)
+        space.add_circle((0, 0), 1, dxfattribs={"layer": "boundary"})
+
+    spec = keys(drawn(tmp_path, named))
+    assert "write 'group boundary'" in statement(**spec).scope.remarks[0]
+    problem = statement(**spec | {"conditions": [{"where": "group boundary", "equation": "u = 0"}]})
+    points = problem.terms[1].point_set.draw(np.random.default_rng(0), 50).points
+    assert not problem.scope.remarks and np.hypot(*points.T) == pytest.approx(1)
