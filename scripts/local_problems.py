@@ -19,7 +19,6 @@ import truths
 import fipinn_jax as fp
 
 FOLDER = Path(__file__).parent / "problems"
-BUILT_IN = ["poisson_peak", "electrode_edge", "kovasznay", "burgers", "allen_cahn"]
 _RING = """
 coordinates: [x, y, z]
 region: {file: ring.stl}
@@ -132,7 +131,7 @@ def reading() -> None:
 
 def main(words: Sequence[str]) -> None:
     names = [own for own in words if "=" not in own]
-    for name in names or [*BUILT_IN, *sorted(own.stem for own in FOLDER.glob("*.yaml"))]:
+    for name in names or sorted(own.stem for own in FOLDER.glob("*.yaml")):
         if name in ("costs", "coverage", "reading"):
             {"costs": costs, "coverage": coverage, "reading": reading}[name]()
         else:

@@ -48,9 +48,8 @@ def mended_triangles(skin: Triangles) -> Triangles:
         numbers = _merged(skin.points, loose, _LOOSE / 10 * size)
         skin = Triangles(skin.points, numbers[skin.corners])
         found = _distinct_triangles(skin, are_shared=False)
-        if len(_loose(found)) and not len(
-            _loose(united := _distinct_triangles(skin, are_shared=True))
-        ):
+        united = _distinct_triangles(skin, are_shared=True)
+        if len(_loose(found)) and not len(_loose(united)):
             return united
     return found
 

@@ -89,20 +89,15 @@ def _placing(
     """Scales points, and puts those of a flat face at one value: the one that a user would type."""
     skin, (lower, upper) = skins[0], np.concatenate([own.boxes for own in skins], 1)
     slack = min(_LEVEL * np.abs(skin.extent).max(), 1e-5 * np.ptp(skin.extent, axis=0).max())
-    is_flat = (upper - lower <= slack) & (
-        upper - lower < 1e-4 * (upper - lower).max(1, keepdims=True)
-    )
-    levels = []
-    for axis, bounds in enumerate(np.transpose(window) / scale):
+    sizes = upper - lower
+    is_flat = (sizes <= slack) & (sizes < 1e-4 * sizes.max(1, keepdims=True))
+    levels = []  # by axis: values of the file over what they become, for its faces and the window
+    for axis, bounds in enumerate(np.transpose(window)):
         values = np.unique(lower[is_flat[:, axis], axis])
         values = values[np.diff(values, prepend=-np.inf) > 2 * slack]
         typed = np.array([_typed(own, scale, slack) for own in values.tolist()])
-        ends = [
-            (own, end)
-            for own, end in zip(bounds, np.transpose(window)[axis], strict=True)
-            if np.abs(skin.extent[:, axis] - own).min() <= slack
-        ]
-        levels.append([np.array([values, typed]), np.reshape(ends, (-1, 2)).T])
+        ends = bounds[np.abs(skin.extent[:, axis, None] - bounds / scale).min(0) <= slack]
+        levels.append([np.array([values, typed]), np.array([ends / scale, ends])])
 
     def placed(points: np.ndarray) -> np.ndarray:
         found = points * scale

@@ -26,10 +26,9 @@ class Curves(Skin):
         self.points, self.corners, self._bends = points, corners, bends.copy()
         self._bends[:, -1, :2] = np.diff(points[corners], axis=1)[:, 0] * bends[:, -1, 2:]
         # A line along an axis stays on it, whatever rounding has left in its other controls.
-        self._bends[..., :2] *= (self._bends[:, -1:, :2] != 0) | (
-            np.abs(bends[..., :2]).max(1, keepdims=True)
-            > 1e-5 * np.abs(bends[..., :2]).max((1, 2), keepdims=True)
-        )
+        reach = np.abs(bends[..., :2]).max(1, keepdims=True)
+        is_level = (self._bends[:, -1:, :2] == 0) & (reach <= 1e-5 * reach.max(2, keepdims=True))
+        self._bends[..., :2] *= ~is_level
 
     @classmethod
     def of(cls, parts: Sequence[Controls]) -> "Curves":

@@ -89,11 +89,11 @@ class Enclosure(Panelled):
             return []
         pairs, bends = self._joined
         whole, faces = (self._boxes_of(own) for own in (pairs, pairs[bends < _SHARP]))
+        if len(self.axes) == 3 and len(self._flats) <= _MOST_FLATS:
+            faces = faces[(faces[:, 0] < faces[:, 1]).all(1)]  # a flat one lies between cells
         sizes = faces[:, 1] - faces[:, 0]
         reach = _DETAIL[len(self.axes)] / 2 * np.maximum(sizes, np.sort(sizes)[:, 1:2])
-        faces = np.stack([faces.mean(1) - reach, faces.mean(1) + reach], 1)[
-            sizes.all(1) | (len(self.axes) < 3) | (len(self._flats) > _MOST_FLATS)
-        ]
+        faces = np.stack([faces.mean(1) - reach, faces.mean(1) + reach], 1)
         is_small = (np.ptp(faces, axis=1) < np.ptp(self.skin.extent, axis=0).max()).any(1)
         boxes = _largest_first([*whole, *faces[is_small]])[:_MOST_DETAILS]
         return [self._bounds(dimension, *own) for own in boxes]

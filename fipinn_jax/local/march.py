@@ -195,7 +195,8 @@ class March:
         elif is_whole and not is_affordable:
             status = "time_limit"
         elif state.ending:
-            status = "stalled" if state.slabs or state.ending == "memory" else "diverged"
+            has_answer = bool(state.slabs) or state.round > 1
+            status = "stalled" if has_answer or state.ending == "memory" else "diverged"
         misfit = max((own.misfit for own in state.slabs), default=np.inf)
         figures = context.figures(field, state.steps + len(state.slabs), misfit)
         figures |= {
