@@ -28,7 +28,7 @@ Errors are relative L2 errors: medians, with ranges, over three seeds. A dash ma
 no reference. `mlp` is the deep network, and `local` the [local networks](local.md), wherever they
 serve. A file that asks for those is run with them alone. Seconds are for the whole command, report
 included, with no cache, on one core of the machine of [Performance](performance.md) while the other
-is busy.
+is busy. A picture is of the last kind that its row names.
 """
 
 
@@ -102,7 +102,7 @@ def main() -> None:
     figure, panels = page.flowing(len(_OVERVIEW))
     for axes, name in zip(panels, _OVERVIEW, strict=True):
         draw(axes, options.output / known[name,][0]["folder"])
-        plots.entitle(axes, name)
+        plots.entitle(axes, f"{name}, by {known[name,][0]['network']}")
     page.save(figure, options.docs / "gallery" / "overview.png", dpi=72)
     peak = options.output / known["poisson_peak",][0]["folder"]
     shutil.copy(peak / "figures" / "points.png", options.docs / "rounds.png")

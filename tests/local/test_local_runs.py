@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import yaml
-from conftest import LINE, ROOT, SMALL_ARGUMENTS, run_command
+from conftest import LINE, ROOT, SMALL_ARGUMENTS, run_command, solve_local
 
 import fipinn_jax as fp
 from fipinn_jax.cli.check import main as check
+from fipinn_jax.local import march, slab
 from fipinn_jax.runs import folder as files
 
 POINTS = np.array([[0.1, 0.2], [0.8, 0.25], [2.0, 1.0]])
@@ -134,3 +135,20 @@ def test_stored_runs_of_format_3_open_and_resume(name, tmp_path):
     solution = fp.load(shutil.copytree(ROOT / "tests/data" / name, tmp_path / name))
     np.testing.assert_allclose(solution(stored["points"]), stored["values"], rtol=1e-12)
     assert fp.solve(resume=tmp_path / name, tolerance=1e-9).result["relative_l2_error"] < 1e-9
+
+
+def test_a_march_that_fails_after_an_answer_has_stalled_and_not_diverged(monkeypatch):
+    refine = march.March.refine
+
+    def then_failing(self, checked):
+        monkeypatch.setattr(slab.Stepper, "advance", lambda self, plan, *_: plan)
+        return refine(self, checked)
+
+    monkeypatch.setattr(march.March, "refine", then_failing)
+    monkeypatch.setattr(march.March, "_next_threshold", lambda *_: (1e-12, True))
+    decay = fp.Problem(
+        coordinates={"t": [0, 1]}, unknowns=["u"], equations=["u_t = -u"], conditions=["u(0) = 1"]
+    )
+    solution = solve_local(decay, tolerance=1e-17)
+    assert solution.status == "stalled" and len(solution.result["rounds"]) == 2
+    assert solution([1.0])[0, 0] == pytest.approx(np.exp(-1))
