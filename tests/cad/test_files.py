@@ -151,7 +151,7 @@ def test_a_layer_as_a_material_and_a_drawing_extruded(tmp_path):
 
 
 def test_the_deep_network_solves_on_a_drawing(tmp_path):
-    solution = solve_small(fp.Problem(**keys(drawn(tmp_path, slot))))
+    solution = solve_small(fp.Problem(**keys(drawn(tmp_path, slot))), grading=False)
     assert solution.status == "converged" and solution.result["relative_l2_error"] < 1e-6
 
 

@@ -48,7 +48,7 @@ def test_a_front_answers_in_the_users_coordinates(tmp_path):
     expected = [[np.exp(0.4) - 1, 0.6], [np.nan, 0.6]]
     np.testing.assert_allclose(solution([inside, [0.7, 0.6]]), expected, atol=1e-6)
     assert solution.evaluate("T_t", inside) == pytest.approx(np.exp(0.4), abs=1e-4)
-    slopes = jax.grad(lambda at: solution.function(at)[0])(inside)
+    slopes = jax.jit(jax.grad(lambda at: solution.function(at)[0]))(inside)
     np.testing.assert_allclose(slopes, [-np.exp(0.4), np.exp(0.4)], atol=1e-4)
 
 
