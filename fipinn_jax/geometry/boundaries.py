@@ -47,6 +47,11 @@ def leaving(domain: Domain, points: Rows, normals: Rows) -> np.ndarray:
     return domain.contains(points - step).astype(int) - domain.contains(points + step)
 
 
+def touches_boundary(domain: Domain, places: Rows, normals: Rows) -> bool:
+    """Whether a surface with these normals bounds the domain at any of these places in space."""
+    return bool(leaving(domain, lifted(domain, places, domain.center), unit_length(normals)).any())
+
+
 def is_wall(domain: Domain, points: Rows) -> np.ndarray:
     """False at the ends of periodic axes and on axes of symmetry, which are no boundary."""
     ends = [*domain.poles, *((axis, end) for axis in domain.periodic for end in (0, 1))]
@@ -140,7 +145,7 @@ def closed_at_boundary(domain: Domain, shape: Shape) -> Callable[[Rows], np.ndar
         steps_off(domain),
         shape.panels(domain.space_axes, domain.window).middles,
     )
-    touches = leaving(domain, lifted(domain, places, domain.center), unit_length(normals)).any()
+    touches = touches_boundary(domain, places, normals)
 
     def holds(places: Rows) -> np.ndarray:
         found = np.array(shape.contains(points := lifted(domain, places, domain.center)))

@@ -14,7 +14,7 @@ from fipinn_jax.leaves.medium import Medium
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.symbolic.algebra import has_unknown, without_marks
 from fipinn_jax.symbolic.elsewhere import outermost
-from fipinn_jax.symbolic.nodes import Asked, Exp, Larger, Step, Tape
+from fipinn_jax.symbolic.nodes import Exp, Larger, Step, Tape, outlines_among
 from fipinn_jax.symbolic.switches import switch_points
 
 Boxes = Float[np.ndarray, "boxes 2 d"]
@@ -46,7 +46,7 @@ def landmarks(problem: Statement, medium: Medium) -> Landmarks:
     hints = [vertex for shape in medium.shapes for vertex in shape.vertices_in(size)]
     sets = dict.fromkeys(term.point_set for term in problem.sampled_terms)
     tests = [test for where in sets for place in where.places for test in place.tests]
-    sheets = [own.outline for own in tests if isinstance(own, Asked) and own.outline]
+    sheets = outlines_among(tests)
     hints += [vertex for own in sheets for vertex in own.vertices_in(size)]
     formulas = [without_marks(entry.residual) for entry in problem.typed]
     for axis, x in enumerate(problem.symbols.coordinates):

@@ -7,9 +7,8 @@ import numpy as np
 import sympy as sp
 
 from fipinn_jax.errors import InputError
-from fipinn_jax.geometry.boundaries import leaving, lifted, steps_off
+from fipinn_jax.geometry.boundaries import steps_off, touches_boundary
 from fipinn_jax.geometry.domain import Domain
-from fipinn_jax.geometry.panels import unit_length
 from fipinn_jax.geometry.sets import Place, PointSet
 from fipinn_jax.geometry.shapes import Bounds, Shape
 from fipinn_jax.symbolic.nodes import Asked
@@ -25,7 +24,7 @@ def on_group(key: str, name: str, domain: Domain, sheet: Shape) -> Place:
     """Its part of the boundary; or, if it has none, the plane that it lies in."""
     places, normals = sheet.panels(domain.space_axes, domain.window).middles
     test = _on(domain, sheet, name, sheet)
-    if leaving(domain, lifted(domain, places, domain.center), unit_length(normals)).any():
+    if touches_boundary(domain, places, normals):
         return Place({}, "boundary", (test,))
     lower, upper = sheet.extent(domain.dimension)
     if not (lower == upper).any():

@@ -25,7 +25,7 @@ from fipinn_jax.language.expressions import MAX_LENGTH, parse, parse_number, spl
 from fipinn_jax.language.scope import Scope
 from fipinn_jax.language.tokens import clean
 from fipinn_jax.problem.outlines import flats_across, on_group, on_region, unclaimed
-from fipinn_jax.symbolic.nodes import Asked, Tape
+from fipinn_jax.symbolic.nodes import Asked, Tape, outlines_among
 from fipinn_jax.symbolic.regions import at_points
 
 _MAX_ALTERNATIVES = 32
@@ -210,7 +210,7 @@ def _read_alternative(
             f"{key}: 'and' narrows a boundary or a hole by inequalities only. "
             "Name a face on its own (x = 0), and join places with 'or'."
         )
-    sheets = [own.outline for own in tests if isinstance(own, Asked) and own.outline]
+    sheets = outlines_among(tests)
     if outlines and sheets:
         pieces = [sheet_piece(domain, sheets[0])]
     elif outlines:

@@ -56,6 +56,11 @@ class Asked(Flat):
         return asked(cls.test, rows.reshape(-1, len(columns))).reshape(rows.shape[:-1])
 
 
+def outlines_among(tests: Iterable[object]) -> list[Shape]:
+    """The parts of files that some of these tests hold on."""
+    return [own.outline for own in tests if isinstance(own, Asked) and own.outline]
+
+
 def subclass(kind: Any, **attributes: Any) -> Any:
     """A node that carries what is no formula. SymPy tells functions apart by their names."""
     return type(kind)(f"{kind.__name__}#{next(_SERIAL):06}", (kind,), attributes)

@@ -14,6 +14,7 @@ from fipinn_jax.geometry.boundaries import (
     leaving,
     lifted,
     steps_off,
+    touches_boundary,
     volume,
 )
 from fipinn_jax.geometry.domain import Domain
@@ -24,7 +25,7 @@ from fipinn_jax.geometry.sets import Place
 from fipinn_jax.geometry.shapes import Shape
 from fipinn_jax.symbolic.algebra import has_unknown
 from fipinn_jax.symbolic.elsewhere import At, Summed
-from fipinn_jax.symbolic.nodes import Asked, subclass
+from fipinn_jax.symbolic.nodes import Asked, outlines_among, subclass
 from fipinn_jax.symbolic.regions import at_points, coordinates_of
 from fipinn_jax.symbolic.switches import branches
 from fipinn_jax.symbolic.vectors import Space
@@ -145,7 +146,7 @@ def _surface(domain: Domain, place: Place, material: Shape | None) -> tuple[Pane
 
     if material is not None:
         return material.panels(axes, domain.window), of_material
-    named = [own.outline for own in place.tests if isinstance(own, Asked) and own.outline]
+    named = outlines_among(place.tests)
     if sheet := next(iter(named), domain.holes.get(place.outline or "")):
         panels = sheet.panels(axes, domain.window)
     else:
@@ -161,7 +162,7 @@ def _surface(domain: Domain, place: Place, material: Shape | None) -> tuple[Pane
     if is_on.any():
         index, corners, sizes = panels.divided(domain.half_width[axes].max() / 32)
         places, normals = panels.at(index, corners + sizes / 2)
-        if leaving(domain, lifted(domain, places, domain.center), unit_length(normals)).any():
+        if touches_boundary(domain, places, normals):
             return panels, functools.partial(leaving, domain)
     if not named:
         lower, upper = np.where(
