@@ -19,6 +19,7 @@ epsilon_r: null # null: relative_tolerance times the scale of each term
 epsilon_p: 0.05
 relative_tolerance: 1e-6
 max_rounds: 40
+first_steps: null # null: optimizer.steps, as in every later round
 early_stop: true
 time_limit: 165
 seed: 0

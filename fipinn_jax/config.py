@@ -31,7 +31,7 @@ TOLERANCES = ("tolerance", "epsilon_r", "epsilon_p")
 _DEEP_ONLY = (
     *("optimizer", "points", "weights", "polish", "early_stop", "precision", "limit_state"),
     *("causal", "causal_strength", "causal_slabs", "auto_scale", "restart", "grading"),
-    *("frozen_layers", "keep_optimizer_state", "devices"),
+    *("frozen_layers", "keep_optimizer_state", "devices", "first_steps"),
 )
 _BASES = {
     "sampler": "fipinn_jax.sampling.interface.Sampler",

@@ -40,6 +40,7 @@ _OPEN: dict[str, tuple[float, ...]] = {
 _NAMES = {
     "network.activation": ["mixed", "tanh"],
     "network.initialisation": ["normal", "uniform"],
+    "sampler.estimate": ["final", "pooled"],
     "sampler.final_fit": ["elite", "failing"],
     "sampler.selection": ["mixed", "worst"],
 }

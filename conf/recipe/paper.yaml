@@ -29,8 +29,10 @@ options:
   lbfgs: {steps: 50000, tolerance: 1e-12}
   adam_lbfgs:
     {steps: 10000, learning_rate: 1e-4, lbfgs_steps: 50000, tolerance: 1e-12, adam_in_first_round: false}
-  sais: {level_samples: 300, elite_fraction: 0.1, final_samples: 1000, selection: worst}
-  sais-gmm: {level_samples: 300, elite_fraction: 0.1, final_samples: 1000, selection: worst}
+  sais:
+    {level_samples: 300, elite_fraction: 0.1, final_samples: 1000, selection: worst, estimate: final}
+  sais-gmm:
+    {level_samples: 300, elite_fraction: 0.1, final_samples: 1000, selection: worst, estimate: final}
 
 # The peak and the two unbounded problems also take what the authors' code adds to their text.
 problems:

@@ -10,3 +10,4 @@ level_spread: 1.0
 widen_by_levels: false
 components: null
 selection: mixed
+estimate: pooled

@@ -10,3 +10,4 @@ final_fit: elite
 level_spread: 1.0
 widen_by_levels: false
 selection: mixed
+estimate: pooled

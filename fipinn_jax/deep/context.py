@@ -117,6 +117,13 @@ class Context:
         options = points.share, points.update == "anneal", points.every
         return Replacer(self.settings.sampler, *options, by_gradient, self.causality)
 
+    def stages(self, round_number: int) -> list["Stage"]:
+        """What a round trains with. `first_steps` goes to the first round's first method."""
+        stages = [Stage(own, own.steps) for own in self.settings.optimizer.stages(round_number)]
+        if round_number == 1 and self.settings.general.first_steps:
+            stages[0] = stages[0]._replace(steps=self.settings.general.first_steps)
+        return stages
+
     def trainer(self, width: int, method: Method, fineness: int = 0) -> Trainer:
         """It holds the terms of the whole problem and of any window, and needs points for some."""
         key = width, repr(method), repr(self.settings.points), fineness, self._easing
@@ -221,6 +228,13 @@ def _proposer(settings: Settings, term: Term) -> Sampler:
     return (
         Subset() if is_idle and not stop_rule(settings.general).trusts_sampler else settings.sampler
     )
+
+
+class Stage(NamedTuple):
+    """The count stands beside the method, so that rounds of any length share one program."""
+
+    method: Method
+    steps: int
 
 
 class Layout(NamedTuple):

@@ -46,7 +46,7 @@ def replacing(
 ) -> Replacing | None:
     if (replacer := context.replacer) is None:
         return None
-    stages, stage = context.settings.optimizer.stages(state.round), state.underway.stage
+    stages, stage = context.stages(state.round), state.underway.stage
     steps = [own.steps for own in stages]
     done = state.round - 1 + sum(steps[:stage]) / sum(steps)
     blocks = [

@@ -10,7 +10,6 @@ from fipinn_jax.deep.context import Context
 from fipinn_jax.deep.populations import populated
 from fipinn_jax.deep.progress import March
 from fipinn_jax.deep.state import Carried, State, Underway
-from fipinn_jax.deep.train import plan
 from fipinn_jax.errors import InputError
 from fipinn_jax.networks.fields import restored
 from fipinn_jax.networks.named import filled, named, weights_from
@@ -63,7 +62,8 @@ def restored_state(context: Context, saved: Saved) -> tuple[State, March | None]
         like = populated(context, state).populations
         state = dataclasses.replace(state, populations=filled(like, arrays, "populations/"))
     if is_in_stage:
-        trainer = context.trainer(state.width, plan(context, state)[underway.stage], state.fineness)
+        method = context.stages(state.round)[underway.stage].method
+        trainer = context.trainer(state.width, method, state.fineness)
         fresh = trainer.start(state.weights, carried.hint)
         # Optax may lay its state out differently in another version; only its memory is lost.
         stored = {**named(fresh, "training/"), **arrays}

@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
-from fipinn_jax.deep.context import Context
+from fipinn_jax.deep.context import Context, Stage
 from fipinn_jax.deep.populations import populated, replacing, with_populations
 from fipinn_jax.deep.state import State
 from fipinn_jax.deep.weighting import training_rows
@@ -27,28 +27,25 @@ def has_diverged(state: State) -> bool:
     return state.carried.caution > _RETRIES
 
 
-def plan(context: Context, state: State) -> Sequence[Method]:
-    return context.settings.optimizer.stages(state.round)
-
-
 def train(context: Context, state: State) -> Iterator[State]:
     """Run what remains of the round, yielding the state every so often."""
-    stages, state = plan(context, state), populated(context, state)
+    stages, state = context.stages(state.round), populated(context, state)
     rows, every = training_rows(context, state), context.settings.general.log_every
     work = context.ansatz(state.width).size * sum(len(own.points) for own in state.points)
     prepared = functools.lru_cache(1)(lambda own: own.prepare(rows))
     free = context.free_weights(state)
     while state.underway.stage < len(stages) and not has_diverged(state):
-        underway, carried, method = state.underway, state.carried, stages[state.underway.stage]
+        underway, carried = state.underway, state.carried
+        method, steps = stage = stages[underway.stage]
         trainer = context.trainer(state.width, method.cautious(carried.caution), state.fineness)
         training = underway.training or _remembering(
             trainer.start(state.weights, carried.hint), method, state
         )
         before = int(training.optimizer.taken)
         bearable = _CHUNK_WORK * method.lightness / work
-        chunk = math.ceil(min(method.steps / _CHUNKS_PER_STAGE, _LONGEST_CHUNK, bearable))
+        chunk = math.ceil(min(steps / _CHUNKS_PER_STAGE, _LONGEST_CHUNK, bearable))
         end = (
-            1 if carried.first_loss is None else min(before + chunk - before % chunk, method.steps)
+            1 if carried.first_loss is None else min(before + chunk - before % chunk, steps)
         )
         until = min(end, before + every - carried.all_steps % every) if every else end
         given = training, state.weights, prepared(trainer), until, free
@@ -63,14 +60,15 @@ def train(context: Context, state: State) -> Iterator[State]:
         if optimizer.halt == Halt.NOT_FINITE or (has_blown_up and until == end):
             state = _retreat(context, state)
         else:
-            state = _after_chunk(context, state, method, training, before)
+            state = _after_chunk(context, state, stage, training, before)
         yield state
 
 
 def _after_chunk(
-    context: Context, state: State, method: Method, training: Training, before: int
+    context: Context, state: State, stage: Stage, training: Training, before: int
 ) -> State:
     underway, carried, optimizer = state.underway, state.carried, training.optimizer
+    method, steps = stage
     halt, loss = Halt(int(optimizer.halt)), float(optimizer.loss)
     first_loss = loss if carried.first_loss is None else carried.first_loss
     taken = int(optimizer.taken) - before
@@ -79,7 +77,7 @@ def _after_chunk(
     carried = carried._replace(
         all_steps=carried.all_steps + taken, first_loss=first_loss, causal_weights=slabs
     )
-    if halt != Halt.STEPS or optimizer.taken >= method.steps:
+    if halt != Halt.STEPS or optimizer.taken >= steps:
         halts = (*underway.halts, f"{type(method).__name__} {halt.reason}")
         underway = underway._replace(stage=underway.stage + 1, training=None, halts=halts)
         carried = carried._replace(hint=float(optimizer.hint) if halt == Halt.STEPS else 0.0)

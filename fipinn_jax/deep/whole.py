@@ -9,7 +9,7 @@ from fipinn_jax.deep.assess import check
 from fipinn_jax.deep.context import Context
 from fipinn_jax.deep.enrich import enrich
 from fipinn_jax.deep.state import State
-from fipinn_jax.deep.train import has_diverged, plan, train
+from fipinn_jax.deep.train import has_diverged, train
 from fipinn_jax.deep.weighting import training_rows
 from fipinn_jax.networks.fields import NetworkField
 from fipinn_jax.solver.seam import Clock, Progress, Reading, Refined, Round, Status
@@ -28,7 +28,7 @@ class Whole:
         context, every = self.context.eased(state.easing), self.settings.general.log_every
         for trained in train(context, state):
             steps, state, before = trained.carried.all_steps, trained, state.carried.all_steps
-            is_last = state.underway.stage == len(plan(context, state))
+            is_last = state.underway.stage == len(context.stages(state.round))
             is_due = steps > before and (steps % every == 0 if every else is_last)
             yield self.progress(state)._replace(
                 reading=_reading(context, state) if is_due else None
@@ -65,7 +65,7 @@ class Whole:
         return Refined(*enrich(self.context.eased(checked.state.easing), checked.work))
 
     def progress(self, state: State) -> Progress:
-        planned = sum(stage.steps for stage in plan(self.context, state))
+        planned = sum(stage.steps for stage in self.context.stages(state.round))
         steps, loss = state.underway.steps, state.underway.loss
         return Progress(state, state.round, steps, planned, loss, state.carried.all_steps)
 

@@ -42,12 +42,14 @@ class Sais(Sampler):
     """Whether the last covariance is multiplied by the number of levels."""
     selection: str = dataclasses.field(default="worst", kw_only=True)
     """Which samples are offered when fewer are wanted: the `worst`, or a `mixed` choice."""
+    estimate: str = dataclasses.field(default="final", kw_only=True)
+    """P_F from the `final` samples, as in the paper, or from those `pooled` with the first level."""
 
     def __post_init__(self) -> None:
         check_fields(
             "sampler", self, "level_samples", "elite_fraction", "final_samples", "max_levels"
         )
-        check_fields("sampler", self, "final_fit", "level_spread", "selection")
+        check_fields("sampler", self, "final_fit", "level_spread", "selection", "estimate")
         if self.elites < 2:
             raise InputError(
                 "sampler.elite_fraction: it leaves fewer than two samples to fit a Gaussian to. "
@@ -105,10 +107,16 @@ class Sais(Sampler):
         points, filled, mass_inside = last = truncated(final_key, proposal, self.final_samples)
         values = scored(last)
         failing = values > 0
+        samples, fails, from_prior = points, failing, jnp.zeros((), int)
+        if self.estimate == "pooled":
+            # The proposal may cover only the highest hill of a wide region. The first level covers
+            # the prior, and both together are draws from a mixture whose weights are bounded.
+            samples = jnp.concatenate([points, first.points])
+            fails, from_prior = jnp.concatenate([failing, first_values > 0]), first.mask.sum()
         # The truncated proposal's density is the Gaussian's divided by its mass inside the domain.
-        log_ratio = prior.log_density(points) - proposal.log_density(points) + jnp.log(mass_inside)
-        total = jnp.where(failing, jnp.exp(log_ratio), 0).sum()
-        found = Proposal(points, failing, jnp.minimum(total / jnp.maximum(filled.sum(), 1), 1))
+        log_ratio = proposal.log_density(samples) - jnp.log(mass_inside) - prior.log_density(samples)
+        weights = 1 / (from_prior + filled.sum() * jnp.exp(log_ratio))
+        found = Proposal(points, failing, jnp.minimum(jnp.where(fails, weights, 0).sum(), 1))
         if count >= self.final_samples:
             return found
         worst = found.take(jnp.argsort(-values))

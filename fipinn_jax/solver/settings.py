@@ -31,6 +31,7 @@ class General:
     stop: str
     polish: bool
     max_rounds: int
+    first_steps: int | None
     early_stop: bool
     time_limit: float | None
     seed: int
@@ -56,6 +57,7 @@ class General:
         check_choice("stop", self.stop, ["error", "guarded", "paper"])
         check_range("tolerance", self.tolerance, 0, 1, strict=True)
         check_range("max_rounds", self.max_rounds, 1, 10**6)
+        check_range("first_steps", self.first_steps, 1, 10**9)
         check_range("time_limit", self.time_limit, 0, strict=True)
         check_range("seed", self.seed, 0, 2**32 - 1)
         check_choice("precision", self.precision, ["float64", "float32"])
