@@ -4,6 +4,7 @@ defaults:
   - sampler: subset
   - network: mlp
   - optimizer: gauss_newton
+  - weighting: fixed
   - recipe: default
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -36,6 +37,7 @@ keep_optimizer_state: false
 devices: null # null: two CPU devices where they are faster than one
 checkpoint_seconds: 15
 log_every: null # null: once a round
+logger: null
 report: true
 
 weights: {}
@@ -52,9 +54,10 @@ points:
   schedule: null
   design: random
   condition_start: null
-  update: add
+  update: null # null: add, or replace if the sampler has a rule for that
   share: 0.5
   every: null
+  batch: null
 
 hydra:
   run:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fipinn_jax.sampling.sais_gmm import sais
     from fipinn_jax.solution import Solution
     from fipinn_jax.training.base import Method, OptimizerState
+    from fipinn_jax.training.weighting import Weighting
 
 __version__ = "0.3.0"
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "Proposal",
     "Sampler",
     "Solution",
+    "Weighting",
     "failure_probability",
     "load",
     "monte_carlo",
@@ -61,6 +63,7 @@ _MODULES = {
     "Population": "sampling.base",
     "Proposal": "sampling.base",
     "Sampler": "sampling.base",
+    "Weighting": "training.weighting",
     "monte_carlo": "sampling.base",
     "results": "runs.rows",
 }

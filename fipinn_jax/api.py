@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from fipinn_jax import config
 from fipinn_jax.arrays import float64
 from fipinn_jax.errors import InputError, ProblemWarning
 from fipinn_jax.problem.model import Problem
-from fipinn_jax.problem.reading import read_file
+from fipinn_jax.problem.reading import read_file, with_constants
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.report import draw
 from fipinn_jax.runs import folder as files
@@ -33,15 +33,17 @@ def solve(
     *,
     output: PathLike | None = None,
     resume: PathLike | None = None,
+    constants: Mapping[str, Any] | None = None,
     verbose: bool = False,
     callback: Callable[[dict[str, Any]], object] | None = None,
     **settings: Any,
 ) -> Solution:
     """Solve a problem file, a built-in problem given by name, or a `Problem`.
 
-    `settings` are the keys of the command line. A group takes a name or a mapping, as in
-    `optimizer="adam"` or `optimizer={"name": "adam", "steps": 500}`. A run folder is written only
-    if `output` names one; `resume` continues the run in a folder. `verbose` shows progress.
+    `settings` are the keys of the command line. A group takes a name, a mapping or an instance, as
+    in `optimizer="adam"`, `optimizer={"name": "adam", "steps": 500}` or `sampler=Mine()`.
+    `constants` gives other values to some of the problem's. A run folder is written only if
+    `output` names one; `resume` continues the run in a folder. `verbose` shows progress.
     `callback` is given each row of losses.csv, every `log_every` steps.
 
     Always look at the `status` or the `verdict` of the solution: running out of budget is no
@@ -51,13 +53,17 @@ def solve(
         raise InputError("solve: give a problem, with 'output' or 'resume' but not both.")
     if callback is not None and not callable(callback):
         raise InputError("callback: it is no function. Give one that takes a mapping.")
+    if constants is not None and (problem is None or not isinstance(constants, Mapping)):
+        raise InputError("constants: give a problem, and names with values, as in {'k': 2}.")
+    if settings.get("logger") and output is None and resume is None:
+        raise InputError("logger: it writes into the run folder. Name one with output=FOLDER.")
     observer: Observer = _Warner()
     if verbose:
         from fipinn_jax.report.terminal import Terminal
 
         observer = Terminal()
     choices = config.nested(settings)
-    statement = None if problem is None else _statement(problem)
+    statement = None if problem is None else _statement(problem, constants or {})
     if resume is not None:
         run = Run(
             Setup.read(Path(resume), choices).adjusted(choices, statement),
@@ -99,9 +105,9 @@ def load(folder: PathLike, *, network: Any = None) -> Solution:
     return Solution(Outcome(problem, answer, result, folder))
 
 
-def _statement(problem: PathLike | Problem) -> Statement:
+def _statement(problem: PathLike | Problem, constants: Mapping[str, Any]) -> Statement:
     if isinstance(problem, Problem):
-        return problem._statement
+        return with_constants(problem._statement, constants)
     if not isinstance(problem, str | os.PathLike):
         raise InputError("problem: give a file, a built-in name or a Problem(**keys).")
-    return read_file(problem)
+    return read_file(problem, constants)

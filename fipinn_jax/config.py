@@ -7,6 +7,7 @@ for that problem, the user. Nothing heavy is imported until the cheap checks hav
 import copy
 import dataclasses
 import functools
+import importlib.util
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -23,7 +24,7 @@ Config = dict[str, Any]
 """Plain data, complete: what a run folder stores."""
 Options = TypeVar("Options")
 
-GROUPS = ("sampler", "network", "optimizer")
+GROUPS = ("sampler", "network", "optimizer", "weighting")
 GENERAL_KEYS = tuple(field.name for field in dataclasses.fields(General))
 KEYS = (*GENERAL_KEYS, *GROUPS, "recipe", "points", "weights")
 TOLERANCES = ("tolerance", "epsilon_r", "epsilon_p")
@@ -31,12 +32,13 @@ TOLERANCES = ("tolerance", "epsilon_r", "epsilon_p")
 _DEEP_ONLY = (
     *("optimizer", "points", "weights", "polish", "early_stop", "precision", "limit_state"),
     *("causal", "causal_strength", "causal_slabs", "auto_scale", "restart", "grading"),
-    *("frozen_layers", "keep_optimizer_state", "devices", "first_steps"),
+    *("frozen_layers", "keep_optimizer_state", "devices", "first_steps", "weighting"),
 )
 _BASES = {
     "sampler": "fipinn_jax.sampling.interface.Sampler",
     "network": "fipinn_jax.networks.base.Network",
     "optimizer": "fipinn_jax.training.base.Optimizer",
+    "weighting": "fipinn_jax.training.weighting.Weighting",
 }
 
 
@@ -104,16 +106,30 @@ def resolve(choices: Mapping[str, Any], problem: Mapping[str, Any]) -> Config:
     return config
 
 
+def upgraded(stored: Mapping[str, Any]) -> Config:
+    """A run folder's settings as they are written today."""
+    if "weighting" in stored:
+        return dict(stored)
+    # Up to release 0.3.0, `add` gave way to a sampler that replaces points.
+    update = stored["points"].get("update")
+    points = {**stored["points"], "update": None if update == "add" else update}
+    return {**stored, "points": points, "weighting": {"name": "fixed"}}
+
+
+def settled(config: Mapping[str, Any], settings: Settings) -> Config:
+    """With what the sampler has decided, so that a run folder says what was done."""
+    return {**config, "points": {**config["points"], "update": settings.points.update}}
+
+
 def is_local(network: Mapping[str, Any]) -> bool:
-    return network.get("name") == "local" and "_target_" not in network
+    return network.get("name") == "local" and not objects.is_users(network)
 
 
 def needs_jax(config: Mapping[str, Any]) -> bool:
     """Local networks with the default sampler are NumPy's alone."""
     sampler = config["sampler"]
-    return (
-        not is_local(config["network"]) or sampler.get("name") != "subset" or "_target_" in sampler
-    )
+    is_default = sampler.get("name") == "subset" and not objects.is_users(sampler)
+    return not (is_local(config["network"]) and is_default)
 
 
 def refuse_meaningless(network: Mapping[str, Any], choices: Mapping[str, Any]) -> None:
@@ -154,7 +170,7 @@ def _resolve_group(group: str, name: str, layers: list[Mapping[str, Any]]) -> Co
     entries = [dict(entry) if isinstance(entry, Mapping) else {"name": entry} for entry in entries]
     for entry in entries:
         name = entry.get("name", name)
-    if "_target_" in entries[-1]:
+    if objects.is_users(entries[-1]):
         return {"name": "custom", **entries[-1]}
     values = read_yaml(group, option_path(group, name))
     del values["_target_"]
@@ -176,6 +192,10 @@ def build(config: Mapping[str, Any]) -> Settings:
     if config["polish"] is None:
         config["polish"] = config["stop"] == "error"
     general = structured("", General, {key: config[key] for key in GENERAL_KEYS})
+    if general.logger and importlib.util.find_spec("tensorboard") is None:
+        raise InputError(
+            'logger: TensorBoard is not installed. Add the extra: pip install ".[tensorboard]"'
+        )
     points = structured("points", PointBudget, {**defaults()["points"], **config["points"]})
     for name, weight in config["weights"].items():
         if isinstance(weight, bool) or not isinstance(weight, int | float):
@@ -183,28 +203,41 @@ def build(config: Mapping[str, Any]) -> Settings:
         check_range(f"weights.{name}", weight, 0, strict=True)
     for group in GROUPS:
         _check_built_in(group, config[group])
-    groups = [own for own in GROUPS if own != "optimizer" or not is_local(config["network"])]
-    parts: dict[str, Any] = {"optimizer": None} | {
-        group: component(group, config[group]) for group in groups
+    unused = _DEEP_ONLY if is_local(config["network"]) else ()
+    parts: dict[str, Any] = {
+        group: None if group in unused else component(group, config[group]) for group in GROUPS
     }
     if parts["sampler"].replaces and is_local(config["network"]):
         raise InputError(
             "sampler: it replaces training points, and network=local places its own. Choose "
             "another, such as sais."
         )
-    if parts["sampler"].replaces and points.update == "add":
-        points = dataclasses.replace(points, update="replace")
-    if points.every and points.update == "add":
+    if points.update is None:
+        update = "replace" if parts["sampler"].replaces else "add"
+        points = dataclasses.replace(points, update=update)
+    if points.every and points.update == "add" and not parts["sampler"].replaces:
         raise InputError(
             "points.every: points are added between rounds only. Set points.update=replace, or "
             "shorten the rounds with optimizer.steps."
         )
+    if points.batch:
+        _check_batch(general, parts["optimizer"])
     return Settings(general, points, config["weights"], **parts)
+
+
+def _check_batch(general: General, optimizer: Any) -> None:
+    if not any(method.stochastic for method in optimizer.stages(2)):
+        raise InputError(
+            "points.batch: this optimizer needs the same points at every step. Use optimizer=adam, "
+            "adam_lbfgs or optax, or leave it out."
+        )
+    if (general.devices or 1) > 1:
+        raise InputError("points.batch: a batch is trained on one device. Leave out 'devices'.")
 
 
 def _check_built_in(group: str, values: Mapping[str, Any]) -> None:
     """What can be said of a built-in option's values before its module is imported."""
-    for name, value in {} if "_target_" in values else values.items():
+    for name, value in {} if objects.is_users(values) else values.items():
         key = f"{group}.{name}"
         if limits.is_number(key) and value is not None:
             try:
@@ -215,7 +248,9 @@ def _check_built_in(group: str, values: Mapping[str, Any]) -> None:
 
 
 def component(group: str, values: Mapping[str, Any]) -> Any:
-    """A sampler, network or optimizer. Built-in ones are stored by name, not by module."""
+    """The object that a group's settings describe. Built-in ones go by name, not by module."""
+    if objects.INSTANCE in values:
+        return _with_options(group, values)
     target = (
         values.get("_target_") or read_yaml(group, option_path(group, values["name"]))["_target_"]
     )
@@ -228,14 +263,39 @@ def component(group: str, values: Mapping[str, Any]) -> Any:
     if group == "network" and is_local(values):
         return structured(group, kind, {key: values[key] for key in values if key != "name"})
     if not (isinstance(kind, type) and issubclass(kind, objects.located(_BASES[group]))):
-        base = _BASES[group].replace(".interface.", ".base.")
-        raise InputError(f"{group}._target_: {target} is no {group}. Subclass {base}.")
+        raise InputError(f"{group}._target_: {target} is no {group}. {_how_to_write(group)}")
     plain = {k: v for k, v in values.items() if k not in ("name", "_target_")}
     if objects.held(group, values) is None:
         return structured(group, kind, plain)
     key = objects.HOLDERS[group][1]
     held = objects.built(f"{group}.{key}", plain.pop(key))
     return structured(group, kind, plain, **{key: held})
+
+
+def _how_to_write(group: str) -> str:
+    return f"Subclass {_BASES[group].replace('.interface.', '.base.')}."
+
+
+def _with_options(group: str, values: Mapping[str, Any]) -> Any:
+    """An instance, with any options that were set beside it."""
+    instance = values[objects.INSTANCE]
+    options = {key: values[key] for key in values if key not in ("name", objects.INSTANCE)}
+    check_keys(group, options, present := objects.options_of(instance))
+    changed = {key: value for key, value in options.items() if value != present[key]}
+    return dataclasses.replace(instance, **changed) if changed else instance
+
+
+def _described(group: str, given: Any) -> Config:
+    """The settings of a group that was given a Python object."""
+    base = objects.located(_BASES[group])
+    if isinstance(given, base):
+        return {"name": type(given).__name__, objects.INSTANCE: given, **objects.options_of(given)}
+    if isinstance(given, type) and issubclass(given, base):
+        raise InputError(f"{group}: that is a class. Give an instance, as in {given.__name__}().")
+    if group not in objects.HOLDERS:
+        raise InputError(f"{group}: a {type(given).__name__} is no {group}. {_how_to_write(group)}")
+    option, key = objects.HOLDERS[group]
+    return {"name": option, key: given}
 
 
 def structured(key: str, kind: type[Options], values: Mapping[str, Any], **held: Any) -> Options:
@@ -266,9 +326,8 @@ def nested(flat: Mapping[str, Any]) -> Config:
     """Turn `{"optimizer": "adam", "optimizer.steps": 5}` into one mapping per group."""
     result: Config = {}
     for key, value in sorted(flat.items(), key=lambda item: item[0].count(".")):
-        if key in objects.HOLDERS and not isinstance(value, str | Mapping | None):
-            option, holder = objects.HOLDERS[key]
-            value = {"name": option, holder: value}
+        if key in GROUPS and not isinstance(value, str | int | float | list | Mapping | None):
+            value = _described(key, value)
         *parents, last = key.split(".")
         node = result
         for parent in parents:

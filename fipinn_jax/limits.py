@@ -1,4 +1,4 @@
-"""The values that the built-in samplers, networks and optimizers accept.
+"""The values that the built-in options of the groups accept.
 
 They stand apart from their classes so that a mistake is reported without waiting for JAX to load.
 """
@@ -29,6 +29,8 @@ _CLOSED: dict[str, tuple[float, ...]] = {
     "sampler.level_samples": (3, 10**6),
     "sampler.max_levels": (1, 1000),
     "sampler.power": (0, 10),
+    "weighting.every": (1, 10**9),
+    "weighting.momentum": (0, 1),
 }
 _OPEN: dict[str, tuple[float, ...]] = {
     "network.frequency_scale": (0,),

@@ -35,7 +35,7 @@ from measuring import (
 from fipinn_jax import config
 from fipinn_jax.problem.reference_solvers import cole_hopf
 from fipinn_jax.report import page
-from fipinn_jax.report.comparison import spread
+from fipinn_jax.report.courses import spread
 
 PAPER_PROBLEMS = [
     *("poisson_peak", "poisson_two_peaks", "burgers", "poisson_highdim"),

@@ -17,7 +17,7 @@ from fipinn_jax import config
 from fipinn_jax.problem.reading import read_file
 from fipinn_jax.problem.reference_solvers import cole_hopf
 from fipinn_jax.report import page
-from fipinn_jax.report.comparison import spread
+from fipinn_jax.report.courses import spread
 
 _PEERS = {
     "poisson_peak": ("NGSolve", 14),

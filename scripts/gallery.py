@@ -17,7 +17,7 @@ from fipinn_jax.analysis.locality import why_not_local
 from fipinn_jax.files import read_yaml
 from fipinn_jax.problem.reading import read_file
 from fipinn_jax.report import figures, page, plots
-from fipinn_jax.report.comparison import spread
+from fipinn_jax.report.courses import spread
 
 _HEAD = """# Gallery
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fipinn_jax.report import comparison, convergence, page, plots
-from fipinn_jax.report.comparison import spread
+from fipinn_jax.report import comparison, convergence, page, plots, printing, rates
+from fipinn_jax.report.courses import read_courses, spread, tabulated
 from fipinn_jax.report.plots import Fields
 from fipinn_jax.runs import folder as files
 
@@ -142,18 +142,29 @@ def _experiment(output: Path, name: str) -> Iterator[str]:
     if name == "nine_dimensions":
         listed = ", ".join(f"{key} {_error_in_plane(run):.1e}" for key, run in firsts.items())
         yield page.tag("p", f"Errors in the plane through the peak alone: {listed}.")
-    figures = {"curves": comparison.curves(results)}
-    if name == "heat":
-        figures["updates"] = _update_by_update(firsts["sais"])
-    else:
-        names = ("x8", "x9") if name == "nine_dimensions" else None
-        figures["points"] = comparison.points(firsts, _UPDATES_SHOWN.get(name, (1, 2, 3)), names)
-        figures["slices"] = comparison.slices(firsts)
+    yield from _printed(output, name, runs)
+    figures = {"updates": _update_by_update(firsts["sais"])} if name == "heat" else {}
     if name in ("peak", "exterior"):
         fields, (figure, (axes,)) = Fields.read(next(iter(firsts.values()))), page.flowing(1)
         plots.draw_field(axes, fields, np.asarray(fields.truth(0)), "the exact solution")
-        figures = {"exact": figure, **figures}
+        figures["exact"] = figure
     yield from (_shown(output, f"{name}_{key}", figure) for key, figure in figures.items())
+
+
+def _printed(output: Path, name: str, runs: Runs) -> list[str]:
+    firsts = {variant: seeds[0] for variant, seeds in runs.items()}
+    lines = tabulated(read_courses({(name, variant): runs[variant] for variant in runs}))
+    with printing.style():
+        figures = {"curves": comparison.curves(lines)}
+        if name != "heat":
+            names = ("x8", "x9") if name == "nine_dimensions" else None
+            updates = _UPDATES_SHOWN.get(name, (1, 2, 3))
+            figures["points"] = comparison.points(firsts, updates, names)
+            figures["slices"] = comparison.slices(firsts)
+        return [
+            page.image(printing.keep(figure, output / files.FIGURES, f"{name}_{key}"))
+            for key, figure in figures.items()
+        ]
 
 
 def _error_in_plane(run: Path) -> float:
@@ -199,26 +210,39 @@ def _update_by_update(run: Path) -> Figure:
 
 def _rates(output: Path) -> Iterator[str]:
     folders = [output / "rates" / sweep for sweep in SWEEPS]
-    fits = [f for own in folders for f in convergence.fit_slopes(convergence.read_sweep([own])[0])]
+    fits = [f for own in folders for f in rates.fit_slopes(rates.read_sweep([own])[0])]
     if not fits:
         return
     rows = [
         [
             f"{fit.tolerance}: {fit.label}",
-            convergence.THEORY[fit.tolerance],
+            rates.THEORY[fit.tolerance],
             fit.describe(),
-            f"{sum(o.status == 'converged' for o in fit.outcomes)} of {len(fit.outcomes)}",
+            f"{len(fit.used)} of {len(fit.outcomes)}",
             spread([o.bound and o.bound / o.error for o in fit.outcomes], ".2g"),
+            spread([ratio for o in fit.outcomes for ratio in _sais_over_check(o.folder)], ".2f"),
         ]
         for fit in fits
     ]
-    yield page.table(["sweep", "the paper's slope", "ours", "converged", "bound / error"], rows)
+    header = ["sweep", "the paper's slope", "ours", "in the fit", "bound / error"]
+    yield page.table([*header, "SAIS's P_F / the check's, where that is above 0.05"], rows)
     yield page.tag(
         "p",
-        "These runs have the paper's stop rule and SAIS, but the default network and optimizer, in "
-        "rounds of three steps: a longer round would pass several tolerances at once.",
+        "These runs have the paper's stop rule and SAIS, but the default network and optimizer. "
+        "After a full first round, rounds have three steps: a longer one would pass several "
+        "tolerances at once.",
     )
     yield page.image(convergence.write_convergence(output / "rates", fits)[0])
+
+
+def _sais_over_check(run: Path) -> list[float]:
+    """Of the equation, in each round."""
+    checks = [record["terms"][0] for record in _result(run)["rounds"]]
+    return [
+        check["sampler_probability"] / check["failure_probability"]
+        for check in checks
+        if check["failure_probability"] > 0.05
+    ]
 
 
 def _ablations(output: Path) -> Iterator[str]:

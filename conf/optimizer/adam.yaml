@@ -1,4 +1,4 @@
-# Adam on the full batch; suits networks of any size.
+# Adam, on all points or on `points.batch` of them; suits networks of any size.
 name: adam
 _target_: fipinn_jax.training.adam.Adam
 steps: 2000

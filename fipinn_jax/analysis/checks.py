@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import sympy as sp
 
+from fipinn_jax.analysis.locality import why_not_local
 from fipinn_jax.analysis.misreadings import misreadings
 from fipinn_jax.analysis.posedness import posedness_warnings
 from fipinn_jax.errors import InputError, warnings_among
@@ -50,7 +51,13 @@ def check_problem(problem: Statement) -> list[str]:
             _check_values(problem, term, found)
         elif not isinstance(term.formula, Formula):
             term.formula.try_out(found.points[0], found.normals[0], len(problem.unknowns))
-    remarks = warnings_among([*problem.scope.remarks, *misreadings(problem.untreated())])
+    remarks = warnings_among(
+        [*problem.scope.remarks, *misreadings(problem.untreated().without_ansatz())]
+    )
+    if problem.reference.local_tolerance and (reason := why_not_local(problem.without_ansatz())):
+        raise InputError(
+            f"reference.solver: local cannot serve {reason}. Give a table or 'exact' instead."
+        )
     region = problem.reference.region
     if (
         region is not None
@@ -104,7 +111,7 @@ def _check_values(problem: Statement, term: Term, found: Located) -> None:
 
 def _reference_warnings(problem: Statement, probes: dict[Term, Located]) -> Iterator[str]:
     truth = problem.reference.truth
-    if truth is None:
+    if truth is None or problem.reference.solved:  # which has an error estimate of its own
         return
     label = "exact" if problem.exact else "reference"
     inside = next(iter(probes.values())).points

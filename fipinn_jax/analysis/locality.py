@@ -13,6 +13,8 @@ MOST_COORDINATES = 3
 def why_not_local(problem: Statement) -> str | None:
     """The reason, as in 'it cannot serve ...'; None if it can."""
     problem = problem.solved
+    if problem.ansatz:
+        return "an ansatz"
     domain, coordinates = problem.domain, problem.symbols.coordinates
     if domain.dimension > MOST_COORDINATES:
         return (

@@ -42,7 +42,7 @@ def find_places(problem: Statement, *, grading: bool) -> list[Place]:
     size, is_text = len(problem.domain.space_axes), all(entry.is_text for entry in problem.typed)
     if not (is_text and 0 < size <= 3):
         return [{"kind": "vast"}] if is_text and grading and size in _VAST else []
-    roughness = Roughness(problem)
+    roughness = Roughness(problem := problem.without_ansatz())
     found = list(_sources(problem, roughness))
     if grading:
         sides = boundary.sides(problem.domain)

@@ -43,7 +43,7 @@ def posedness_warnings(problem: Statement) -> Iterator[str]:
     ):
         return
     with np.errstate(all="ignore"):
-        count = _Count(problem, inner)
+        count = _Count(problem.without_ansatz(), inner, has_ansatz=bool(problem.ansatz))
         found = [
             *count.equations(),
             *count.in_time(),
@@ -61,12 +61,14 @@ def posedness_warnings(problem: Statement) -> Iterator[str]:
 
 
 class _Count:
-    def __init__(self, problem: Statement, inner: np.ndarray) -> None:
+    def __init__(self, problem: Statement, inner: np.ndarray, *, has_ansatz: bool) -> None:
         self.problem, self.domain, self.inner = problem, problem.domain, inner
         self.laws = [entry for entry in problem.typed if entry.kind == "equation"]
         self.conditions = [entry for entry in problem.typed if entry.kind == "condition"]
         self.formulas = {e.key: problem.formula(e.key, e.residual) for e in problem.typed}
         self.has_data = any(term.kind == "observation" for term in problem.terms)
+        self.has_stand_in = self.has_data or has_ansatz
+        """Whether something else may stand in for conditions."""
         self.fitted = 0 if problem.mode else len(problem.parameters)
         self.totals = [e for e in self.conditions if e.where.places[0].outline == "once"]
         places = [place for entry in self.conditions for place in entry.where.places]
@@ -155,7 +157,7 @@ class _Count:
             )
             given = sum(map(_rank, groups)) + len(self.totals) * (not self.domain.space_axes)
             named = {slot for rows in groups for row in rows for slot in row.slopes}
-            if given < len(needed) and not self.has_data:
+            if given < len(needed) and not self.has_stand_in:
                 lacking = [name for slot, name in needed.items() if slot not in named] or list(
                     needed.values()
                 )
@@ -235,7 +237,7 @@ class _Count:
                 self.spare |= bool((given > most // 2).any())
             if (
                 lacking.any()
-                and not self.has_data
+                and not self.has_stand_in
                 and not any(
                     e.where.places[0].outline in self.problem.materials
                     for e in self.conditions
@@ -401,7 +403,7 @@ class _Count:
             own = [linear.slopes[()].any(1)] if linear.slopes else []
             return np.any([*own, *(is_felt(reach.inner) for reach in linear.elsewhere)], axis=0)
 
-        if self.has_data or self.problem.mode or not self.domain.is_bounded:
+        if self.has_stand_in or self.problem.mode or not self.domain.is_bounded:
             return
         felt = [
             is_felt(self.linear(e, self.inner[:8], 0 * self.inner[:8] + 0.6, s))

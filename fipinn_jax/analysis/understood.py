@@ -99,7 +99,10 @@ def _lines(problem: Statement) -> Iterator[str]:
             else "a Python function"
         )
         place = _where(problem, entry)
-        yield f"  {entry.name}: {text}" + (f", where {place}" if place else "")
+        line = f"  {entry.name}: {text}" + (f", where {place}" if place else "")
+        yield f"{line} (holds by form)" if entry.holds_by_form else line
+    for name, text in problem.source.section("ansatz").items():
+        yield f"  ansatz: {name} = {text}"
     conditions = [e for e in problem.typed if e.kind == "condition"]
     sides = [] if problem.moving else boundary.sides(problem.domain)
     for side in sides[:_MOST_SIDES]:

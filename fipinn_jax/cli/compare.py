@@ -34,7 +34,8 @@ Keys:
   max_rounds  by default 5, or the paper's 10 with recipe=paper
   problems    a list of built-in names and files
   variants    a YAML file of names, each with its settings, as in  wide: {network.width: 20}
-  equal       points, steps or seconds: the table has each run within what all runs reached
+  equal       points, steps or seconds (without compiling): the table has each run within
+              what all runs reached
 
 Every other key of `fipinn --help` applies to all runs alike. Repeating a command with the same
 hydra.run.dir=DIR continues it."""
@@ -76,12 +77,11 @@ def _compare(request: "Request") -> None:
     import numpy as np
 
     from fipinn_jax.cli import jobs
-    from fipinn_jax.cli.study import print_table
+    from fipinn_jax.cli.study import print_comparison
     from fipinn_jax.config import is_local
     from fipinn_jax.finders import finder_for
     from fipinn_jax.problem.reading import read_problem
     from fipinn_jax.report.comparison import write_comparison
-    from fipinn_jax.report.study import read_courses, write_for_paper
     from fipinn_jax.runs import folder as files
     from fipinn_jax.runs.checkpoint import read_checkpoint
     from fipinn_jax.runs.ownership import refuse_others
@@ -155,19 +155,25 @@ def _compare(request: "Request") -> None:
     for seed in seeds:
         trunk_folder = request.folder / f"seed_{seed}" / "first_round"
         trunk = setup_of(seed, "uniform", max_rounds=1, report=False)
-        jobs.raise_for(jobs.ensure_run(trunk, trunk_folder, request, f"[seed {seed}] "))
+        jobs.raise_for(
+            jobs.ensure_run(trunk, trunk_folder, request, f"[seed {seed}] ", is_timed=True)
+        )
         start = read_checkpoint(trunk_folder, problem, finder_for(problem, trunk.settings))
         for name in sorted(samplers, key=lambda name: name != leader):
             runs[name].append(trunk_folder.with_name(name))
             status = jobs.ensure_run(
-                branch(seed, name), runs[name][-1], request, f"[seed {seed}, {name}] ", start
+                branch(seed, name),
+                runs[name][-1],
+                request,
+                f"[seed {seed}, {name}] ",
+                start,
+                is_timed=True,
             )
             if status == "interrupted":
                 jobs.raise_for(status)
         jobs.release_memory()
-    courses = read_courses({(problem.source.name, name): runs[name] for name in runs})
-    write_for_paper(request.folder, courses)
-    print_table(write_comparison(request.folder, runs), request.folder / files.REPORT)
+    table = write_comparison(request.folder, problem.source.name, runs)
+    print_comparison(table, request.folder / files.REPORT)
 
 
 def _distinct(key: str, value: Any) -> list[Any]:

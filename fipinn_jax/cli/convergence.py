@@ -24,7 +24,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _plot(sweeps: Sequence[Path], output: Path) -> None:
-    from fipinn_jax.report.convergence import THEORY, fit_slopes, read_sweep, write_convergence
+    from fipinn_jax.report.convergence import write_convergence
+    from fipinn_jax.report.rates import THEORY, fit_slopes, read_sweep
 
     for sweep in sweeps:
         if not sweep.is_dir():
@@ -35,17 +36,10 @@ def _plot(sweeps: Sequence[Path], output: Path) -> None:
     if not (fits := fit_slopes(outcomes)):
         raise InputError(
             f"{sweeps[0]}: holds no runs that differ in one tolerance alone. "
-            "Sweep one, as in: fipinn -m epsilon_r=1,0.1,0.01"
+            "Sweep one, as in: fipinn sweep=peak_epsilon_r"
         )
     for fit in fits:
-        unfinished = sum(outcome.status != "converged" for outcome in fit.outcomes)
-        print(
-            f"{fit.tolerance} ({fit.label}): {fit.describe()}; theorem {THEORY[fit.tolerance]:g}; "
-            f"{unfinished} of {len(fit.outcomes)} runs did not converge and are left out"
-        )
-        if doubted := sum(outcome.is_doubted for outcome in fit.outcomes):
-            print(
-                f"  {doubted} of those in the fit passed the paper's rule only: the guarded check "
-                "finds a larger P_F than the sampler did, or large residuals in a small place"
-            )
-    print("Wrote", " and ".join(map(str, write_convergence(output, fits))))
+        print(f"{fit.tolerance} ({fit.label}): {fit.describe()}; theorem {THEORY[fit.tolerance]:g}")
+        for remark in fit.remarks():
+            print(f"  {remark}")
+    print("Wrote", ", ".join(map(str, write_convergence(output, fits))))

@@ -107,6 +107,8 @@ def ensure_run(
     request: Request,
     label: str = "",
     branch_from: Checkpoint | None = None,
+    *,
+    is_timed: bool = False,
 ) -> str:
     """Start the run, resume it if it was cut off, or skip it if it is finished."""
     observer = _Recorder(request.label + label, request.hydra_files)
@@ -130,7 +132,8 @@ def ensure_run(
             ):
                 observer.say(f"already finished ({status}): {folder}")
                 return str(status)
-    return Run(setup, folder, observer, exists, branch_from, draw).execute().result["status"]
+    run = Run(setup, folder, observer, exists, branch_from, draw, is_timed=is_timed)
+    return run.execute().result["status"]
 
 
 def _differs(key: str, stored: object, given: object) -> bool:

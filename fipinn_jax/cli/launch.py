@@ -10,13 +10,14 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, Override
 from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -66,14 +67,36 @@ class Request:
         return any(key.startswith(prefix) for key in self.typed)
 
 
+class SweepWatcher(Callback):
+    """Hydra makes one, and tells it where a sweep will lie and what it varies."""
+
+    begun: ClassVar[list[tuple[Path, list[str]]]] = []
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        ready = [
+            f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()
+        ]
+        overrides = OverridesParser.create().parse_overrides([*ready, *config.hydra.overrides.task])
+        is_swept = {_unescaped(o.key_or_group): o.is_sweep_override() for o in overrides}
+        self.begun.append((Path(config.hydra.sweep.dir), [k for k in is_swept if is_swept[k]]))
+
+
 def launch(
-    job: Callable[[Request], None], arguments: Sequence[str], extras: Sequence[str] = ()
+    job: Callable[[Request], None],
+    arguments: Sequence[str],
+    extras: Sequence[str] = (),
+    after_sweep: Callable[[Path, list[str]], None] | None = None,
 ) -> None:
-    """Check the command line, then let Hydra run `job` once or over a sweep."""
+    """Check the command line, then let Hydra run `job` once or over a sweep.
+
+    `after_sweep` gets the folder and the keys that varied, also if some jobs failed.
+    """
     flags, overrides = _split(arguments)
     rewritten = _checked(flags, _own_files(flags, overrides), extras)
     if {("--cfg", "job"), ("-c", "job")} & set(itertools.pairwise(flags)):
         return _show_settings(flags, rewritten, extras)
+    if after_sweep and _is_sweep(flags, rewritten):
+        rewritten.append(f"+hydra.callbacks.fipinn._target_={__name__}.{SweepWatcher.__name__}")
     kept = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     sys.argv, os.environ["HYDRA_FULL_ERROR"] = [sys.argv[0], *flags, *rewritten], "1"
     if "hydra/launcher=ray_local" in rewritten:
@@ -89,6 +112,13 @@ def launch(
         sys.argv = kept[0]
         if kept[1] is None:
             del os.environ["HYDRA_FULL_ERROR"]
+        if after_sweep and SweepWatcher.begun:
+            after_sweep(*SweepWatcher.begun.pop())
+
+
+def _is_sweep(flags: Sequence[str], texts: Sequence[str]) -> bool:
+    keys = [text.lstrip("+").partition("=")[0] for text in texts]
+    return bool({"-m", "--multirun"} & set(flags)) or "sweep" in keys
 
 
 @contextlib.contextmanager
@@ -247,10 +277,7 @@ def _checked(flags: Sequence[str], texts: Sequence[str], extras: Sequence[str]) 
     overrides = [_parsed(text) for text in texts]
     own_groups = bool(_config_folders(flags))
     from_file = any(override.key_or_group in ("problem_file", "resume") for override in overrides)
-    is_sweep = bool({"-m", "--multirun"} & set(flags)) or any(
-        o.key_or_group == "sweep" for o in overrides
-    )
-    if is_sweep:
+    if is_sweep := _is_sweep(flags, texts):
         _spare_sweep_file(overrides)
     rewritten, values = [], {}
     for override in overrides:

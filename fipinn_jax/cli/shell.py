@@ -13,7 +13,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TextIO
 
 from fipinn_jax.errors import InputError
@@ -67,6 +67,12 @@ def exit_code(command: Callable[[], None], label: str = "") -> int:
     return 0
 
 
+def print_table(table: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for row in table:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
 def silence(stream: TextIO) -> None:
     """Send a stream that cannot be written to nowhere, with what it has buffered."""
     with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
@@ -116,6 +122,8 @@ def prepare_jax(devices: object = None, threads: int | None = None) -> None:
     """Process-wide settings, which a command may make and the library may not."""
     if threads is not None:
         os.environ["NPROC"] = str(threads)  # sizes XLA's thread pool
+        # Or the first of the jobs that share a GPU would take three quarters of its memory.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     import jax
 
     prepare_numpy()

@@ -3,6 +3,7 @@
 import sys
 import textwrap
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fipinn_jax import __version__
@@ -51,7 +52,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 groups="\n".join(
                     map(
                         _group_line,
-                        ("problem", "sampler", "network", "optimizer", "recipe", "sweep"),
+                        (
+                            "problem",
+                            "sampler",
+                            "network",
+                            "optimizer",
+                            "weighting",
+                            "recipe",
+                            "sweep",
+                        ),
                     )
                 )
             )
@@ -63,7 +72,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     before_imports()
     from fipinn_jax.cli.launch import launch
 
-    return exit_code(lambda: launch(_job, arguments))
+    return exit_code(lambda: launch(_job, arguments, after_sweep=_conclude))
 
 
 def _group_line(group: str) -> str:
@@ -75,6 +84,12 @@ def _group_line(group: str) -> str:
         subsequent_indent=" " * 16,
         break_on_hyphens=False,
     )
+
+
+def _conclude(folder: Path, swept: Sequence[str]) -> None:
+    from fipinn_jax.cli.sweep import conclude
+
+    conclude(folder, swept)
 
 
 def _job(request: "Request") -> None:

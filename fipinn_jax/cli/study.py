@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from fipinn_jax import config
+from fipinn_jax import config, objects
 from fipinn_jax.cli.launch import Request, launch
-from fipinn_jax.cli.shell import CommandEnded, prepare_jax
+from fipinn_jax.cli.shell import CommandEnded, prepare_jax, print_table
 from fipinn_jax.errors import InputError, check_choice
 from fipinn_jax.files import read_yaml
 
@@ -75,11 +75,9 @@ def study(arguments: Sequence[str]) -> None:
     _conclude(folder, runs, equal)
 
 
-def print_table(table: Sequence[Sequence[str]], report: Path) -> None:
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+def print_comparison(table: Sequence[Sequence[str]], report: Path) -> None:
     print("\nMedians, with ranges over seeds:")
-    for row in table:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    print_table(table)
     print(f"Report: {report}")
 
 
@@ -87,7 +85,7 @@ def _conclude(folder: Path, runs: Mapping[tuple[str, str], list[Path]], equal: s
     from fipinn_jax.report.study import write_study
     from fipinn_jax.runs.folder import REPORT
 
-    print_table(write_study(folder, runs, equal), folder / REPORT)
+    print_comparison(write_study(folder, runs, equal), folder / REPORT)
 
 
 def _run(jobs: Sequence[_Job], request: Request) -> None:
@@ -109,7 +107,9 @@ def _run(jobs: Sequence[_Job], request: Request) -> None:
                 problem = read_file(job.problem)
             setup = Setup.of(problem, choices, keep_prior=request.mentions("problem.prior"))
             label = f"[{problem.source.name}, {job.variant}, seed {job.settings['seed']}] "
-            status = ensure_run(setup, job.folder, dataclasses.replace(request, label=label))
+            status = ensure_run(
+                setup, job.folder, dataclasses.replace(request, label=label), is_timed=True
+            )
     finally:
         release_memory()
     if status == "interrupted":
@@ -126,7 +126,7 @@ def _layered(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, An
     for key in {*config.GROUPS, "points", "weights"} & set(below) & set(above):
         lower, upper = entries(below[key]), entries(above[key])
         name = lower.get("name", config.defaults()[key])
-        if upper.get("name", name) == name and "_target_" not in upper:
+        if upper.get("name", name) == name and not objects.is_users(upper):
             merged[key] = lower | upper
     return merged
 

@@ -32,8 +32,10 @@ from fipinn_jax.training.causal import Causality
 from fipinn_jax.training.objective import is_free
 from fipinn_jax.training.replacing import Replacer
 from fipinn_jax.training.trainer import Trainer
+from fipinn_jax.training.weighting import Reweighter
 
 _FEWEST_TO_DIVIDE = 1000
+_GRADIENT_STEPS_PER_WEIGHTING = 100
 _KEPT_TRAINERS = 4
 _NEW_TRAINER = threading.Lock()
 
@@ -100,6 +102,8 @@ class Context:
         general, problem = self.settings.general, self.problem
         if not general.restart or general.causal or self.rule.trusts_sampler or self.replacer:
             return None
+        if self.settings.weighting.adapts or problem.ansatz:
+            return None
         line, is_observed = timeline(problem), len(problem.terms) > len(problem.sampled_terms)
         if (
             line is None
@@ -112,10 +116,16 @@ class Context:
     @property
     def replacer(self) -> Replacer | None:
         points, by_gradient = self.settings.points, self.settings.general.limit_state == "gradient"
-        if points.update == "add":
+        if points.update == "add" and not self.settings.sampler.replaces:
             return None
         options = points.share, points.update == "anneal", points.every
         return Replacer(self.settings.sampler, *options, by_gradient, self.causality)
+
+    def reweighter(self, method: Method) -> Reweighter | None:
+        if not (weighting := self.settings.weighting).adapts:
+            return None
+        every = weighting.every or (_GRADIENT_STEPS_PER_WEIGHTING if method.by_gradient else 1)
+        return Reweighter(weighting, len(self.problem.terms), every)
 
     def stages(self, round_number: int) -> list["Stage"]:
         """What a round trains with. `first_steps` goes to the first round's first method."""
@@ -208,8 +218,18 @@ class Context:
         counts = {term.name: quota.most for term, quota in zip(sampled, most, strict=True)}
         counts |= {t.name: len(t.where.points) for t in observed if isinstance(t.where, Observed)}
         terms = (*sampled, *observed, *(value_terms(problem) if problem.mode else ()))
-        layout = self.causality, *self.layout, self.settings.general.precision
-        return Trainer(self.ansatz(width), method, terms, counts, *layout, self.replacer)
+        return Trainer(
+            self.ansatz(width),
+            method,
+            terms,
+            counts,
+            causality=self.causality,
+            precision=self.settings.general.precision,
+            replacer=self.replacer,
+            reweighter=self.reweighter(method),
+            batch_size=self.settings.points.batch,
+            **self.layout._asdict(),
+        )
 
     def _probe(self, index: int, term: Term) -> tuple[np.ndarray, np.ndarray]:
         if isinstance(term.where, Observed):
@@ -240,6 +260,7 @@ class Stage(NamedTuple):
 class Layout(NamedTuple):
     devices: int
     block: int
+    is_accelerated: bool
 
 
 def _layout(settings: Settings, is_small: bool) -> Layout:
@@ -250,12 +271,11 @@ def _layout(settings: Settings, is_small: bool) -> Layout:
     """
     by_gradient = all(method.by_gradient for method in settings.optimizer.stages(2))
     worth_dividing = by_gradient and settings.points.interior >= _FEWEST_TO_DIVIDE
-    has_spare = (
-        jax.default_backend() == "cpu" and jax.device_count() == jax.local_device_count() > 1
-    )
-    automatic = 2 if worth_dividing and has_spare else 1
+    is_accelerated = jax.default_backend() != "cpu"
+    has_spare = not is_accelerated and jax.device_count() == jax.local_device_count() > 1
+    automatic = 2 if worth_dividing and has_spare and not settings.points.batch else 1
     block = 2 * BLOCK if worth_dividing else BLOCK // 4 if is_small else BLOCK
-    return Layout(settings.general.devices or automatic, block)
+    return Layout(settings.general.devices or automatic, block, is_accelerated)
 
 
 def value_terms(problem: Statement) -> list[Term]:

@@ -12,6 +12,7 @@ from fipinn_jax.deep import march, saving
 from fipinn_jax.deep.budget import check_suited
 from fipinn_jax.deep.context import Context
 from fipinn_jax.deep.enrich import start
+from fipinn_jax.deep.forms import broken_forms
 from fipinn_jax.deep.march import Marching
 from fipinn_jax.deep.state import State
 from fipinn_jax.deep.train import has_diverged
@@ -36,8 +37,11 @@ class Deep:
     def refuse_unsuited(self) -> None:
         check_suited(self.context.ansatz(self.settings.network.width), self.settings)
 
+    def warnings(self) -> list[str]:
+        return list(broken_forms(self.context))
+
     @contextlib.contextmanager
-    def preparing(self) -> Iterator[None]:
+    def preparing(self, *, waits: bool = False) -> Iterator[None]:
         """Compile the trainer and the network's programs on other threads."""
         context = self.context
         if march.starts_in_windows(context):
@@ -45,16 +49,18 @@ class Deep:
         settings, is_over = context.settings, threading.Event()
 
         def compile_trainer() -> None:
+            quotas = zip(context.problem.sampled_terms, context.quotas, strict=True)
             with jax.enable_x64(True):
-                context.trainer(
-                    settings.network.width, settings.optimizer.stages(1)[0]
-                ).precompile()
+                trainer = context.trainer(settings.network.width, context.stages(1)[0].method)
+                trainer.precompile({term.name: quota.first for term, quota in quotas})
 
         with ThreadPoolExecutor(2) as pool:
             if context.layout.devices == 1:  # several would have to start it together
                 pool.submit(compile_trainer)
             ansatz = context.ansatz(settings.network.width)
             pool.submit(ansatz.precompile, ("values", "rows", "tangent"), is_over.is_set)
+            if waits:
+                pool.shutdown()
             try:
                 yield
             finally:

@@ -67,7 +67,8 @@ def at_mode(context: Context, state: State) -> State:
         state.width, method if isinstance(method, GaussNewton) else GaussNewton()
     )
     batch, free = trainer.prepare(rows), is_free(weights)
-    fitted = trainer.run(trainer.start(weights, 0), weights, batch, _FITTING_STEPS, free)
+    unweighted = trainer.start(weights, 0)._replace(term_weights=None)
+    fitted = trainer.run(unweighted, weights, batch, _FITTING_STEPS, free)
     change = eigenvalue / network.ansatz.parameter_units[0] - 1
     state = state.restarted(with_vector(weights, np.append(fitted.optimizer.vector[:-1], change)))
     measured = measure(problem, context.network(state), context.probes, context.guess, points)

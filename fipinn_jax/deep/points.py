@@ -45,7 +45,7 @@ def quotas(problem: Statement, budget: PointBudget, terms: Sequence[Term] = ()) 
                 for count in (budget.interior, added, budget.max)
             )
             add *= budget.update == "add"
-        elif dimension == 0:
+        elif dimension == 0 or term.holds_by_form:
             first, add, most = budget.condition or _ISOLATED, 0, 0
         else:
             size = min(dimension or 1, 4)

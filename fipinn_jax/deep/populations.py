@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 
 from fipinn_jax.deep.context import Context
@@ -11,14 +10,20 @@ from fipinn_jax.deep.state import State
 from fipinn_jax.deep.weighting import term_levels
 from fipinn_jax.solver.seam import Collocation
 from fipinn_jax.training.batch import Rows, blocks_for
-from fipinn_jax.training.replacing import Occasion, Populations, replaced
+from fipinn_jax.training.replacing import Occasion, Populations, Replacer, replaced
 from fipinn_jax.training.trainer import Replacing, Trainer
 
 
 def populated(context: Context, state: State) -> State:
     """The state with a population for each equation, if points are replaced."""
-    if (replacer := context.replacer) is None or state.populations:
+    if (replacer := context.replacer) is None:
         return state
+    if state.populations:
+        return (
+            _with_added(context, state, replacer)
+            if context.settings.points.update == "add"
+            else state
+        )
     populations = []
     for i in replaced(context.problem.terms):
         where, chart = context.problem.terms[i].point_set, state.points[i].points
@@ -27,6 +32,20 @@ def populated(context: Context, state: State) -> State:
             chart = where.start.from_latent(latent)
         populations.append(replacer.population(chart))
     return with_populations(context, state, tuple(populations), 0)
+
+
+def _with_added(context: Context, state: State, replacer: Replacer) -> State:
+    """The populations follow the points that the last round added, and those that made room."""
+    populations = []
+    for i, old in zip(replaced(context.problem.terms), state.populations, strict=True):
+        where, points = context.problem.terms[i].point_set, state.points[i].points
+        places = {point.tobytes(): row for row, point in enumerate(where.locate(old.points).points)}
+        rows = np.array([places.get(point.tobytes(), -1) for point in points])
+        # A chart's further coordinates choose a piece or a pull. At zero, a point stays put.
+        chart = np.pad(points, ((0, 0), (0, where.prior.dimension - points.shape[1])))
+        is_same = len(rows) == len(old.points) and (rows >= 0).all()
+        populations.append(old if is_same else replacer.regrown(old, rows, chart))
+    return with_populations(context, state, tuple(populations), state.round - 1)
 
 
 def with_populations(
@@ -56,7 +75,7 @@ def replacing(
     equations, epsilon_r = replaced(trainer.terms), context.epsilon_r(state.magnification)
     threshold = context.rule.placing_threshold
     occasion = Occasion(
-        np.asarray(jax.random.key_data(context.streams.key("replace", state.round, stage))),
+        context.streams.key_data("replace", state.round, stage),
         np.bool_(replacer.every if stage else state.round > 1),
         np.array([done, 1 / sum(steps)]) / context.settings.general.max_rounds,
         np.array([threshold(epsilon_r[i], state.scales[i], state.strictness) for i in equations]),

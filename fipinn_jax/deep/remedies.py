@@ -71,12 +71,7 @@ def remedied(
             fresh = fresh.restarted(_sharpened(context.network(fresh), gains))
             fresh = dataclasses.replace(fresh, stays_whole=True)  # the difficulty lies in space
         return fresh, ("progress stalled, so training starts over with the points found so far",)
-    # Runs that are compared at equal numbers of points must each get all their rounds.
-    may_end = (
-        context.rule.goes_by_error
-        and general.early_stop
-        and not context.settings.points.exact_quota
-    )
+    may_end = context.rule.goes_by_error and not context.settings.takes_all_rounds
     if may_end and (error.reason == "not_unique" or error.fit.undetermined) and len(trend) > 1:
         return None, ()
     recent, earlier = trend[-_PATIENCE:], trend[:-_PATIENCE]

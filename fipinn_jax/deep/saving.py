@@ -15,7 +15,10 @@ from fipinn_jax.networks.fields import restored
 from fipinn_jax.networks.named import filled, named, weights_from
 from fipinn_jax.solver.seam import Collocation, Saved
 
-_ARRAYS = ("weights", "anchor", "points", "scales", "training", "memory", "populations")
+_ARRAYS = (
+    *("weights", "anchor", "points", "scales", "training"),
+    *("memory", "populations", "term_weights"),
+)
 
 
 def saved(state: State, march: March | None) -> Saved:
@@ -53,14 +56,20 @@ def restored_state(context: Context, saved: Saved) -> tuple[State, March | None]
     flat["scales"], ansatz = arrays["scales"], context.ansatz(flat["width"])
     flat |= {name: weights_from(ansatz, arrays, f"{name}/") for name in ("weights", "anchor")}
 
+    if "term_weights/weights" in arrays:
+        reweighter = context.reweighter(context.stages(flat["round"])[0].method)
+        assert reweighter is not None
+        like = reweighter.start(np.ones(reweighter.count))
+        flat["term_weights"] = filled(like, arrays, "term_weights/")
+
     def those(names: Any) -> dict[str, Any]:
         return {name: flat[name] for name in names if name in flat}
 
     underway, carried = Underway(**those(Underway._fields)), Carried(**those(Carried._fields))
     state = State(**those(field.name for field in dataclasses.fields(State)), carried=carried)
     if "populations/0/points" in arrays:
-        like = populated(context, state).populations
-        state = dataclasses.replace(state, populations=filled(like, arrays, "populations/"))
+        blank = populated(context, state).populations
+        state = dataclasses.replace(state, populations=filled(blank, arrays, "populations/"))
     if is_in_stage:
         method = context.stages(state.round)[underway.stage].method
         trainer = context.trainer(state.width, method, state.fineness)

@@ -11,6 +11,7 @@ from fipinn_jax.networks.ansatz import Weights
 from fipinn_jax.solver.seam import Collocation
 from fipinn_jax.training.replacing import Populations
 from fipinn_jax.training.trainer import Training
+from fipinn_jax.training.weighting import TermWeights
 
 _FAST_GAIN = 10
 
@@ -37,6 +38,8 @@ class Carried(NamedTuple):
     causal_weights: tuple[float, ...] = ()
     memory: Mapping[str, np.ndarray] = {}
     """What each method ended its last stage with, if `keep_optimizer_state` is set."""
+    term_weights: TermWeights | None = None
+    """None unless a weighting adapts them, and until it has begun to."""
 
 
 @dataclasses.dataclass(frozen=True)

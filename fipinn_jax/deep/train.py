@@ -11,9 +11,9 @@ import numpy as np
 from fipinn_jax.deep.context import Context, Stage
 from fipinn_jax.deep.populations import populated, replacing, with_populations
 from fipinn_jax.deep.state import State
-from fipinn_jax.deep.weighting import training_rows
+from fipinn_jax.deep.weighting import automatic_weights, training_rows
 from fipinn_jax.training.base import Halt, Method, OptimizerState
-from fipinn_jax.training.trainer import Training, with_vector
+from fipinn_jax.training.trainer import Trainer, Training, with_vector
 
 _RETRIES = 3
 _BLOW_UP = 1e8
@@ -21,6 +21,8 @@ _CHUNKS_PER_STAGE = 10
 _LONGEST_CHUNK = 200
 _CHUNK_WORK = 2e8
 """Steps times points times weights, beyond which a chunk would keep Ctrl-C waiting."""
+_ACCELERATION = 1000
+"""Roughly how much more of that an accelerator does. It waits for the host after each chunk."""
 
 
 def has_diverged(state: State) -> bool:
@@ -31,22 +33,17 @@ def train(context: Context, state: State) -> Iterator[State]:
     """Run what remains of the round, yielding the state every so often."""
     stages, state = context.stages(state.round), populated(context, state)
     rows, every = training_rows(context, state), context.settings.general.log_every
-    work = context.ansatz(state.width).size * sum(len(own.points) for own in state.points)
     prepared = functools.lru_cache(1)(lambda own: own.prepare(rows))
     free = context.free_weights(state)
     while state.underway.stage < len(stages) and not has_diverged(state):
         underway, carried = state.underway, state.carried
         method, steps = stage = stages[underway.stage]
         trainer = context.trainer(state.width, method.cautious(carried.caution), state.fineness)
-        training = underway.training or _remembering(
-            trainer.start(state.weights, carried.hint), method, state
-        )
+        training = underway.training or _begun(context, state, trainer, method)
         before = int(training.optimizer.taken)
-        bearable = _CHUNK_WORK * method.lightness / work
+        bearable = _bearable_steps(context, state, method)
         chunk = math.ceil(min(steps / _CHUNKS_PER_STAGE, _LONGEST_CHUNK, bearable))
-        end = (
-            1 if carried.first_loss is None else min(before + chunk - before % chunk, steps)
-        )
+        end = 1 if carried.first_loss is None else min(before + chunk - before % chunk, steps)
         until = min(end, before + every - carried.all_steps % every) if every else end
         given = training, state.weights, prepared(trainer), until, free
         training, populations = trainer.run_replacing(
@@ -64,6 +61,22 @@ def train(context: Context, state: State) -> Iterator[State]:
         yield state
 
 
+def _bearable_steps(context: Context, state: State, method: Method) -> float:
+    most = (method.stochastic and context.settings.points.batch) or math.inf
+    points = sum(min(len(term.points), most) for term in state.points)
+    work = _CHUNK_WORK * (_ACCELERATION if context.layout.is_accelerated else 1)
+    return work * method.lightness / (context.ansatz(state.width).size * points)
+
+
+def _begun(context: Context, state: State, trainer: Trainer, method: Method) -> Training:
+    fresh = _remembering(trainer.start(state.weights, state.carried.hint), method, state)
+    term_weights = state.carried.term_weights
+    if trainer.reweighter is not None and term_weights is None:
+        term_weights = trainer.reweighter.start(automatic_weights(context, state))
+    words = context.streams.key_data("train", state.round, state.underway.stage)
+    return fresh._replace(term_weights=term_weights, key=words)
+
+
 def _after_chunk(
     context: Context, state: State, stage: Stage, training: Training, before: int
 ) -> State:
@@ -75,7 +88,10 @@ def _after_chunk(
     slabs = tuple(training.slab_weights.tolist()) if context.causality else ()
     underway = underway._replace(training=training, steps=underway.steps + taken, loss=loss)
     carried = carried._replace(
-        all_steps=carried.all_steps + taken, first_loss=first_loss, causal_weights=slabs
+        all_steps=carried.all_steps + taken,
+        first_loss=first_loss,
+        causal_weights=slabs,
+        term_weights=training.term_weights,
     )
     if halt != Halt.STEPS or optimizer.taken >= steps:
         halts = (*underway.halts, f"{type(method).__name__} {halt.reason}")
@@ -111,5 +127,5 @@ def _retreat(context: Context, state: State) -> State:
     # A random network may stray where a logarithm or a root is undefined; a flatter one may not.
     ansatz = context.ansatz(state.width)
     anchor = ansatz.damped(state.anchor, 0.1) if carried.first_loss is None else state.anchor
-    carried = carried._replace(caution=carried.caution + 1, hint=0.0, memory={})
+    carried = carried._replace(caution=carried.caution + 1, hint=0.0, memory={}, term_weights=None)
     return dataclasses.replace(state.restarted(anchor), carried=carried)

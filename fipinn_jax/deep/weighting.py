@@ -35,6 +35,8 @@ def training_rows(context: Context, state: State) -> dict[str, Rows]:
         if isinstance(term.formula, Handover):
             extras = term.formula.given(points.T)[:, None] * np.ones_like(points)
         rows[term.name] = Rows(points, extras, np.sqrt(weight * parts) / unit)
+        if term.holds_by_form:
+            rows[term.name] = Rows(*(part[:0] for part in rows[term.name]))
     return rows
 
 
@@ -45,13 +47,27 @@ def term_levels(context: Context, state: State) -> np.ndarray:
 
 
 def term_weights(context: Context, state: State) -> np.ndarray:
-    """The factor on each term's mean square. Automatic ones are 1 for the first equation."""
-    general, chosen = context.settings.general, context.settings.weights
-    weights = np.ones(len(context.problem.terms))
-    for i, term in enumerate(context.problem.terms):
-        automatic = (state.scales[0] / state.scales[i]) ** 2 if general.auto_scale else 1
-        weights[i] = chosen.get(term.name, automatic)
-    return weights
+    """The factor on each term's mean square, apart from any that the trainer adapts."""
+    terms, chosen = context.problem.terms, context.settings.weights
+    usual = automatic_weights(context, state)
+    if context.settings.weighting.adapts:
+        usual = np.ones(len(terms))
+    return np.array([chosen.get(t.name, weight) for t, weight in zip(terms, usual, strict=True)])
+
+
+def automatic_weights(context: Context, state: State) -> np.ndarray:
+    """What the terms' scales call for. The first equation has 1."""
+    if not context.settings.general.auto_scale:
+        return np.ones(len(state.scales))
+    return (state.scales[0] / state.scales) ** 2
+
+
+def adapted_weights(context: Context, state: State) -> dict[str, float]:
+    """By term, where a weighting has come to; empty if the weights are fixed."""
+    if (found := state.carried.term_weights) is None:
+        return {}
+    names = [term.name for term in context.problem.terms]
+    return dict(zip(names, found.weights.tolist(), strict=True))
 
 
 def loss_scales(problem: Statement, sizes: Guess | Measured) -> np.ndarray:

@@ -10,7 +10,7 @@ from fipinn_jax.deep.context import Context
 from fipinn_jax.deep.enrich import enrich
 from fipinn_jax.deep.state import State
 from fipinn_jax.deep.train import has_diverged, train
-from fipinn_jax.deep.weighting import training_rows
+from fipinn_jax.deep.weighting import adapted_weights, training_rows
 from fipinn_jax.networks.fields import NetworkField
 from fipinn_jax.solver.seam import Clock, Progress, Reading, Refined, Round, Status
 from fipinn_jax.solver.settings import Settings
@@ -55,6 +55,7 @@ class Whole:
                 "optimizer_stop": "; ".join(underway.halts) or "cut short",
                 "n_weights": self.context.ansatz(state.width).size,
                 "causal_weight_min": min(state.carried.causal_weights, default=None),
+                "term_weights": adapted_weights(self.context, state) or None,
             },
             work=assessment,
             inspected=assessment.appraisal.checked,
@@ -73,10 +74,9 @@ class Whole:
 @np.errstate(all="ignore")
 def _reading(context: Context, state: State) -> Reading:
     network, rows = context.network(state), training_rows(context, state)
-    losses = {
-        term.name: float(((own.factors * term.residuals(network, *own[:2])) ** 2).sum())
-        for term, own in zip(
-            context.refined(state.fineness).problem.terms, rows.values(), strict=True
-        )
-    }
-    return Reading(losses, network)
+    adapted, losses = adapted_weights(context, state), {}
+    for term in context.refined(state.fineness).problem.terms:
+        points, extras, factors = rows[term.name]
+        squares = (factors * term.residuals(network, points, extras)) ** 2
+        losses[term.name] = adapted.get(term.name, 1) * float(squares.sum())
+    return Reading(losses, network, adapted)

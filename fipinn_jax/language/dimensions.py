@@ -45,6 +45,16 @@ class Dimensions:
         """That of a declared name, as far as it is known."""
         return self._resolved({f"[{name}]": 1.0})
 
+    def forget(self, name: str) -> None:
+        """Let a name take a new dimension. What the old one has settled stays so."""
+        settled, old = {other: self._resolved({other: 1.0}) for other in self._settled}, f"[{name}]"
+        spare = f"#{next(self._zeros)}"
+        self._settled = {
+            other: {spare if part == old else part: power for part, power in powers.items()}
+            for other, powers in settled.items()
+            if other != old
+        }
+
     def known(self, name: str) -> Dimension | None:
         found = self.named(name)
         return tuple(found.get(own, 0.0) for own in BASE) if set(found) <= set(BASE) else None

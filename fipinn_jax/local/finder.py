@@ -40,7 +40,10 @@ class LocalFinder:
                 "or more."
             )
 
-    def preparing(self) -> AbstractContextManager[Any]:
+    def warnings(self) -> list[str]:
+        return []
+
+    def preparing(self, *, waits: bool = False) -> AbstractContextManager[Any]:
         """Where a leaf is unresolved, overflow is ordinary, and the steps deal with it."""
         return np.errstate(all="ignore")
 

@@ -16,11 +16,12 @@ from fipinn_jax.errors import InputError
 from fipinn_jax.networks.base import Network
 from fipinn_jax.networks.core import Core, Stacked, Vector, shaped_like
 from fipinn_jax.networks.jets import Features, Jet, partitions
+from fipinn_jax.networks.nnx import NnxModule, is_nnx
 from fipinn_jax.objects import brief
 from fipinn_jax.terms.field import Derivatives
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
+@dataclasses.dataclass(frozen=True)
 class Flax(Network):
     """`module` maps one point's inputs to a vector of the unknowns."""
 
@@ -28,17 +29,13 @@ class Flax(Network):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.module, nn.Module):
+        if not (isinstance(self.module, nn.Module) or is_nnx(self.module)):
             raise InputError(
-                "network.module: expected a flax.linen module. Write "
+                "network.module: expected a flax.linen module, or one of flax.nnx. Write "
                 "network.module._target_=my.Net, or in Python network=Net()."
             )
         if self.max_weights:
             raise InputError("network.max_weights: a Flax module cannot be widened. Leave it at 0.")
-
-    def __repr__(self) -> str:
-        # Compiled programs are kept under this text, and two modules may print alike.
-        return f"Flax({id(self.module)}, {self.input_scaling}, {self.periodic_harmonics})"
 
     def features(self, jet: Jet) -> Jet:
         raise NotImplementedError("a Flax module takes no jets")
@@ -55,7 +52,7 @@ class ForeignCore(Core):
 
     def at_points(self, layers: Any, inputs: Features) -> Features:
         def one(point: Array) -> Array:
-            found = self.network.module.apply({**self._constants, "params": layers}, point)
+            found = self._module.apply({**self._constants, "params": layers}, point)
             return jnp.reshape(found, self.outputs)
 
         return jax.vmap(one, 1, 1)(inputs)
@@ -117,13 +114,19 @@ class ForeignCore(Core):
     def layers(self) -> tuple[str, ...]:
         return self._traced[1]
 
+    @functools.cached_property
+    def _module(self) -> Any:
+        module = self.network.module
+        return NnxModule(module) if is_nnx(module) else module
+
     def _variables(self, words: Any) -> dict[str, Any]:
         key = jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
-        return self.network.module.init(key, jnp.zeros(self.input_count, float))
+        return self._module.init(key, jnp.zeros(self.input_count, float))
 
     @functools.cached_property
     def _init(self) -> Callable[..., dict[str, Any]]:
-        return quick_jit(self._variables)
+        # An NNX module holds its weights, which may change between two runs.
+        return self._variables if is_nnx(self.network.module) else quick_jit(self._variables)
 
     @functools.cached_property
     def _constants(self) -> dict[str, Any]:
@@ -142,7 +145,7 @@ class ForeignCore(Core):
         def trial() -> Any:
             variables = self._variables(np.zeros(2, np.uint32))
             order.extend(variables.get("params", ()))
-            return variables, self.network.module.apply(variables, jnp.zeros(self.input_count))
+            return variables, self._module.apply(variables, jnp.zeros(self.input_count))
 
         wanted = f"It must map one point's {self.input_count} input(s) to {self.outputs} value(s)"
         try:

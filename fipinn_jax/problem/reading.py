@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from fipinn_jax.errors import InputError, check_choice
+from fipinn_jax.errors import InputError, check_choice, check_keys
 from fipinn_jax.files import conf_folder, encoding_doubts, read_yaml
 from fipinn_jax.language.expressions import blaming, parse_value
 from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.tokens import clean
 from fipinn_jax.language.units import Unit
 from fipinn_jax.problem import eigen
+from fipinn_jax.problem.ansatz import with_ansatz
 from fipinn_jax.problem.constants import read_constants
 from fipinn_jax.problem.declaring import declare, named
 from fipinn_jax.problem.entries import components, read_entries
@@ -24,6 +26,7 @@ from fipinn_jax.problem.matching import with_interfaces
 from fipinn_jax.problem.moving import with_still_twin
 from fipinn_jax.problem.references import read_reference
 from fipinn_jax.problem.source import read_source
+from fipinn_jax.problem.spelling import normalised
 from fipinn_jax.problem.statement import (
     Complete,
     Declared,
@@ -34,6 +37,7 @@ from fipinn_jax.problem.statement import (
     assembled,
 )
 from fipinn_jax.problem.units import shown_units
+from fipinn_jax.problem.values import mapping
 from fipinn_jax.symbolic import algebra
 from fipinn_jax.symbolic.elsewhere import varies_with
 from fipinn_jax.symbolic.nodes import Delta, Step
@@ -56,7 +60,7 @@ def read_problem(
     typed = _typed(declare(source, remarks, by_name))
     if typed.scope.units_seen and typed.scope.tables:
         typed = _typed(declare(source, remarks, by_name, has_units=True))
-    complete = _completed(eigen.with_mode(_closed(typed)))
+    complete = _completed(with_ansatz(eigen.with_mode(_closed(typed))))
     if any(entry.phase for entry in complete.typed):
         problem = with_still_twin(complete)
     else:
@@ -65,7 +69,7 @@ def read_problem(
     return problem
 
 
-def read_file(problem: str | os.PathLike[str]) -> Statement:
+def read_file(problem: str | os.PathLike[str], constants: Mapping[str, Any] = {}) -> Statement:
     """From a file, or by the name of a built-in problem."""
     path, folder = Path(problem), conf_folder() / "problem"
     built_in = sorted(own.stem for own in folder.glob("*.yaml"))
@@ -74,9 +78,24 @@ def read_file(problem: str | os.PathLike[str]) -> Statement:
         check_choice("problem", problem, built_in)
         path = folder / f"{problem}.yaml"
     content = read_yaml("problem", path)
-    return read_problem(
-        {"name": path.stem, **content}, path.parent, encoding_doubts("problem", path, content)
-    )
+    spec = _at_constants({"name": path.stem, **content}, constants)
+    return read_problem(spec, path.parent, encoding_doubts("problem", path, content))
+
+
+def with_constants(problem: Statement, constants: Mapping[str, Any]) -> Statement:
+    """The same problem with other values for some of its constants."""
+    if not constants:
+        return problem
+    return read_problem(_at_constants(problem.source.spec, constants), problem.source.folder)
+
+
+def _at_constants(spec: Mapping[str, Any], constants: Mapping[str, Any]) -> Mapping[str, Any]:
+    if not constants:
+        return spec
+    spec = normalised(spec)
+    declared = mapping("constants", spec.get("constants"))
+    given = {clean(str(name)): value for name, value in constants.items()}
+    return spec | {"constants": {**declared, **check_keys("constants", given, declared)}}
 
 
 def for_leaves(problem: Statement) -> Statement:
@@ -94,7 +113,7 @@ def with_prior(problem: Statement, prior: Any) -> Statement:
 
 def _typed(problem: Declared) -> Typed:
     typed = (*read_entries(problem, "equation"), *read_entries(problem, "condition"))
-    return problem.extended(Typed, typed=typed, mode=0)
+    return problem.extended(Typed, typed=typed, mode=0, ansatz={})
 
 
 def _closed(problem: Typed) -> Typed:

@@ -23,6 +23,7 @@ from fipinn_jax.symbolic.nodes import evaluate
 from fipinn_jax.terms.formulas import Symbols
 
 _TEST_POINTS = 2**16
+_TIGHT = 1e-9
 _THINNED = 13
 _FOCUS_WIDTHS = (1.0, 1.5, 2.5)
 
@@ -37,6 +38,13 @@ class Focus(NamedTuple):
     cholesky: np.ndarray
 
 
+class Solved(NamedTuple):
+    """How well local networks found a reference."""
+
+    status: str
+    estimated_l2_error: float
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reference:
     domain: Domain
@@ -44,6 +52,9 @@ class Reference:
     focus: Focus | None = None
     truth: Truth | None = None
     table: tuple[np.ndarray, np.ndarray] | None = None
+    local_tolerance: float | None = None
+    """Set if local networks are to find the truth, which they do when a run begins."""
+    solved: Solved | None = None
 
     @functools.cached_property
     def window(self) -> tuple[np.ndarray, np.ndarray]:
@@ -151,7 +162,11 @@ def read_reference(
     if exact:
         raise InputError("reference: 'exact' is given too. Keep one of them.")
     if isinstance(spec["reference"], Mapping) and "solver" in spec["reference"]:
-        solver = _read_solver(spec["reference"], domain, unknowns, constants)
+        entry = spec["reference"]
+        check_choice("reference.solver", entry["solver"], ["local", *reference_solvers.SOLVERS])
+        if entry["solver"] == "local":
+            return dataclasses.replace(reference, local_tolerance=_read_tolerance(entry, constants))
+        solver = _read_solver(entry, domain, unknowns, constants)
         return dataclasses.replace(reference, truth=solver)
     table = read_table("reference")
     points = np.column_stack([table[name] for name in domain.names])
@@ -173,10 +188,16 @@ def _exact_values(formulas: Sequence[Any], symbols: Symbols, points: np.ndarray)
     return values
 
 
+def _read_tolerance(entry: Mapping[str, Any], constants: Scope) -> float:
+    given = check_keys("reference", entry, ["solver", "tolerance"]).get("tolerance", _TIGHT)
+    tolerance = parse_number("reference.tolerance", given, constants)
+    check_range("reference.tolerance", tolerance, 0, 1, strict=True)
+    return tolerance
+
+
 def _read_solver(
     entry: Mapping[str, Any], domain: Domain, unknowns: Sequence[str], constants: Scope
 ) -> Truth:
-    check_choice("reference.solver", entry["solver"], reference_solvers.SOLVERS)
     solver, ranges = reference_solvers.SOLVERS[entry["solver"]]
     check_keys("reference", entry, ["solver", *ranges], required=ranges)
     options = {name: parse_number(f"reference.{name}", entry[name], constants) for name in ranges}

@@ -16,7 +16,7 @@ KEYS = (
     *("name", "description", "dim", "coordinates", "time", "geometry", "ranges"),
     *("region", "holes", "periodic", "prior", "start", "materials", "tables"),
     *("unknowns", "complex", "eigenvalue", "mode", "constants", "parameters", "definitions"),
-    *("equations", "conditions", "observations", "outputs"),
+    *("equations", "conditions", "observations", "outputs", "ansatz"),
     *("exact", "reference", "test", "tolerance", "epsilon_r", "epsilon_p", "network", "units"),
 )
 MAX_ENTRIES = {

@@ -50,6 +50,7 @@ class Entry(NamedTuple):
     sides: tuple[sp.Expr, sp.Expr] | None = None
     """As typed; None for what is not text, or was added by the product."""
     phase: Phase | None = None
+    holds_by_form: bool = False
 
     @property
     def key(self) -> str:
@@ -148,6 +149,8 @@ class Typed(Declared):
     typed: Sequence[Entry]
     mode: int
     """The eigenfunction that is asked for, or 0."""
+    ansatz: Mapping[sp.Expr, sp.Expr]
+    """The unknowns that the user has written in terms of the network's output."""
 
     def expressions(self) -> dict[str, sp.Expr]:
         """The residual of each that is text, by key."""
@@ -176,8 +179,8 @@ class Complete(Typed):
             bends = [level for own in self.interfaces for level in levels_of(own.indicator)]
             plain = algebra.without_marks(expression)
             plain = in_pieces(plain, bends, treatment.cuts, self.symbols.parameters)
-            if treatment.shaping:
-                plain = plain.xreplace(algebra.substituted(plain, treatment.shaping))
+            for shaping in filter(None, (self.ansatz, treatment.shaping)):
+                plain = plain.xreplace(algebra.substituted(plain, shaping))
             if self.fewer and not self.source.on_leaves:
                 # A deep network gives every unknown all coordinates, so it is read at one place.
                 middle = dict(
@@ -231,12 +234,20 @@ class Statement(Complete):
         """This problem before its singular places got their inputs and weights."""
         return self.solving(self.solved.before_treatment or self.solved)
 
+    def without_ansatz(self) -> "Statement":
+        """The same terms, of a field that is the unknowns themselves."""
+        if not self.ansatz:
+            return self
+        plain = dataclasses.replace(self, ansatz={})
+        entries = [entry._replace(holds_by_form=False) for entry in self.entries]
+        return assembled(plain, entries, Treatment(), before_treatment=None)
+
     def formula(self, key: str, expression: Any, fineness: int = 0) -> Any:
         return self.lowered(key, expression, self.wiring.treatment, fineness)
 
     def values_of(self, field: Field, points: Any) -> Any:
         """The unknowns at points given as rows."""
-        if not self.wiring.treatment.shaping and not self.fewer:
+        if not (self.ansatz or self.wiring.treatment.shaping or self.fewer):
             return values_at(field, points)
         columns = [value.values(field, points.T, points.T) for value in self.wiring.values]
         return namespace(*columns).stack(columns, axis=1)
@@ -262,7 +273,10 @@ def assembled(
 ) -> Statement:
     """The last pass: entries become terms, and the network gets its further inputs."""
     coordinates, (lower, upper) = problem.symbols.coordinates, problem.domain.window
-    terms = tuple(Term(*e[:3], problem.lowered(e.key, e.residual, treatment)) for e in entries)
+    terms = tuple(
+        Term(*e[:3], problem.lowered(e.key, e.residual, treatment), holds_by_form=e.holds_by_form)
+        for e in entries
+    )
     values = [problem.lowered("unknowns", u, treatment) for u in problem.symbols.unknowns]
     wide = [
         2 * sp.log(coordinates[i] / float(lower[i])) / float(np.log(upper[i] / lower[i])) - 1

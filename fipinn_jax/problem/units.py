@@ -1,5 +1,6 @@
 """A problem's units: whether it has any, whether they agree, and in which results are shown."""
 
+import functools
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,6 +11,7 @@ from fipinn_jax.language.expressions import blaming, parse_number, split_equatio
 from fipinn_jax.language.scope import Scope
 from fipinn_jax.language.tokens import clean
 from fipinn_jax.language.units import BASE, PLAIN, Unit, in_words, unit_of
+from fipinn_jax.problem.ansatz import NETWORK, ansatz_scope
 from fipinn_jax.problem.statement import Complete, Typed
 from fipinn_jax.problem.where import group_named
 
@@ -101,10 +103,19 @@ def _checks(problem: Typed, found: Dimensions) -> Iterator[tuple[str, Any]]:
             yield f"{section}.{name}.where", lambda own=where: _where(found, problem, own)
             if isinstance(text, str):
                 yield f"{section}.{name}", lambda own=text: found.equation(*split_equation("", own))
+    for name, text in source.section("ansatz").items():
+        yield f"ansatz.{name}", functools.partial(_ansatz, found, problem, name, text)
     for section in ("exact", "outputs"):
         for name, text in source.section(section).items():
             if not callable(text):
                 yield f"{section}.{name}", stating(name, text)
+
+
+def _ansatz(found: Dimensions, problem: Typed, name: str, text: Any) -> None:
+    """The network's output has whichever dimension its place calls for."""
+    found.forget(NETWORK)
+    form = found.of_text(text, ansatz_scope(problem, name))
+    found.equate((name, found.named(name)), (str(text), form))
 
 
 def _where(found: Dimensions, problem: Typed, text: Any) -> None:

@@ -3,91 +3,78 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from fipinn_jax.report import page, plots
+from fipinn_jax.report import page, plots, printing, study
+from fipinn_jax.report.courses import Line, read_courses, tabulated
 from fipinn_jax.report.plots import Fields
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.ownership import free_path
 
 _FIGURES = {
-    "relative_l2_error": "relative L2 error",
+    "error": "relative L2 error",
     "failure_probability": "P_F",
     "residual_rms": "RMS residual",
 }
+_RECORDED = (
+    *("round", "n_points", "relative_l2_error", "failure_probability", "residual_rms"),
+    "sampler_probability",
+)
+_ROW_HEIGHT = 1.9
 
 
-def write_comparison(folder: Path, runs: Mapping[str, Sequence[Path]]) -> list[list[str]]:
+def write_comparison(
+    folder: Path, problem: str, runs: Mapping[str, Sequence[Path]]
+) -> list[list[str]]:
     """`runs` gives each sampler's run folders, one per seed. Returns the table, header first."""
-    results = {
-        name: [files.read_json(run / files.RESULT) for run in own] for name, own in runs.items()
-    }
+    lines = tabulated(read_courses({(problem, name): runs[name] for name in runs}))
+    study.write_for_paper(folder, lines)
     header = ["sampler", *_FIGURES.values(), "points", "rounds", "converged"]
     rows = [
         [
-            name,
-            *(spread([result[key] for result in own], ".1e") for key in _FIGURES),
-            spread([result["n_points"] for result in own], ".0f"),
-            spread([len(result["rounds"]) for result in own], ".0f"),
-            f"{sum(result['status'] == 'converged' for result in own)} of {len(own)}",
+            line.variant,
+            line.spread("error").text(".1e") + (", estimated" if line.is_estimate else ""),
+            *(line.spread(key).text(".1e") for key in ("failure_probability", "residual_rms")),
+            *(line.spread(key).text(".0f") for key in ("points", "round")),
+            f"{line.converged} of {len(line.courses)}",
         ]
-        for name, own in results.items()
+        for line in lines
     ]
-    keys = ["round", "n_points", *_FIGURES, "sampler_probability"]
     files.write_csv(
         free_path(folder / "comparison.csv"),
-        ["sampler", "run", "status", *keys],
+        ["sampler", "run", "status", *_RECORDED],
         (
-            [
-                name,
-                run.relative_to(folder).as_posix(),
-                result["status"],
-                *(entry[key] for key in keys),
-            ]
+            [name, run.relative_to(folder).as_posix(), result["status"], *map(entry.get, _RECORDED)]
             for name in runs
-            for run, result in zip(runs[name], results[name], strict=True)
+            for run in runs[name]
+            for result in [files.read_json(run / files.RESULT)]
             for entry in result["rounds"]
         ),
     )
-    firsts = {name: own[0] for name, own in runs.items()}
-    figures = {"curves": curves(results), "points": points(firsts), "slices": slices(firsts)}
-    first = next(iter(results.values()))
+    firsts = {name: seeds[0] for name, seeds in runs.items()}
     protocol = (
         "For each seed, one network is trained for a round and then copied for every sampler. Each "
-        "copy gets the same number of new points per round. Figures are medians and ranges over "
-        f"{len(first)} seed(s); points and slices are those of the first seed."
+        "copy gets the same number of new points per round. Figures are of each run's last round: "
+        f"medians and ranges over {len(lines[0].courses)} seed(s). Points and slices are those of "
+        "the first seed."
     )
-    images = [page.image(page.keep(f, folder / files.FIGURES, name)) for name, f in figures.items()]
-    parts = [page.tag("p", protocol), page.table(header, rows), *images]
-    page.write_page(folder / files.REPORT, f"Samplers on {first[0]['problem']}", parts)
+    parts = [page.tag("p", protocol), page.table(header, rows)]
+    with printing.style():
+        figures = {"curves": curves(lines)}
+        if all((run / files.FIELDS).exists() for run in firsts.values()):
+            figures |= {"points": points(firsts), "slices": slices(firsts)}
+        for name, figure in figures.items():
+            parts.append(page.image(printing.keep(figure, folder / files.FIGURES, name)))
+    page.write_page(folder / files.REPORT, f"Samplers on {problem}", parts)
     return [header, *rows]
 
 
-def spread(values: Sequence[float | None], style: str) -> str:
-    """The median, and the range if that shows in this style."""
-    if not (known := [value for value in values if value is not None]):
-        return "-"
-    low, middle, high = (f"{number:{style}}" for number in np.quantile(known, [0, 0.5, 1]))
-    return (middle if low == high else f"{middle} ({low} to {high})").replace("e-0", "e-")
-
-
-def curves(results: Mapping[str, Sequence[Mapping[str, Any]]]) -> Figure:
-    figure, (row,) = page.panels(1, len(_FIGURES))
-    for axes, (key, title) in zip(row, _FIGURES.items(), strict=True):
-        for name, own in results.items():
-            each = [np.nan_to_num(plots.series(result["rounds"], key)) for result in own]
-            length = max(map(len, each))
-            # A run that stopped early keeps its last value, so that the median stays fair.
-            padded = [np.pad(curve, (0, length - len(curve)), "edge") for curve in each]
-            bands = np.quantile(padded, [0, 0.5, 1], axis=0)
-            low, middle, high = np.where(bands > 0, bands, np.nan)
-            (line,) = axes.plot(range(1, length + 1), middle, "o-", label=name, markersize=4)
-            axes.fill_between(range(1, length + 1), low, high, color=line.get_color(), alpha=0.15)
-        plots.by_round(axes, title)
-    return figure
+def curves(lines: Sequence[Line]) -> Figure:
+    return study.curves([lines], [("round", key) for key in _FIGURES])
 
 
 def points(
@@ -98,32 +85,83 @@ def points(
     for name, run in runs.items():
         fields = Fields.read(run)
         fields = dataclasses.replace(fields, axes=names or fields.axes)
-        read.append((name, fields, *plots.read_points(run, fields.axes)))
+        places, rounds = plots.read_points(run, fields.axes)
+        read.append((name, fields, fields.shown(places, fields.axes), rounds))
     last = max(rounds.max() for *_, rounds in read)
     numbers = [number for number in numbers if number <= last] or numbers[:1]
-    figure, grid = page.panels(len(runs), len(numbers))
-    for row, (name, fields, places, rounds) in zip(grid, read, strict=True):
-        for number, axes in zip(numbers, row, strict=True):
-            shown = np.isin(rounds, (0, number))
-            title = f"{name}: {(rounds == number).sum()} added after round {number}"
-            plots.draw_points(axes, fields, places[shown], rounds[shown], title)
+    # The longer side of the grid lies across the page.
+    rows, columns = sorted((len(numbers), len(runs)))
+    figure, grid = printing.panels(rows, columns, min(printing.PAGE / columns, printing.COLUMN))
+    by_run = np.transpose(np.array(grid)) if len(runs) >= len(numbers) else np.array(grid)
+    for panels, (name, fields, places, rounds) in zip(by_run, read, strict=True):
+        for number, axes in zip(numbers, panels, strict=True):
+            for among, colour, size in ((0, "0.7", 1.0), (number, "C1", 2.0)):
+                _scatter(axes, fields, places[rounds == among], among, c=colour, s=size)
+            plots.draw_outlines(axes, fields)
+            _label(axes, fields, f"{name}: {(rounds == number).sum()} after round {number}")
+    dots = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in ("0.7", "C1")]
+    printing.legend_below(figure, list(zip(dots, ("first points", "added points"), strict=True)))
     return figure
 
 
 def slices(runs: Mapping[str, Path]) -> Figure:
-    figure, grid = page.panels(len(runs), 3)
-    for (left, middle, right), (name, run) in zip(grid, runs.items(), strict=True):
-        fields = Fields.read(run)
-        values, truth = fields.arrays["values"][..., 0], fields.truth(0)
-        plots.draw_field(left, fields, values, f"{name}: {fields.unknowns[0]}")
-        key, title = ("residuals", "|residual|") if truth is None else ("errors", "|error|")
-        plots.draw_field(middle, fields, fields.arrays[key][..., 0], f"{name}: {title}", log=True)
-        cut = fields.cuts(0)[-1] if values.ndim == 2 else None
-        plots.draw_slice(right, fields, values, cut, label=name, linewidth=2.5)
+    """The errors of all runs share one scale of colours, and all are cut at the same place."""
+    read = {name: Fields.read(run) for name, run in runs.items()}
+    first = next(iter(read.values()))
+    truth, unknown = first.truth(0), first.titled(first.unknowns[0])
+    key, title = ("residuals", "|residual|") if truth is None else ("errors", "|error|")
+    misses = {name: np.abs(fields.arrays[key][..., 0]) for name, fields in read.items()}
+    norm = plots.log_norm(np.array(list(misses.values())))
+    norm.vmin = min(plots.log_norm(miss).vmax or 1 for miss in misses.values()) / 100
+    cut = first.cuts(0)[-1] if len(first.axes) == 2 else None
+    figure, grid = printing.panels(len(runs), 3, _ROW_HEIGHT)
+    for (left, middle, right), (name, fields) in zip(grid, read.items(), strict=True):
+        values = fields.arrays["values"][..., 0]
+        if cut is None:
+            left.plot(fields.ticks[0], values)
+            middle.plot(fields.ticks[0], misses[name])
+            printing.fit_log_axis(middle, "y", [norm.vmin, norm.vmax])
+        else:
+            for axes, field, colours in (
+                (left, values, {"cmap": "viridis"}),
+                (middle, misses[name], {"cmap": "magma", "norm": norm}),
+            ):
+                image = plots.paint(axes, fields, field, rasterized=True, **colours)
+                figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
+        plots.draw_slice(right, fields, values, cut, label="network", linewidth=1.8)
         if truth is not None:
-            plots.draw_slice(
-                right, fields, truth, cut, label="reference", color="k", linestyle="--"
-            )
-        fields.label(right, name if cut is None else f"{name}: {plots.cut_name(fields, cut)}")
-        right.legend(fontsize=9)
+            plots.draw_slice(right, fields, truth, cut, label="reference", color="k", ls="--")
+        right.set_ylabel(_symbol(fields, fields.unknowns[0]))
+        _label(left, fields, f"{name}: {unknown}")
+        _label(middle, fields, f"{name}: {title}")
+        _label(right, fields, name if cut is None else f"{name}: {plots.cut_name(fields, cut)}")
+    printing.legend_below(figure, list(zip(*right.get_legend_handles_labels(), strict=True)))
     return figure
+
+
+def _scatter(axes: Axes, fields: Fields, places: np.ndarray, number: int, **style: object) -> None:
+    """Points of a line are spread out by round."""
+    if places.shape[1] > 1:
+        x, y = fields.on_paper(*places.T)
+    else:
+        x, y = places[:, 0], np.full(len(places), number)
+        axes.set_ylabel("round")
+    axes.scatter(x, y, linewidths=0, rasterized=True, **style)  # type: ignore[arg-type]
+
+
+def _label(axes: Axes, fields: Fields, title: str) -> None:
+    axes.set_title(page.plain(title))
+    axes.locator_params(axis="x", nbins=4)
+    if not fields.is_round or not axes.get_xlabel():
+        axes.set_xlabel(_symbol(fields, fields.axes[0]))
+    if len(fields.axes) > 1 and axes.get_ylabel() == page.plain(fields.titled(fields.axes[1])):
+        axes.set_ylabel(_symbol(fields, fields.axes[1]))
+
+
+def _symbol(fields: Fields, name: str) -> str:
+    """A name of one letter, with any number after it, is set as mathematics."""
+    unit = page.plain(fields.titled(name).removeprefix(name))
+    letter, number = name[:1], name[1:]
+    if letter.isascii() and letter.isalpha() and (not number or number.isdecimal()):
+        return f"${letter}_{{{number}}}${unit}" if number else f"${letter}${unit}"
+    return page.plain(name) + unit

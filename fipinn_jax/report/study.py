@@ -1,32 +1,31 @@
 """What a paper takes from a comparison: a table in LaTeX and CSV, and curves as PDF."""
 
 import itertools
-import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from fipinn_jax.errors import InputError
-from fipinn_jax.files import replace_atomically, write_text
-from fipinn_jax.report import page
+from fipinn_jax.files import write_text
+from fipinn_jax.report import page, printing
+from fipinn_jax.report.courses import (
+    BUDGETS,
+    Folders,
+    Line,
+    median_course,
+    read_courses,
+    spread,
+    tabulated,
+)
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.ownership import free_path, signature
 
-BUDGETS = ("points", "steps", "seconds")
-Folders = Mapping[tuple[str, str], Sequence[Path]]
-"""By problem and variant: the run folders, one for each seed."""
-
-_COLUMN = (3.4, 3.0)
-"""Inches."""
-_STYLE = {"font.size": 8, "legend.fontsize": 6, "pdf.fonttype": 42}
-_MARKERS = "osD^vP*X"
+HEADER = ["problem", "variant", "relative L2 error", *BUDGETS, "failed"]
 _IN_LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -37,142 +36,75 @@ _IN_LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {
 }
 
 
-class Course(NamedTuple):
-    """One run, round by round. A failed one has no rounds."""
-
-    status: str
-    errors: np.ndarray
-    spent: Mapping[str, np.ndarray]
-    is_estimate: bool = False
-
-    @classmethod
-    def read(cls, run: Path) -> "Course":
-        try:
-            result = files.read_json(run / files.RESULT, ["status", "rounds"])
-        except InputError:
-            result = {"status": "failed", "rounds": []}
-        rounds = [] if result["status"] in ("diverged", "interrupted") else result["rounds"]
-        is_estimate = bool(rounds) and all(own["relative_l2_error"] is None for own in rounds)
-        key = "estimated_l2_error" if is_estimate else "relative_l2_error"
-        spent = {
-            "points": np.maximum.accumulate([own["n_points"] for own in rounds]),
-            "steps": np.cumsum([own["steps"] for own in rounds]),
-            "seconds": np.array([own["seconds"] for own in rounds]),
-        }
-        errors = np.array([math.inf if own[key] is None else own[key] for own in rounds])
-        if answer := result.get("answer_round") if rounds else None:
-            errors[-1] = errors[answer - 1]  # a run may end with an earlier round's answer
-        return cls(result["status"], errors, spent, is_estimate)
-
-    def within(self, budget: str, most: float) -> dict[str, float]:
-        """The figures of the last round that fits a budget. With none, the error is infinite."""
-        if not (count := int((self.spent[budget] <= most).sum())):
-            return {"error": math.inf}
-        return {"error": self.errors[count - 1]} | {k: v[count - 1] for k, v in self.spent.items()}
-
-
-class Line(NamedTuple):
-    problem: str
-    variant: str
-    runs: int
-    failed: int
-    converged: int
-    figures: Mapping[str, Sequence[float]]
-    """The error and the three budgets: each one's median, lowest and highest."""
-    is_estimate: bool
-
-    def cells(self) -> list[str]:
-        error = _spread(self.figures["error"], ".1e") + ", estimated" * self.is_estimate
-        budgets = [_spread([self.figures[key][0]] * 3, ".0f") for key in BUDGETS]
-        return [self.problem, self.variant, error, *budgets, f"{self.failed} of {self.runs}"]
-
-
-HEADER = ["problem", "variant", "relative L2 error", *BUDGETS, "failed"]
-
-
-Courses = Mapping[tuple[str, str], Sequence[Course]]
-
-
-def read_courses(runs: Folders) -> Courses:
-    return {key: [Course.read(run) for run in own] for key, own in runs.items()}
-
-
-def write_for_paper(folder: Path, courses: Courses, equal: str | None = None) -> list[Line]:
-    """Write comparison.tex and comparison.pdf, and return the lines of the table."""
-    lines = [_line(courses, key, equal) for key in courses]
+def write_for_paper(folder: Path, lines: Sequence[Line]) -> None:
+    """Write comparison.tex, and comparison.pdf with a page for each problem and budget."""
     path = free_path(folder / "comparison.tex")
     write_text(path, _latex(lines, signature(path)))
-    path = free_path(folder / "comparison.pdf")
-    with (
-        mpl.rc_context(_STYLE),  # type: ignore[arg-type]
-        replace_atomically(path) as file,
-        PdfPages(file, metadata={"Subject": signature(path)}) as pdf,
-    ):
-        for problem, budget in itertools.product(dict.fromkeys(p for p, _ in courses), BUDGETS):
-            figure = Figure(_COLUMN, layout="constrained")
-            entries = _draw(figure.subplots(), courses, problem, budget)
-            figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
-            pdf.savefig(figure)
-    return lines
+    with printing.style():
+        pages = [
+            curves([rivals], [(budget, "error")])
+            for rivals in _by_problem(lines)
+            for budget in BUDGETS
+        ]
+        printing.write_pdf(folder / "comparison.pdf", pages)
 
 
 def write_study(folder: Path, runs: Folders, equal: str | None) -> list[list[str]]:
     """As `write_for_paper`, with comparison.csv and the report. Returns the table, header first."""
-    courses = read_courses(runs)
-    lines, keys = write_for_paper(folder, courses, equal), ("error", *BUDGETS)
-    header = [*Line._fields[:5], *(key + end for key in keys for end in ("", "_min", "_max"))]
+    lines, keys = tabulated(read_courses(runs), equal), ("error", *BUDGETS)
+    write_for_paper(folder, lines)
     files.write_csv(
         free_path(folder / "comparison.csv"),
-        [*header, "error_is_estimated"],
+        [
+            *("problem", "variant", "runs", "failed", "converged"),
+            *(key + end for key in keys for end in ("", "_min", "_max")),
+            "error_is_estimated",
+        ],
         (
-            [*own[:5], *(x for key in keys for x in own.figures[key]), own.is_estimate]
-            for own in lines
+            [
+                *(line.problem, line.variant, len(line.courses), line.failed, line.converged),
+                *(figure for key in keys for figure in line.spread(key)),
+                line.is_estimate,
+            ]
+            for line in lines
         ),
     )
-    problems = list(dict.fromkeys(problem for problem, _ in runs))
-    figure, grid = page.panels(len(problems), len(BUDGETS))
-    for row, problem in zip(grid, problems, strict=True):
-        for axes, budget in zip(row, BUDGETS, strict=True):
-            entries = _draw(axes, courses, problem, budget)
-        row[0].legend(*entries, fontsize=7, framealpha=0.6)
-    table = [HEADER, *(line.cells() for line in lines)]
-    moment = f"its last round within the {equal} that all reached" if equal else "its end"
-    parts = [
-        page.tag(
-            "p",
-            f"Medians and ranges over seeds, of each run at {moment}. A failed run counts as an "
-            "infinite error.",
-        ),
-        page.table(table[0], table[1:]),
-        page.image(page.keep(figure, folder / files.FIGURES, "curves")),
-    ]
+    with printing.style():
+        figure = curves(_by_problem(lines), [(budget, "error") for budget in BUDGETS])
+        picture = printing.keep(figure, folder / files.FIGURES, "curves")
+    table = [HEADER, *map(_cells, lines)]
+    moment = "its last round" + (f" within the {equal} that all reached" if equal else "")
+    summary = (
+        f"Medians and ranges over seeds, of each run at {moment}. Seconds are those of training "
+        "and sampling, without compiling. A failed run counts as an infinite error."
+    )
+    parts = [page.tag("p", summary), page.table(table[0], table[1:]), page.image(picture)]
     page.write_page(folder / files.REPORT, "Comparison", parts)
     return table
 
 
-def _line(courses: Courses, key: tuple[str, str], equal: str | None) -> Line:
-    rivals = [c for (problem, _), own in courses.items() if problem == key[0] for c in own]
-    ends = [c.spent[equal][-1] for c in rivals if len(c.errors)] if equal else []
-    own = courses[key]
-    found = [course.within(equal or "steps", min(ends, default=math.inf)) for course in own]
-    figures = {
-        name: _median_and_range([one[name] for one in found if name in one])
-        for name in ("error", *BUDGETS)
-    }
-    failed, converged = (
-        sum(not len(c.errors) for c in own),
-        sum(c.status == "converged" for c in own),
-    )
-    return Line(*key, len(own), failed, converged, figures, any(c.is_estimate for c in own))
+def curves(problems: Sequence[Sequence[Line]], columns: Sequence[tuple[str, str]]) -> Figure:
+    """A row of panels for each problem. A column is a budget or "round", and a figure to draw."""
+    figure, grid = printing.panels(len(problems), len(columns))
+    entries: dict[str, Any] = {}
+    for row, rivals in zip(grid, problems, strict=True):
+        for axes, (along, key) in zip(row, columns, strict=True):
+            entries |= _draw(axes, rivals, along, key)
+        row[len(row) // 2].set_title(page.plain(rivals[0].problem))
+    printing.legend_below(figure, [(handle, label) for label, handle in entries.items()])
+    return figure
 
 
-def _median_and_range(values: Sequence[float]) -> list[float]:
-    return [float(f(values)) for f in (np.median, np.min, np.max)] if values else [math.nan] * 3
+def _by_problem(lines: Sequence[Line]) -> list[list[Line]]:
+    problems = dict.fromkeys(line.problem for line in lines)
+    return [[line for line in lines if line.problem == problem] for problem in problems]
 
 
-def _spread(figures: Sequence[float], style: str) -> str:
-    middle, low, high = ("-" if math.isnan(x) else f"{x:{style}}" for x in figures)
-    return re.sub(r"e\+?(-?)0?", r"e\1", middle if low == high else f"{middle} ({low} to {high})")
+def _cells(line: Line) -> list[str]:
+    error = line.spread("error").text(".1e") + (", estimated" if line.is_estimate else "")
+    styles = {"points": ".0f", "steps": ".0f", "seconds": ".1f"}
+    budgets = [spread([line.spread(key).median], styles[key]) for key in BUDGETS]
+    return [line.problem, line.variant, error, *budgets, f"{line.failed} of {len(line.courses)}"]
 
 
 def _latex(lines: Sequence[Line], mark: str) -> str:
@@ -180,40 +112,36 @@ def _latex(lines: Sequence[Line], mark: str) -> str:
         return "{" + "".join(_IN_LATEX.get(letter, letter) for letter in cell) + "}"
 
     def numbers(cell: str) -> str:
+        cell = re.sub(r"([\d.]+)e0\b", r"$\1$", cell)
         cell = re.sub(r"([\d.]+)e(-?\d+)", r"$\1 \\times 10^{\2}$", cell)
         return cell.replace("inf", r"$\infty$")
 
     rows = [f"% {mark} It needs the package booktabs.", r"\begin{tabular}{lllrrrr}", r"\toprule"]
     rows.append(" & ".join(HEADER).replace("L2", "$L^2$") + r" \\")
-    for _, own in itertools.groupby(lines, lambda line: line.problem):
+    for rivals in _by_problem(lines):
         rows.append(r"\midrule")
-        for cells in map(Line.cells, own):
+        for cells in map(_cells, rivals):
             rows.append(" & ".join([*map(text, cells[:2]), *map(numbers, cells[2:])]) + r" \\")
     return "\n".join([*rows, r"\bottomrule", r"\end{tabular}", ""])
 
 
-def _draw(axes: Axes, courses: Courses, problem: str, budget: str) -> tuple[list, list[str]]:
-    """Returns what a legend takes."""
-    variants = {variant: own for (name, variant), own in courses.items() if name == problem}
-    handles, labels = [], []
-    for (variant, own), marker in zip(variants.items(), itertools.cycle(_MARKERS), strict=False):
-        good = [course for course in own if len(course.errors)]
-        length = max((len(course.errors) for course in good), default=0)
-        # A run that stopped early keeps its last figures, so that the median stays fair.
-        rows = [np.minimum(np.arange(length), len(course.errors) - 1) for course in good]
-        errors = [course.errors[at] for course, at in zip(good, rows, strict=True)]
-        errors += [np.full(length, np.inf)] * (len(own) - len(good))
-        spent = [course.spent[budget][at] for course, at in zip(good, rows, strict=True)]
-        x = np.median(spent, 0) if good else np.empty(0)
-        (curve,) = axes.plot(x, np.median(errors, 0), marker=marker, markersize=3, linewidth=1)
-        band = np.min(errors, 0), np.max(errors, 0)
-        axes.fill_between(x, *band, color=curve.get_color(), alpha=0.1, linewidth=0)
-        failed = f" ({len(own) - len(good)} failed)" * (len(good) < len(own))
-        handles.append(curve)
-        labels.append(page.plain(variant) + failed)
-    is_estimate = any(course.is_estimate for own in variants.values() for course in own)
-    axes.set(xlabel=budget, ylabel="estimated " * is_estimate + "relative L2 error")
-    if any(np.isfinite(np.asarray(curve.get_ydata())).any() for curve in handles):
-        axes.set_yscale("log")
-    axes.set_title(page.plain(problem))
-    return handles, labels
+def _draw(axes: Axes, rivals: Sequence[Line], along: str, key: str) -> dict[str, Any]:
+    """Medians as lines and ranges as bands. Returns the lines, by their labels."""
+    entries, drawn = {}, []
+    for line, marker in zip(rivals, itertools.cycle(printing.MARKERS), strict=False):
+        spent, values = median_course(line.courses, along, key)
+        median, lowest, highest = values = np.where(
+            np.isfinite(values) & (values > 0), values, np.nan
+        )
+        (curve,) = axes.plot(spent, median, marker=marker, markevery=max(len(spent) // 12, 1))
+        axes.fill_between(spent, lowest, highest, color=curve.get_color(), alpha=0.12, linewidth=0)
+        entries[page.plain(line.variant) + (f" ({line.failed} failed)" if line.failed else "")] = (
+            curve
+        )
+        drawn += values.ravel().tolist()
+    is_estimate = key == "error" and any(line.is_estimate for line in rivals)
+    axes.set_xlabel(printing.SYMBOLS.get(along, along))
+    axes.set_ylabel(("estimated " if is_estimate else "") + printing.SYMBOLS[key])
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=along != "seconds", min_n_ticks=1))
+    printing.fit_log_axis(axes, "y", drawn)
+    return entries

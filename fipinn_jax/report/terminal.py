@@ -73,9 +73,16 @@ class Terminal(Observer):
     def warned(self, message: str) -> None:
         _console(sys.stderr).print(f"{self._label}warning: {message}", style="yellow")
 
+    def noted(self, message: str) -> None:
+        self.say(message)
+
     def opened(self, setup: Setup, folder: Path | None) -> None:
         config = setup.config
-        groups = ("sampler", "network", "optimizer")[: 3 if setup.settings.optimizer else 2]
+        groups = ["sampler", "network"]
+        if setup.settings.optimizer:
+            groups += (
+                ["optimizer", "weighting"] if setup.settings.weighting.adapts else ["optimizer"]
+            )
         parts = ", ".join(f"{group} {config[group]['name']}" for group in groups)
         name = setup.problem.source.name
         self.say(

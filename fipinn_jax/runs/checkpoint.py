@@ -9,6 +9,7 @@ import numpy as np
 from fipinn_jax.finders import field_reader
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs import folder as files
+from fipinn_jax.runs.timing import Timing
 from fipinn_jax.solver.seam import Finder, Saved, State
 from fipinn_jax.terms.field import Field
 
@@ -28,6 +29,8 @@ class Checkpoint(NamedTuple):
     seconds: float
     kept: tuple[int, Answer] | None = None
     """The best of those rounds, by its place among them."""
+    timing: Timing = Timing()
+    """Of the round that is under way."""
 
 
 def write_answer(folder: Path, answer: Answer, beside: Saved) -> None:
@@ -45,10 +48,10 @@ def read_answer(folder: Path, problem: Statement, network: Any) -> Answer:
 
 
 def write_checkpoint(folder: Path, finder: Finder, checkpoint: Checkpoint) -> None:
-    state, records, seconds, kept = checkpoint
+    state, records, seconds, kept, timing = checkpoint
     arrays, own = finder.save(state)
     notes, numbers = _packed({**own, "kept": kept and {"place": kept[0], **_stored(kept[1])}})
-    notes |= {"rounds": records, "seconds": seconds}
+    notes |= {"rounds": records, "seconds": seconds, "timing": timing._asdict()}
     files.write_arrays(folder / files.CHECKPOINT, {**arrays, _NUMBERS: numbers}, notes)
 
 
@@ -56,10 +59,11 @@ def read_checkpoint(folder: Path, problem: Statement, finder: Finder) -> Checkpo
     arrays, notes = files.read_arrays(folder / files.CHECKPOINT)
     with files.reading(folder / files.CHECKPOINT):
         records, seconds = notes.pop("rounds"), float(notes.pop("seconds"))
+        timing = Timing(**notes.pop("timing", {}))
         notes = _unpacked(notes, arrays.get(_NUMBERS))
         if kept := notes.get("kept"):
             kept = kept["place"], _answer(kept, field_reader(problem, finder.settings.network))
-        return Checkpoint(finder.restore(Saved(arrays, notes)), records, seconds, kept)
+        return Checkpoint(finder.restore(Saved(arrays, notes)), records, seconds, kept, timing)
 
 
 def _stored(answer: Answer) -> dict[str, Any]:

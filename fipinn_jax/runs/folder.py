@@ -29,6 +29,7 @@ LOSSES = "losses.csv"
 REPORT = "report.html"
 FIGURES = "figures"
 DATA = "data"
+TENSORBOARD = "tensorboard"
 OWN_FILES = (SETUP, RESULT, WEIGHTS, CHECKPOINT, FIELDS, ROUNDS, POINTS, HISTORY, REPORT)
 
 _NOTES = "notes"

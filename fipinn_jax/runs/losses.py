@@ -24,6 +24,7 @@ def row(
         "loss": sum(reading.losses.values()),
         **{PREFIX + name: loss for name, loss in reading.losses.items()},
         "relative_l2_error": max(true_errors(problem, reading.field).values(), default=None),
+        **{f"weight/{name}": weight for name, weight in reading.weights.items()},
     }
 
 

@@ -19,6 +19,7 @@ from fipinn_jax.config import is_local
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.setup import Setup
+from fipinn_jax.runs.timing import Timing
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.seam import Collocation, Round
 from fipinn_jax.solver.stop import stop_rule
@@ -32,7 +33,7 @@ _HEADLINE = (
 )
 _HISTORY = (
     *("round", "seconds", "steps", "loss", *_HEADLINE, "optimizer_stop"),
-    *("estimated_l2_error", "reached"),
+    *("estimated_l2_error", "reached", *Timing._fields),
 )
 _DETAILS = (
     *("relative_l2_errors", "uncorrected_l2_error"),
@@ -44,7 +45,7 @@ _DETAILS = (
     *("estimated_l2_error", "estimated_l2_errors", "errors_over_spread", "no_estimate"),
     *("largest_error", "relative_residual", "standard_errors", "undetermined", "tied"),
     *("reached", "windows", "is_partial", "holds_until", "blows_up"),
-    *("leaves", "pinned", "memory_limit"),
+    *("leaves", "pinned", "memory_limit", "term_weights"),
 )
 _DOUBTS = {
     "far": "the network is still too far from a solution",
@@ -61,7 +62,7 @@ _DOUBTS = {
 }
 
 
-def record(setup: Setup, checked: Round, number: int, seconds: float) -> Record:
+def record(setup: Setup, checked: Round, number: int, seconds: float, timing: Timing) -> Record:
     problem, terms = setup.problem, checked.terms
     errors = true_errors(problem, checked.field)
     equations = [term for term in terms if term.kind == "equation"]
@@ -71,6 +72,7 @@ def record(setup: Setup, checked: Round, number: int, seconds: float) -> Record:
         {
             "round": number,
             "seconds": seconds,
+            **timing._asdict(),
             **checked.figures,
             "relative_l2_error": max(errors.values(), default=None),
             "relative_l2_errors": errors,
@@ -157,6 +159,7 @@ def summary(
         "region": setup.problem.domain.describe(),
         "bounded": setup.problem.domain.is_bounded,
         **{key: last.get(key) for key in _DETAILS},
+        "reference": (solved := setup.problem.reference.solved) and solved._asdict(),
         "divergence": None,
         "shock": None,
         "outputs": {},

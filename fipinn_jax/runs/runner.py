@@ -24,8 +24,11 @@ from fipinn_jax.runs import checkpoint as checkpoints
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs import losses, outputs, ownership, results
 from fipinn_jax.runs.checkpoint import Answer, Checkpoint
+from fipinn_jax.runs.logger import logger_for
+from fipinn_jax.runs.reference import with_reference
 from fipinn_jax.runs.sections import write_round, write_sections
 from fipinn_jax.runs.setup import Setup
+from fipinn_jax.runs.timing import Timing, timed
 from fipinn_jax.solver.loop import rounds
 from fipinn_jax.solver.seam import HOLDS_THE_WHOLE, Clock, Finder, Progress, Round, Status
 from fipinn_jax.solver.stop import stop_rule
@@ -52,6 +55,8 @@ class Observer:
 
     def warned(self, message: str) -> None: ...
 
+    def noted(self, message: str) -> None: ...
+
     def opened(self, setup: Setup, folder: Path | None) -> None: ...
 
     def began(self, setup: Setup, epsilon_r: list[float], progress: Progress) -> None: ...
@@ -77,10 +82,17 @@ class Run:
     draw: Callable[[Path], None] | None = None
     """Makes the figures and the report from the finished folder."""
     callback: Callable[[losses.Row], object] | None = None
+    is_timed: bool = False
+    """Whether its seconds are compared with another run's, so that it compiles before it trains."""
 
     def execute(self) -> Outcome:
         with float64():
             return self._execute()
+
+    def _solve_reference(self, setup: Setup, folder: Path) -> None:
+        self.observer.noted("Solving the reference with local networks. Later runs reuse it.")
+        if Run(setup, folder).execute().result["status"] == "interrupted":
+            raise KeyboardInterrupt
 
     def _execute(self) -> Outcome:
         self._started, self._has_round = time.monotonic(), False
@@ -88,7 +100,11 @@ class Run:
         self._warnings = check_problem(self.setup.problem)
         for message in self._warnings:
             self.observer.warned(message)
-        self._characteristics = Characteristics.of(self.setup.problem)
+        before = time.monotonic()
+        problem = with_reference(self.setup.problem, self._solve_reference)
+        self.setup = dataclasses.replace(self.setup, problem=problem)
+        self._started += time.monotonic() - before  # which is no part of this run's time
+        self._characteristics = Characteristics.of(self.setup.problem.without_ansatz())
         foreseen = self._characteristics and self._characteristics.foreseen
         self._shock = foreseen if foreseen and foreseen.is_initial else None
         # Of several processes, all compute and one writes.
@@ -100,6 +116,7 @@ class Run:
             if self._target is not None:
                 stack.enter_context(files.locked(self._target))
                 self._claim(self._target)
+            self._logger = stack.enter_context(logger_for(self.setup, self._target))
             result = None
             try:
                 outcome = self._solve()
@@ -118,6 +135,7 @@ class Run:
         write_sections(folder, self.setup.problem, answer, whole=is_wanted)
         if is_wanted and self.draw:
             self.draw(folder)
+            self._logger.add_pictures(folder / files.FIGURES)
 
     def _write_rounds(self, folder: Path) -> None:
         while self._undrawn:
@@ -145,7 +163,9 @@ class Run:
             )
         self.observer.opened(setup, folder)
         finder = finder_for(setup.problem, setup.settings)
-        with finder.preparing():
+        with finder.preparing(waits=self.is_timed):
+            for message in finder.warnings():
+                self._warn(message)
             checkpoint = self._starting_point(finder)
             if folder is not None and self.resume:
                 setup.write(folder)
@@ -156,12 +176,11 @@ class Run:
         assert last.status is not None
         place, answer = len(records) - 1, Answer(last.field, last.error.better)
         is_short = stop_rule(setup.settings.general).goes_by_error and last.status != "converged"
-        if (is_short and setup.settings.general.early_stop) or last.status == "time_limit":
+        if (is_short and not setup.settings.takes_all_rounds) or last.status == "time_limit":
             # New points unsettle the network at first. The checkpoint keeps the later round.
             place, answer = _better(records, checkpoint.kept, (place, answer))
         for message in outputs.table_warnings(setup.problem, answer.field):
-            self._warnings.append(message)
-            self.observer.warned(message)
+            self._warn(message)
         result = results.summary(
             setup, records, last.status, checkpoint.seconds, self._warnings, place
         )
@@ -177,18 +196,24 @@ class Run:
             files.write_json(folder / files.RESULT, result)
         return Outcome(setup.problem, answer, result, self.folder)
 
+    def _warn(self, message: str) -> None:
+        self._warnings.append(message)
+        self.observer.warned(message)
+
     def _follow(
         self, finder: Finder, checkpoint: Checkpoint
     ) -> tuple[Round, Checkpoint, list[results.Record]]:
         """Record and save what the loop yields. Returns its last round and all the records."""
         general = self.setup.settings.general
-        state, records, earlier, kept = checkpoint
+        state, records, earlier, kept, timing = checkpoint
         self._losses = losses.read(self._target) if self._target and self.resume else []
         self._losses = [
             own for own in self._losses if own["step"] <= finder.progress(state).all_steps
         ]
+        self._logger.begin(finder.progress(state).all_steps)
         saved_at, clock = -np.inf, Clock(self._cut_short, self._is_overdue, self._remaining)
-        for count, event in enumerate(rounds(finder, state, clock)):
+        events = timed(rounds(finder, state, clock), timing)
+        for count, (event, timing) in enumerate(events):
             now = time.monotonic()
             seconds = earlier + now - self._started
             if not count:
@@ -199,7 +224,7 @@ class Run:
                     field = finder.field(event.state)
                     self._shock = self._characteristics.forming(field, event.reached)
                 if event.state is not None:
-                    checkpoint = Checkpoint(event.state, records, seconds, kept)
+                    checkpoint = Checkpoint(event.state, records, seconds, kept, timing)
                 if event.reading is not None:
                     row = losses.row(
                         self.setup.problem, event, event.reading, len(records) + 1, seconds
@@ -210,13 +235,14 @@ class Run:
                 if event.state is None:
                     continue
             else:
-                before, records = (
-                    records,
-                    [*records, self._reported(event, len(records) + 1, seconds)],
-                )
-                checkpoint = Checkpoint(
-                    event.state, records if event.is_final else before, seconds, kept
-                )
+                before = records
+                records = [*before, self._reported(event, len(before) + 1, seconds, timing)]
+                self._logger.add_round(records[-1], finder.progress(event.state).all_steps)
+                if event.is_final:
+                    checkpoint = Checkpoint(event.state, records, seconds, kept)
+                else:  # a resumed run checks it again
+                    unchecked = timing._replace(sampling_seconds=0.0)
+                    checkpoint = Checkpoint(event.state, before, seconds, kept, unchecked)
                 kept = _better(
                     records, kept, (len(before), Answer(event.field, event.error.better))
                 )
@@ -232,6 +258,7 @@ class Run:
 
     def _watch(self, row: losses.Row, save: Callable[[], None]) -> None:
         self._losses.append(row)
+        self._logger.add_losses(row)
         try:
             if self.callback is not None:
                 self.callback(dict(row))
@@ -253,8 +280,10 @@ class Run:
                 "seconds, which left little for training. Raise it."
             )
 
-    def _reported(self, checked: Round, number: int, seconds: float) -> results.Record:
-        record = results.record(self.setup, checked, number, seconds)
+    def _reported(
+        self, checked: Round, number: int, seconds: float, timing: Timing
+    ) -> results.Record:
+        record = results.record(self.setup, checked, number, seconds, timing)
         self.observer.checked(record)
         self._has_round = True
         if self.setup.settings.general.report and self._target is not None:

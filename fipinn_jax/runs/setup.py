@@ -31,7 +31,7 @@ from fipinn_jax.tables.binary import BINARY
 
 ADJUSTABLE = (
     *("max_rounds", "time_limit", "epsilon_r", "epsilon_p", "relative_tolerance", "stop"),
-    *("tolerance", "polish", "devices", "checkpoint_seconds", "report", "log_every"),
+    *("tolerance", "polish", "devices", "checkpoint_seconds", "report", "log_every", "logger"),
 )
 """The keys that may change when a run is resumed."""
 _ORDERED = ("coordinates", "ranges", "parameters", "equations", "conditions", "holes", "materials")
@@ -60,14 +60,16 @@ class Setup:
         config = configuration.resolve(choices, asked)
         settings = configuration.build(config)
         with float64():
-            return cls(prepared(problem, settings), config, settings).checked()
+            problem = prepared(problem, settings)
+            return cls(problem, configuration.settled(config, settings), settings).checked()
 
     @classmethod
     def read(cls, folder: Path, choices: Mapping[str, Any] | None = None) -> "Setup":
         """`choices` may bring the Python objects that the run was given."""
         problem, config = _read(folder, configuration.GROUPS, choices or {})
         with files.reading(folder / files.SETUP):
-            return cls(problem, config, configuration.build(config))
+            settings = configuration.build(config)
+            return cls(problem, configuration.settled(config, settings), settings)
 
     def checked(self) -> "Setup":
         """Refuse settings that make sense alone but not for this problem."""
@@ -207,7 +209,10 @@ def _read(
     path = folder / files.SETUP
     stored = files.read_json(path, ["problem", "settings"])
     with files.reading(path):
-        spec, config = normalised(_thawed(stored["problem"])), stored["settings"]
+        spec, config = (
+            normalised(_thawed(stored["problem"])),
+            configuration.upgraded(stored["settings"]),
+        )
         if stored["format_version"] == 1:
             config = {"grading": False, **config}
             if "time" in spec["coordinates"] and "t" not in spec["coordinates"]:

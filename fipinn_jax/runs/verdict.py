@@ -12,6 +12,8 @@ Result = Mapping[str, Any]
 DIGIT_LINES = ("About ", "No digit", "No error estimate", "Errors grow")
 """How the line begins that says how many digits are right."""
 _POOR_FIT = 0.25
+_RESOLVED = 3
+"""A reference measures errors from this many times its own."""
 _UNSTABLE = 1e4
 """Where a residual can hide this many times its own size, the conditions are in doubt."""
 _CONCENTRATED = 300
@@ -77,9 +79,20 @@ def verdict(result: Result) -> list[str]:
         lines.append(
             f"Relative L2 error against the reference: {number(result['relative_l2_error'])}"
         )
+        lines += _reference_lines(result)
     if (before := result.get("uncorrected_l2_error")) is not None:
         lines.append(f"Training alone, before the correction, reached {number(before)}.")
     return [*lines, *_error_lines(result)]
+
+
+def _reference_lines(result: Result) -> Iterator[str]:
+    if not (reference := result.get("reference")):
+        return
+    error = reference["estimated_l2_error"]
+    ending = "." if reference["status"] == "converged" else ", short of their tolerance."
+    yield f"Local networks made that reference, with an estimated error of {number(error)}{ending}"
+    if result["relative_l2_error"] < _RESOLVED * error:
+        yield "Warning: the reference is too coarse to measure an error this small."
 
 
 def suggests_local(result: Result) -> bool:

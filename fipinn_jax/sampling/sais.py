@@ -43,7 +43,7 @@ class Sais(Sampler):
     selection: str = dataclasses.field(default="worst", kw_only=True)
     """Which samples are offered when fewer are wanted: the `worst`, or a `mixed` choice."""
     estimate: str = dataclasses.field(default="final", kw_only=True)
-    """P_F from the `final` samples, as in the paper, or from those `pooled` with the first level."""
+    """P_F from the `final` samples, as in the paper, or `pooled` with the first level."""
 
     def __post_init__(self) -> None:
         check_fields(
@@ -114,7 +114,9 @@ class Sais(Sampler):
             samples = jnp.concatenate([points, first.points])
             fails, from_prior = jnp.concatenate([failing, first_values > 0]), first.mask.sum()
         # The truncated proposal's density is the Gaussian's divided by its mass inside the domain.
-        log_ratio = proposal.log_density(samples) - jnp.log(mass_inside) - prior.log_density(samples)
+        log_ratio = (
+            proposal.log_density(samples) - jnp.log(mass_inside) - prior.log_density(samples)
+        )
         weights = 1 / (from_prior + filled.sum() * jnp.exp(log_ratio))
         found = Proposal(points, failing, jnp.minimum(jnp.where(fails, weights, 0).sum(), 1))
         if count >= self.final_samples:

@@ -11,6 +11,7 @@ import numpy as np
 
 from fipinn_jax.geometry.prior import Prior
 from fipinn_jax.geometry.sets import Located, PointSet
+from fipinn_jax.objects import identity
 from fipinn_jax.sampling.engines import NUMPY
 from fipinn_jax.sampling.estimator import Estimate, estimate
 from fipinn_jax.sampling.interface import Sampler
@@ -140,7 +141,7 @@ class Inspector:
 
         where = self.term.point_set
         followed = Followed(self.term.formula, where.whole, self.follows_gradient, self.causality)
-        program = _sampling(followed, self.sampler, max(self.count, 1))
+        program = _sampling(followed, _Alike(self.sampler), max(self.count, 1))
         field = field.padded()
         with jax.enable_x64(True):
             return jax.device_get(program(key, field, where.prior, np.float64(tolerance), slabs))
@@ -200,15 +201,28 @@ def _witnesses(rng: np.random.Generator, where: PointSet, found: Survey) -> Rows
     return Rows(*where.place(latent[rows])[:2], np.sqrt(weights[rows] / chances[rows]))
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Alike:
+    """A sampler as a key, also if it holds arrays."""
+
+    sampler: Sampler
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Alike) and identity(self.sampler) == identity(other.sampler)
+
+    def __hash__(self) -> int:
+        return hash(identity(self.sampler))
+
+
 @functools.lru_cache(32)
-def _sampling(followed: "Followed", sampler: Sampler, count: int) -> Callable[..., Offer]:
+def _sampling(followed: "Followed", alike: _Alike, count: int) -> Callable[..., Offer]:
     from fipinn_jax.compiling import quick_jit
 
     def sample(
         key: PRNGKeyArray, field: Field, prior: Prior, tolerance: Array, slabs: Array
     ) -> Offer:
         limit_state = followed.limit_state(field, prior, slabs, tolerance)
-        proposal = sampler.propose(key, limit_state, prior, count)
+        proposal = alike.sampler.propose(key, limit_state, prior, count)
         located = followed.where.locate(proposal.points, prior)
         return Offer(located._replace(valid=proposal.mask), proposal.probability)
 

@@ -24,6 +24,7 @@ Probes = Sequence[tuple[np.ndarray, np.ndarray]]
 
 _SMALLEST_SPREAD = 1e-4
 _NUDGE = 1e-8
+_ROUNDING = 1e-13
 _WAVY = 4
 """The peaks of waves are within this many times their RMS."""
 _MOST_NUDGED = 2**19
@@ -72,12 +73,13 @@ def guess_scales(problem: Statement, probes: Probes, yardstick: Yardstick | None
     parameters = np.array(list(problem.parameters.values()), float)
     pairs = list(zip(problem.terms, probes, strict=True))
     zero = Level(np.zeros(count), parameters)
-    shift, scale = _from_values(
-        count, [_at_rest(t, zero, *probe, half) for t, probe in pairs if t.kind != "equation"]
-    )
+    by_form = np.array([term.holds_by_form for term in problem.terms])
+    telling = [(t, probe) for t, probe in pairs if t.kind != "equation" and not t.holds_by_form]
+    shift, scale = _from_values(count, [_at_rest(t, zero, *probe, half) for t, probe in telling])
     rests = [_at_rest(term, Level(shift, parameters), *probe, half) for term, probe in pairs]
     sources = np.array([np.abs(rest.source).max() for rest in rests])
     stiffness = np.array([_stiffness(rest, rest.lengths) for rest in rests])
+    sources[by_form], stiffness[by_form] = 0, 0  # what is left of them is rounding
     with np.errstate(all="ignore"):
         # A source can only be balanced by an unknown of some size...
         alone = (stiffness > 0) & ((stiffness > 0).sum(1, keepdims=True) == 1)
@@ -101,6 +103,12 @@ def guess_scales(problem: Statement, probes: Probes, yardstick: Yardstick | None
     scale = np.where(scale > 0, scale, np.where(shift == 0, 1, np.abs(shift)))
     smooth = np.array([_stiffness(rest, half) @ scale / 2 for rest in rests])
     sizes = np.maximum(smooth, [rms(rest.source) for rest in rests])
+    if by_form.any():
+        plain = guess_scales(problem.without_ansatz(), probes, yardstick)
+        sizes, smooth = (
+            np.where(by_form, plain.terms, sizes),
+            np.where(by_form, plain.smooth, smooth),
+        )
     with np.errstate(all="ignore"):
         narrowness = np.minimum(sources / sizes / 3, np.sqrt(sizes / smooth))
     narrow = np.where(sources > 10 * sizes, sources, np.inf)
@@ -146,7 +154,8 @@ def measure(
         terms, smooth, residuals = np.array(
             side_by_side(sizes, zip(problem.terms, probes, strict=True))
         ).T
-    terms = np.where(np.isfinite(terms) & (terms > 0), terms, guess.terms)
+    is_trained = np.array([not term.holds_by_form for term in problem.terms])
+    terms = np.where(np.isfinite(terms) & (terms > 0) & is_trained, terms, guess.terms)
     return Measured(mean, spread, reach, terms, smooth, residuals)
 
 
@@ -186,7 +195,8 @@ def _from_values(count: int, rests: Sequence[_AtRest]) -> tuple[np.ndarray, np.n
         has_derivatives = any(slope.any() for partial, slope in slopes.items() if partial)
         if len(rest.reads) == 1 and not has_derivatives and slopes[()].any(1).sum() == 1:
             unknown = int(slopes[()].any(1).argmax())
-            rows = slopes[()][unknown] != 0
+            # On a part of a condition, an ansatz may leave the network no say but for rounding.
+            rows = (sizes := np.abs(slopes[()][unknown])) > _ROUNDING * sizes.max()
             targets[unknown].append(-rest.source[rows] / slopes[()][unknown, rows])
     shift = np.array([np.mean([v.mean() for v in values] or 0.0) for values in targets])
     reach = [

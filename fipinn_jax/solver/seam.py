@@ -79,6 +79,8 @@ class Reading(NamedTuple):
     """By term, as weighted in training."""
     field: Field | None
     """None if it covers only a part of the domain."""
+    weights: Mapping[str, float] = {}
+    """By term, if a weighting adapts them."""
 
 
 class Progress(NamedTuple):
@@ -163,8 +165,14 @@ class Finder(Steps, Protocol):
     def refuse_unsuited(self) -> None:
         """Raise `InputError` for settings that cannot work for this problem or machine."""
 
-    def preparing(self) -> AbstractContextManager[None]:
-        """Surrounds the whole run, for work that is done ahead of its use."""
+    def warnings(self) -> list[str]:
+        """For settings that can work, but probably not as they were meant to."""
+
+    def preparing(self, *, waits: bool = False) -> AbstractContextManager[None]:
+        """Surrounds the whole run, for work that is done ahead of its use.
+
+        If it `waits` for that work, none of it slows down what is timed.
+        """
 
     def start(self) -> State: ...
 

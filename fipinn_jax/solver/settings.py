@@ -9,10 +9,11 @@ from fipinn_jax.errors import InputError, check_choice, check_range
 if TYPE_CHECKING:  # the settings are checked before JAX is imported
     from fipinn_jax.sampling.base import Sampler
     from fipinn_jax.training.base import Optimizer
+    from fipinn_jax.training.weighting import Weighting
 
 MAX_POINTS = 2_000_000
 _FEWEST = {"interior": 1, "condition": 1, "add": 0, "add_condition": 0, "max": 1}
-INCIDENTAL = ("devices", "checkpoint_seconds", "log_every")
+INCIDENTAL = ("devices", "checkpoint_seconds", "log_every", "logger")
 """The keys that change a result by rounding at most."""
 LARGEST_ERROR_ESTIMATE = 1e-2
 """With automatic tolerances, a run has not converged while its residuals could hide more."""
@@ -48,6 +49,7 @@ class General:
     devices: int | None
     checkpoint_seconds: float
     log_every: int | None
+    logger: str | None
     report: bool
 
     def __post_init__(self) -> None:
@@ -66,6 +68,8 @@ class General:
         check_choice("limit_state", self.limit_state, ["residual", "gradient"])
         check_range("checkpoint_seconds", self.checkpoint_seconds, 0)
         check_range("log_every", self.log_every, 1, 10**9)
+        if self.logger is not None:
+            check_choice("logger", self.logger, ["tensorboard"])
         check_range("frozen_layers", self.frozen_layers, 0)
         check_range("devices", self.devices, 1, 64)
 
@@ -86,9 +90,11 @@ class PointBudget:
     schedule: Any
     design: str
     condition_start: Any
-    update: str
+    update: str | None
+    """None is settled by the sampler, before any run sees it."""
     share: float
     every: int | None
+    batch: int | None
 
     def __post_init__(self) -> None:
         for name, least in _FEWEST.items():
@@ -102,9 +108,11 @@ class PointBudget:
                 )
             check_range("points.schedule", count, 0, MAX_POINTS)
         check_choice("points.design", self.design, ["random", "latin"])
-        check_choice("points.update", self.update, ["add", "replace", "anneal"])
+        if self.update is not None:
+            check_choice("points.update", self.update, ["add", "replace", "anneal"])
         check_range("points.share", self.share, 0, 1)
         check_range("points.every", self.every, 1, 10**9)
+        check_range("points.batch", self.batch, 1, MAX_POINTS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,9 +121,18 @@ class Settings:
     points: PointBudget
     weights: Mapping[str, float]
     network: Any
-    """A `Network`, or the options of local networks, which have no optimizer."""
+    """A `Network`, or the options of local networks, which have no optimizer or weighting."""
     optimizer: "Optimizer"
     sampler: "Sampler"
+    weighting: "Weighting"
+
+    @property
+    def takes_all_rounds(self) -> bool:
+        """Whether it goes on through a stall, and ends with its last round and not its best.
+
+        Runs that are compared at equal numbers of points must.
+        """
+        return not self.general.early_stop or self.points.exact_quota
 
 
 def _counts(updates: list[Any]) -> list[Any]:

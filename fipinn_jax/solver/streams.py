@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 _PURPOSES = (
     *("weights", "points", "probes", "check", "sample"),
-    *("fill", "correct", "norm", "unseen", "replace"),
+    *("fill", "correct", "norm", "unseen", "replace", "train"),
 )
 
 
@@ -29,5 +29,8 @@ class Streams(NamedTuple):
     def key(self, purpose: str, round_number: int = 0, which: int = 0) -> PRNGKeyArray:
         import jax
 
-        words = self.rng(purpose, round_number, which).integers(2**32, size=2, dtype=np.uint32)
+        words = self.key_data(purpose, round_number, which)
         return jax.random.wrap_key_data(jax.numpy.asarray(words), impl="threefry2x32")
+
+    def key_data(self, purpose: str, round_number: int = 0, which: int = 0) -> np.ndarray:
+        return self.rng(purpose, round_number, which).integers(2**32, size=2, dtype=np.uint32)

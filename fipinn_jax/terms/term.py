@@ -28,6 +28,8 @@ class Term:
     formula: "Formula | PythonResidual"
     is_handover: bool = False
     """Whether it ties a window of time to the one before."""
+    holds_by_form: bool = False
+    """Whether the problem's ansatz meets it, so that it is checked but not trained."""
 
     @property
     def key(self) -> str:

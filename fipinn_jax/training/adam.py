@@ -1,4 +1,4 @@
-"""Adam, from Optax, on the full batch."""
+"""Adam, from Optax."""
 
 import dataclasses
 from typing import Self
@@ -13,6 +13,7 @@ from fipinn_jax.training.objective import Objective, Scalar, Vector
 @dataclasses.dataclass(frozen=True)
 class Adam(Method):
     reweight_every = 10
+    stochastic = True
 
     steps: int = 2000
     learning_rate: float = 1e-3

@@ -77,6 +77,8 @@ class Method(Optimizer):
     max_weights: ClassVar[float] = math.inf
     by_gradient: ClassVar[bool] = True
     """Whether a step's time goes into gradients, and not into matrices of the weights."""
+    stochastic: ClassVar[bool] = False
+    """Whether a step needs only `loss_and_gradient`, and bears another draw of points each time."""
     lightness: ClassVar[float] = 10
     """Roughly how cheap a step is, which decides how many are taken between progress reports."""
 

@@ -28,6 +28,8 @@ class Batch(NamedTuple):
     sites: Float[Any, "blocks sites d block"] = None
     """Where each block reads the unknowns, as `Sites` finds it."""
     inputs: Float[Any, "blocks sites channels inputs block"] = None
+    filled: Int[Any, " blocks"] = None
+    """How many points of each block are no padding."""
 
 
 def blocks_for(count: int, block: int) -> int:
@@ -44,12 +46,14 @@ def pack(rows: Sequence[Rows], capacity: int, dtype: str, block: int = BLOCK) ->
         blocks = np.concatenate(padded).reshape(sum(sizes), block, -1).swapaxes(1, 2)
         return np.pad(blocks, ((0, capacity - sum(sizes)), (0, 0), (0, 0))).astype(dtype)
 
+    filled = [min(block, len(t.points) - at) for t in rows for at in range(0, len(t.points), block)]
     return Batch(
         stacked([term.points for term in rows], "edge"),
         stacked([term.extras for term in rows], "edge"),
         stacked([term.factors[:, None] for term in rows], "constant")[:, 0],
         np.pad(np.repeat(np.arange(len(rows)), sizes), (0, capacity - sum(sizes))).astype(np.int32),
         np.int32(sum(sizes)),
+        filled=np.pad(filled, (0, capacity - sum(sizes))).astype(np.int32),
     )
 
 

@@ -50,6 +50,7 @@ class Optax(Optimizer):
 @dataclasses.dataclass(frozen=True)
 class Transform(Method):
     reweight_every = 10
+    stochastic = True
 
     transform: Any = None
     restraint: float = 1.0

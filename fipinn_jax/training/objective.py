@@ -17,6 +17,7 @@ from fipinn_jax.networks.jacobians import jacobian
 from fipinn_jax.terms.term import Term
 from fipinn_jax.training import tiles
 from fipinn_jax.training.batch import Batch
+from fipinn_jax.training.gathering import Gathered
 from fipinn_jax.training.sites import Sites
 
 Vector = Float[Array, " weights"]
@@ -61,6 +62,8 @@ class Objective:
     axis: str | None = None
     most_points: Mapping[str, int] = dataclasses.field(default_factory=dict)
     """By name. A term that can never fill a block spares its gradient the padding."""
+    gathered: Sequence[tuple[Term, Gathered]] | None = None
+    """If given, the gradient is taken on these points, with no loop and no branch."""
 
     @property
     def ansatz(self) -> Ansatz:
@@ -83,18 +86,28 @@ class Objective:
         return jax.lax.fori_loop(0, self.batch.used, store, jnp.zeros_like(self.batch.factors))
 
     def loss_and_gradient(self, vector: Vector) -> tuple[Scalar, Vector]:
-        def block(term: Term, weights: Weights, *data: Array) -> Any:
-            own = [part[..., : self.most_points.get(term.name)] for part in data]
-
-            def loss(trained: Any) -> Scalar:
-                return (self._weighted(term, weights._replace(trained=trained), *own) ** 2).sum()
-
-            return jax.value_and_grad(loss)(weights.trained)
-
         weights = self.unpack(vector)
-        zero = jax.tree.map(jnp.zeros_like, (vector[0], weights.trained))
-        loss, gradient = self._total(lambda index: self._on_block(block, index, weights), zero)
-        return loss, jnp.where(self.is_free, ravel_pytree(gradient)[0], 0)
+        sums = jax.tree.map(jnp.zeros_like, (vector[0], weights.trained))
+        if self.gathered is None:
+            sums = self.total(lambda index: self.block_gradient(index, weights), sums)
+        else:
+            for term, (*data, has_points) in self.gathered:
+                more = jax.tree.map(jnp.add, sums, self._gradient(term, weights, *data))
+                sums = jax.tree.map(functools.partial(jnp.where, has_points), more, sums)
+            sums = self.across_devices(sums)
+        return sums[0], self.free_part(sums[1])
+
+    def block_gradient(self, index: Array, weights: Weights) -> tuple[Scalar, Any]:
+        """One block's loss, and its gradient as a tree."""
+
+        def of_term(term: Term, weights: Weights, *data: Array) -> Any:
+            most = self.most_points.get(term.name)
+            return self._gradient(term, weights, *(part[..., :most] for part in data))
+
+        return self._on_block(of_term, index, weights)
+
+    def free_part(self, gradient: Any) -> Vector:
+        return jnp.where(self.is_free, ravel_pytree(gradient)[0], 0)
 
     def as_plane(self, vector: Vector) -> Scalar:
         """The loss in a form to differentiate once, as the loop over blocks cannot be."""
@@ -115,7 +128,7 @@ class Objective:
 
         def add(index: Array, carry: Any) -> Any:
             (loss, slope, gram), kept = carry
-            values, rows = self._jacobian(index, weights)
+            values, rows = self.block_jacobian(index, weights)
             rows = tiles.banded(rows)
             sums = loss + values @ values, slope + pulled(rows, values), tiles.add_gram(gram, rows)
             return sums, jax.lax.dynamic_update_index_in_dim(kept, rows, index, 0) if keep else kept
@@ -149,7 +162,7 @@ class Objective:
                 pull = functools.partial(pull_back, values)
                 return values @ values, self._on_block(pull, index, weights)
 
-            loss, slope = self._total(part, zero)
+            loss, slope = self.total(part, zero)
             return loss, jnp.where(self.is_free, slope, 0)
 
         slope = jnp.where(self.is_free, slope, 0)
@@ -162,7 +175,9 @@ class Objective:
         flat, unflatten = ravel_pytree(sums)
         return unflatten(jax.lax.psum(flat, self.axis))
 
-    def _total(self, part: Callable[[Array], Any], zero: Any) -> Any:
+    def total(self, part: Callable[[Array], Any], zero: Any) -> Any:
+        """The sum over all blocks, on all devices."""
+
         def add(index: Array, sums: Any) -> Any:
             return jax.tree.map(jnp.add, sums, part(index))
 
@@ -173,6 +188,12 @@ class Objective:
         branches = [functools.partial(function, term) for term in self.terms]
         data = batch.points[index], batch.extras[index], batch.factors[index]
         return jax.lax.switch(batch.terms[index], branches, weights, *data)
+
+    def _gradient(self, term: Term, weights: Weights, *data: Array) -> tuple[Scalar, Any]:
+        def loss(trained: Any) -> Scalar:
+            return (self._weighted(term, weights._replace(trained=trained), *data) ** 2).sum()
+
+        return jax.value_and_grad(loss)(weights.trained)
 
     def _weighted(self, term: Term, weights: Weights, *data: Array) -> Array:
         return data[-1] * term.formula.values(NetworkField(self.ansatz, weights), data[0], data[1])
@@ -188,7 +209,7 @@ class Objective:
         batch, jets = self.batch, self.sites.jets(weights, self.batch, index)
         return self._by_term(of_term, index, jets, batch.points[index], batch.extras[index])
 
-    def _jacobian(self, index: Array, weights: Weights) -> tuple[Array, Array]:
+    def block_jacobian(self, index: Array, weights: Weights) -> tuple[Array, Array]:
         """A block's weighted residuals, and their transposed Jacobian."""
         sites, batch = self.sites, self.batch
         has_own = not all(map(sites.is_shared, range(len(self.terms))))

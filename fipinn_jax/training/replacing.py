@@ -55,6 +55,23 @@ class Replacer:
         state = jax.tree.map(np.asarray, self.sampler.initial_state(len(chart)))
         return Population(chart, np.zeros(len(chart)), np.ones(len(chart)), state)
 
+    def regrown(self, old: Population, rows: np.ndarray, chart: np.ndarray) -> Population:
+        """At other points, of which each was that row of `old`, or is new if its row is -1.
+
+        A new point gets the mean weight, and the first value of any state that is kept by point.
+        """
+        fresh = self.population(chart)._replace(weights=np.full(len(chart), old.weights.mean()))
+        longer = self.population(np.concatenate([chart, chart[:1]]))
+
+        def joined(kept: np.ndarray, new: np.ndarray, lengthened: np.ndarray) -> np.ndarray:
+            if new.shape == lengthened.shape:
+                return kept
+            axis = int(np.not_equal(new.shape, lengthened.shape).argmax())
+            is_kept = np.expand_dims(rows >= 0, [i for i in range(new.ndim) if i != axis])
+            return np.where(is_kept, kept.take(rows, axis), new)
+
+        return jax.tree.map(joined, old, fresh, longer)
+
     def is_due(self, occasion: Occasion, taken: Array) -> Array:
         return jnp.where(
             taken == 0, occasion.at_once, taken % self.every == 0 if self.every else False
@@ -124,9 +141,9 @@ def placed(
         rows = places - occasion.first_blocks[i]
         rows = jnp.where((rows >= 0) & (rows < count), rows, -1)
         changed = jax.tree.map(
-            functools.partial(_put, rows), new, batch._replace(terms=None, used=None)
+            functools.partial(_put, rows), new, batch._replace(terms=None, used=None, filled=None)
         )
-        batch = changed._replace(terms=batch.terms, used=batch.used)
+        batch = changed._replace(terms=batch.terms, used=batch.used, filled=batch.filled)
     return batch
 
 

@@ -178,7 +178,7 @@ def test_a_users_own_groups(tmp_path, monkeypatch):
     assert 128 < first["terms"][0]["n_points"] <= 148
 
 
-def test_a_sweep_survives_a_failed_job_skips_finished_ones_and_gives_a_slope(
+def test_a_sweep_survives_a_failed_job_skips_finished_ones_and_lists_its_runs(
     tmp_path, capsys, line_file
 ):
     (tmp_path / "bad.yaml").write_text("unknowns: [u]")
@@ -192,16 +192,22 @@ def test_a_sweep_survives_a_failed_job_skips_finished_ones_and_gives_a_slope(
     assert len(written) == 3
     capsys.readouterr()
     assert solve.main([*sweep, "devices=1"]) == 2  # the hardware may differ the second time
-    assert capsys.readouterr().out.count("already finished") == 3
+    printed = capsys.readouterr().out
+    assert printed.count("already finished") == 3
+    *_, header, _, second, _, last = printed.splitlines()
+    assert header.split()[:4] == ["run", "problem_file", "epsilon_r", "status"]
+    error = strict_json(tmp_path / "sweep/4/result.json")["relative_l2_error"]
+    assert second.split()[:4] == ["4", "line", "0.001", "converged"] and f"{error:.2e}" in second
+    assert last.endswith("fipinn-convergence sweep")
     assert all(path.read_bytes() == content for path, content in written.items())
 
     assert runpy.run_path(str(ROOT / "scripts" / "plot_convergence.py"))["main"] is convergence.main
     assert convergence.main(["sweep"]) == 0
     with (tmp_path / "sweep" / "convergence.csv").open() as file:
         rows = list(csv.DictReader(file))
-    assert [row["in_fit"] for row in rows] == ["True", "True", "False"]
-    ratio = float(rows[0]["relative_l2_error"]) / float(rows[1]["relative_l2_error"])
-    assert float(rows[0]["slope"]) == pytest.approx(np.log10(ratio) / 2)
+    assert [row["left_out"] for row in rows] == ["", "", "did not converge"]
+    assert float(rows[1]["relative_l2_error"]) == error < float(rows[1]["bound"])
+    assert "no slope" in capsys.readouterr().out
 
 
 def test_a_comparison_is_fair(tmp_path, capsys, line_file):
@@ -218,7 +224,7 @@ def test_a_comparison_is_fair(tmp_path, capsys, line_file):
     assert (tmp_path / "c" / "report.html").read_text().count("data:image/png") == 3
     panels = comparison.points({"uniform": tmp_path / "c/seed_0/uniform"}).axes
     assert [axes.get_title() for axes in panels] == [
-        f"uniform: 32 added after round {number}" for number in (1, 2)
+        f"uniform: 32 after round {number}" for number in (1, 2)
     ]
 
 

@@ -9,3 +9,4 @@ ray:
     _node_ip_address: 127.0.0.1
   remote:
     num_cpus: 1
+    num_gpus: 0 # 1 gives each job a GPU of its own, and 0.25 lets four share one
