@@ -1,5 +1,7 @@
 """The examples in the docs do what they say."""
 
+import importlib
+import operator
 import re
 import shlex
 
@@ -83,3 +85,11 @@ def test_every_link_leads_somewhere():
             titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else []
             slugs = [re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in titles]
             assert not anchor or anchor in slugs, (page.name, path, anchor)
+
+
+def test_the_functions_of_the_papers_lines_exist():
+    named = re.findall(r"`([\w/]+)\.py: ([\w.]+)`", (ROOT / "docs" / "algorithm.md").read_text())
+    assert len(named) > 25
+    for path, name in named:
+        module = importlib.import_module(f"fipinn_jax.{path.replace('/', '.')}")
+        assert operator.attrgetter(name)(module).__module__ == module.__name__

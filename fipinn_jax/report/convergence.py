@@ -37,10 +37,11 @@ def plot(fits: Sequence[Fit]) -> Figure:
     entries: dict[str, Any] = {}
     for row, fit in zip(grid, fits, strict=True):
         other, value = fit.fixed
-        fixed = "automatic" if value is None else f"$= {printing.typeset(value)}$"
-        row[0].set_title(
-            page.plain(fit.subject) + f", {printing.SYMBOLS[other]} {fixed}", loc="left"
+        symbol = printing.SYMBOLS[other].strip("$")
+        fixed = (
+            f"automatic ${symbol}$" if value is None else f"${symbol} = {printing.typeset(value)}$"
         )
+        row[0].set_title(f"{page.plain(fit.subject)}, {fixed}", loc="left")
         _draw_runs(row[0], fit, "error")
         _draw_slopes(row[0], fit)
         row[0].set_ylabel(printing.SYMBOLS["error"])

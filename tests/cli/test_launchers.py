@@ -1,8 +1,10 @@
 """Sweeps through joblib, Ray and submitit."""
 
 import json
+import os
 import signal
 import subprocess
+import sys
 import time
 
 import psutil
@@ -60,3 +62,14 @@ def test_a_requeued_job_resumes(tmp_path, line_file):
         psutil.Process(int(job.name)).children(recursive=True)[-1].send_signal(signal.SIGUSR2)
     assert sweep.returncode == 0 and statuses(tmp_path / "sweep") == ["max_rounds"]
     assert "Resuming at step" in "".join(path.read_text() for path in job.glob("*.out"))
+
+
+def test_jobs_side_by_side_leave_a_gpus_memory_to_each_other():
+    program = (
+        "import os; from fipinn_jax.cli.shell import prepare_jax\n"
+        "for threads in (None, 1):\n"
+        "    prepare_jax(1, threads); print(os.environ.get('XLA_PYTHON_CLIENT_PREALLOCATE'))"
+    )
+    environment = {k: v for k, v in os.environ.items() if k != "XLA_PYTHON_CLIENT_PREALLOCATE"}
+    printed = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    assert printed.split() == ["None", "false"]

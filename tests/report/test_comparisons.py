@@ -36,10 +36,16 @@ def write_run(folder, errors, seconds=1.0, status="converged", **settings):
     """A run whose answer is its first round, and which took long to compile."""
     rounds = [
         {
-            "round": n, "n_points": 100 * n, "steps": 8, "seconds": 50 + n * seconds,
-            "training_seconds": 0.75 * seconds, "sampling_seconds": 0.25 * seconds,
-            "relative_l2_error": error, "failure_probability": error / 10,
-            "residual_rms": 3 * error, "sampler_probability": error / 20,
+            "round": n,
+            "n_points": 100 * n,
+            "steps": 8,
+            "seconds": 50 + n * seconds,
+            "training_seconds": 0.75 * seconds,
+            "sampling_seconds": 0.25 * seconds,
+            "relative_l2_error": error,
+            "failure_probability": error / 10,
+            "residual_rms": 3 * error,
+            "sampler_probability": error / 20,
         }
         for n, error in enumerate(errors, 1)
     ]

@@ -2,6 +2,8 @@ import runpy
 import subprocess
 import sys
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 from conftest import ROOT
 
 import fipinn_jax as fp
+from fipinn_jax import config
 from fipinn_jax.sampling import engines, mixture
 from fipinn_jax.sampling.base import residual_size
 from fipinn_jax.sampling.engines import NUMPY
@@ -232,3 +235,18 @@ def test_sais_spreads_its_points_when_everything_fails():
         return (np.linalg.norm(found.points[found.mask][:256] - 4, axis=1) < 2).mean()
 
     assert share_at_the_hill("worst") == 1 and 0.5 <= share_at_the_hill("mixed") < 0.6
+
+
+@pytest.mark.parametrize("name", ["sais", "sais-gmm"])
+@pytest.mark.parametrize("radius", [0.05, 0.4, 1.0])
+def test_the_shipped_sais_estimates_narrow_and_wide_failure(name, radius):
+    """The residual has one hill, which a Gaussian fitted to the worst samples covers alone."""
+    sampler = config.component("sampler", config.resolve({"sampler": name}, {})["sampler"])
+    prior = fp.Prior.uniform([-1, -1], [1, 1])
+    found = _estimate(sampler, prior, radius)
+    assert found == pytest.approx(np.pi * radius**2 / 4, rel=0.15)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _estimate(sampler, prior, radius):
+    return sampler.propose(jax.random.key(0), lambda x: radius**2 - x @ x, prior, 100).probability
