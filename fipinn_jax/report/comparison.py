@@ -108,8 +108,8 @@ def slices(runs: Mapping[str, Path]) -> Figure:
     """The errors of all runs share one scale of colours, and all are cut at the same place."""
     read = {name: Fields.read(run) for name, run in runs.items()}
     first = next(iter(read.values()))
-    truth, unknown = first.truth(0), first.titled(first.unknowns[0])
-    key, title = ("residuals", "|residual|") if truth is None else ("errors", "|error|")
+    truth, unknown = first.truth(0), _symbol(first, first.unknowns[0])
+    key, title = ("residuals", "$|$residual$|$") if truth is None else ("errors", "$|$error$|$")
     misses = {name: np.abs(fields.arrays[key][..., 0]) for name, fields in read.items()}
     norm = plots.log_norm(np.array(list(misses.values())))
     norm.vmin = min(plots.log_norm(miss).vmax or 1 for miss in misses.values()) / 100
@@ -132,8 +132,8 @@ def slices(runs: Mapping[str, Path]) -> Figure:
         if truth is not None:
             plots.draw_slice(right, fields, truth, cut, label="reference", color="k", ls="--")
         right.set_ylabel(_symbol(fields, fields.unknowns[0]))
-        _label(left, fields, f"{name}: {unknown}")
-        _label(middle, fields, f"{name}: {title}")
+        _label(left, fields, name, f": {unknown}")
+        _label(middle, fields, name, f": {title}")
         _label(right, fields, name if cut is None else f"{name}: {plots.cut_name(fields, cut)}")
     printing.legend_below(figure, list(zip(*right.get_legend_handles_labels(), strict=True)))
     return figure
@@ -149,8 +149,8 @@ def _scatter(axes: Axes, fields: Fields, places: np.ndarray, number: int, **styl
     axes.scatter(x, y, linewidths=0, rasterized=True, **style)  # type: ignore[arg-type]
 
 
-def _label(axes: Axes, fields: Fields, title: str) -> None:
-    axes.set_title(page.plain(title))
+def _label(axes: Axes, fields: Fields, title: str, typeset: str = "") -> None:
+    axes.set_title(page.plain(title) + typeset)
     axes.locator_params(axis="x", nbins=4)
     if not fields.is_round or not axes.get_xlabel():
         axes.set_xlabel(_symbol(fields, fields.axes[0]))

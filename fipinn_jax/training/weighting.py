@@ -146,7 +146,7 @@ class _Equalising(Weighting, abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class GradientNorm(_Equalising):
-    """Wang, Teng and Perdikaris (2021), with the norms of Wang, Sankaran, Wang and Perdikaris."""
+    """Wang, Teng and Perdikaris (2021), with the norms of their later code, jaxpi."""
 
     def sizes(self, terms: Terms) -> PerTerm:
         return jnp.linalg.norm(terms.gradients, axis=1)
