@@ -51,7 +51,7 @@ def jobs(budget: str) -> Iterator[Job]:
         return Job(folder, command, f"recipe=paper {arguments} {more}", minutes)
 
     for sweep in SWEEPS[: 1 if is_quick else None]:
-        yield Job(f"rates/{sweep}", "solve", f"sweep={sweep} seed={seeds}", 1 if is_quick else 5)
+        yield Job(f"rates/{sweep}", "solve", f"sweep={sweep} seed={seeds}", 1 if is_quick else 6)
     for problem in SAMPLER_PROBLEMS[: 1 if is_quick else None]:
         sais = "sais-gmm" if problem == "poisson_two_peaks" else "sais"
         rounds, minutes = (5, 26) if problem == "poisson_highdim" else (4, 6)
