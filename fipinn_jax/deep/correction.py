@@ -254,7 +254,7 @@ def _chord_steps(
     best, lowest, last = field, np.inf, np.inf
     for _ in range(_CHORD_STEPS):
         step, promised = factors.solve(-residuals[:, None])
-        field = _moved(field, step[:, 0])
+        field = stepped(field, step[:, 0])
         own, *more = (system.residuals(field) for system in systems)
         residuals = np.concatenate([own, padding, *more])
         # Noise in the observations would hide how well the equations hold.
@@ -283,7 +283,7 @@ def _widened(field: Field, spaces: Sequence[NetworkField]) -> Corrected:
     return Corrected(field, tuple(spaces), steps, np.zeros(len(field.parameters)))
 
 
-def _moved(field: Corrected, step: np.ndarray) -> Corrected:
+def stepped(field: Corrected, step: np.ndarray) -> Corrected:
     count, units = field.steps.size, field.spaces[0].ansatz.parameter_units
     return dataclasses.replace(
         field,

@@ -9,13 +9,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from fipinn_jax.deep.context import Context
-from fipinn_jax.deep.correction import Step
+from fipinn_jax.deep.correction import Step, stepped
 from fipinn_jax.solver.error import Fit
 from fipinn_jax.solver.fits import by_term, judged, noise_levels
+from fipinn_jax.terms.field import Field
 
 _DETERMINED = 0.5
 """The observations must account for this share of what holds a parameter in place."""
-_DRAWS = 32
+_SLIGHT = 0.01
+_DRAWS, _OTHER_DRAWS = 32, 8
 
 
 def analyse(context: Context, step: Step, probes: Sequence[np.ndarray]) -> Fit:
@@ -37,6 +39,7 @@ def analyse(context: Context, step: Step, probes: Sequence[np.ndarray]) -> Fit:
     used = max(((factors.triangle @ factors.solve(signs)[0]) ** 2).sum(0).mean(), len(names))
     owners = seen.owners[observed]
     noise = noise_levels(seen.residuals(step.field)[observed], owners, used)
+    varied, covariance = _varied(step, signs, by_row, noise) if problem.outputs else ((), np.eye(0))
     signs[observed] *= np.nan_to_num(noise)[:, None]
     changes = factors.solve(signs)[0]
     in_unknowns = np.array([np.linalg.norm(rows.T @ changes) for rows in probes]) / _DRAWS**0.5
@@ -45,4 +48,20 @@ def analyse(context: Context, step: Step, probes: Sequence[np.ndarray]) -> Fit:
         names, np.linalg.norm(scaled, axis=0), whitened.T @ whitened, by_data < _DETERMINED * total
     )
     levels = by_term([term.name for term in problem.terms], owners, noise / seen.factors[observed])
+    fit = fit._replace(varied=varied, covariance=covariance)
     return fit._replace(amplification=amplification, noise_in_unknowns=in_unknowns, noise=levels)
+
+
+def _varied(
+    step: Step, signs: np.ndarray, by_row: np.ndarray, noise: np.ndarray
+) -> tuple[Sequence[Field], np.ndarray]:
+    """By each pattern of noise that moves the parameters, and by some random others."""
+    observed, noise = step.seen.is_observed.nonzero()[0], noise[:, None]
+    if not np.isfinite(noise).all():
+        return (), np.eye(0)
+    moving, others = np.linalg.qr(by_row * noise)[0], signs[observed, :_OTHER_DRAWS]
+    others = (others - moving @ (moving.T @ others)) / _OTHER_DRAWS**0.5
+    right = np.zeros((len(signs), moving.shape[1] + _OTHER_DRAWS))
+    right[observed] = _SLIGHT * noise * np.hstack([moving, others])
+    fields = [stepped(step.field, own) for own in step.factors.solve(right)[0].T]
+    return [step.field, *fields], np.eye(len(fields)) / _SLIGHT**2

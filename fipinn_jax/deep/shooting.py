@@ -18,6 +18,7 @@ from fipinn_jax.networks.fields import Corrected
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.fits import analyse_slopes, least_step, series_size
 from fipinn_jax.solver.norms import Norm
+from fipinn_jax.terms.field import Level
 from fipinn_jax.terms.term import Observed
 
 _NUDGE = 1e-6
@@ -25,6 +26,7 @@ _LONGEST_STEP = 0.3
 """Of a parameter, over its size."""
 _CAUTION = 0.2
 """In the first march, a step as large as the parameters costs as much as this relative misfit."""
+_SLIGHT = 1e-6
 _MOST_MARCHES = 12
 
 
@@ -140,10 +142,13 @@ def fitting_error(context: Context, march: March, error: Error) -> Error:
         np.array([*error.over_spread.values()]) * spread, np.sqrt(np.abs(step @ shot.gram @ step))
     )
     total = np.hypot(solver, fit.noise_in_unknowns)
+    # Only the last window's varied fields are kept, so these serve formulas of parameters alone.
+    changes = _SLIGHT * np.vstack([0 * shot.sizes, np.diag(shot.sizes)])
+    varied = [Level(np.nan * spread, shot.parameters + own) for own in changes]
     return error._replace(
         over_spread=dict(zip(march.names, (solver / spread).tolist(), strict=True)),
         over_size=dict(zip(march.names, (total / size).tolist(), strict=True)),
-        fit=fit,
+        fit=fit._replace(varied=varied, covariance=fit.covariance / _SLIGHT**2),
     )
 
 

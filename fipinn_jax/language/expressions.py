@@ -505,14 +505,23 @@ class Meaning:
 
     def is_extreme(self, typed: str, nodes: Sequence[Node]) -> bool:
         is_whole_word = typed.lower() in ("maximum", "minimum")
-        return is_whole_word and (len(nodes) == 1 or (len(nodes) == 2 and self.is_place(nodes[1])))
+        is_placed = len(nodes) == 2 and (self.is_place(nodes[1]) or self.is_part(nodes[1]))
+        return is_whole_word and (len(nodes) == 1 or is_placed)
+
+    def is_part(self, node: Node) -> bool:
+        """Whether it is an inequality, where that can stand for the part in which it holds."""
+        is_asked = self.key.startswith(("outputs", "formula")) or not self.key
+        return is_asked and node.kind in ("compare", "&", "or")
 
     def extreme(self, sign: int, nodes: Sequence[Node]) -> sp.Expr:
         if not self.key.startswith(("outputs", "formula")) and self.key:
             raise FormulaError("an extreme over a place belongs in 'outputs'. Move it there.")
         if (inner := self.scalar(nodes[0])).has(imaginary.UNIT):
             raise FormulaError("a complex value has no extreme. Take its abs, re or im.")
-        self.scope.searched.append(self.region(*nodes[1:]))
+        if len(nodes) > 1 and self.is_part(nodes[1]):
+            self.scope.searched.append(self.region()._replace(test=self.scalar(nodes[1])))
+        else:
+            self.scope.searched.append(self.region(*nodes[1:]))
         return Extreme(algebra.without_marks(inner), sign, len(self.scope.searched) - 1)
 
     def binding(self, name: str, is_index: bool) -> "Meaning":

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fipinn_jax.arrays import namespace
-from fipinn_jax.leaves.cuts import Cutter
+from fipinn_jax.leaves.cuts import Cutter, Rule
 from fipinn_jax.leaves.features import Features, features_of
 from fipinn_jax.leaves.medium import Medium
 from fipinn_jax.leaves.quadrature import rule_over
@@ -167,8 +167,7 @@ class LocalField:
         for point in points[:, others]:
             holds = (((lower < point) | is_first) & (point <= upper)).all(1)
             if (key := holds.tobytes()) not in known:
-                count = self.degree + max(fineness - 2, 1)
-                known[key] = rule_over(self.cutter, boxes[holds, 0], boxes[holds, 1], axes, count)
+                known[key] = self.rule(boxes[holds], axes, fineness)
             rules.append(known[key])
         size = max([1, *(len(own.weights) for own in known.values())])
         weights, nodes = np.zeros((len(points), size)), np.repeat(points[:, None], size, 1)
@@ -177,6 +176,11 @@ class LocalField:
                 weights[i, :count] = rule.weights
                 nodes[i][:, axes] = rule.points[np.minimum(np.arange(size), count - 1)][:, axes]
         return weights, nodes
+
+    def rule(self, boxes: np.ndarray, axes: Sequence[int], fineness: int) -> Rule:
+        """For an integral along some axes over the domain's part of boxes that lie within cells."""
+        count = self.degree + max(fineness - 2, 1)
+        return rule_over(self.cutter, boxes[:, 0], boxes[:, 1], axes, count)
 
     def padded(self) -> "LocalField":
         """In arrays whose shapes seldom change, for compiled samplers."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fipinn_jax.analysis.hidden import Hidden, Spots
 from fipinn_jax.analysis.timeline import Timeline, timeline, unstated_starts
 from fipinn_jax.arrays import bisected
 from fipinn_jax.geometry.sides import inner_points
@@ -51,6 +52,7 @@ class Context:
             self.memory *= _OF_LARGE_LEAVES
         self.gigabytes = settings.network.gigabytes(size)
         self.rule, self.streams = stop_rule(settings.general), Streams(settings.general.seed)
+        self.hidden = Hidden(problem)
         self.cutter = Cutter(medium := Medium(problem))
         facets = sum(own.facets for own in medium.shapes) if len(medium.space) == 3 else 0
         self.degree = settings.network.degree_for(size, facets)
@@ -71,9 +73,16 @@ class Context:
 
     @functools.cached_property
     def splitter(self) -> Splitter:
-        axes = [*range(self.problem.domain.dimension)]
-        axes = [own for own in axes if self.line is None or own != self.line.axis]
-        return Splitter(self.cutter, landmarks(self.problem, self.cutter.medium), axes)
+        marched = None if self.line is None else self.line.axis
+        axes = [own for own in range(self.problem.domain.dimension) if own != marched]
+        marks = landmarks(self.problem, self.cutter.medium, self.hidden.in_data, marched)
+        return Splitter(self.cutter, marks, axes)
+
+    def missed(self, field: LocalField, aim: float, *, with_data: bool = True) -> list[Spots]:
+        """The narrow features that its leaves have stepped over."""
+        terms = zip(self.problem.terms, self.guess.terms, strict=False)
+        allowed = {term.name: aim * scale for term, scale in terms}
+        return self.hidden.missed(self.answer(field), allowed, field.boxes, with_data=with_data)
 
     @functools.cached_property
     def guess(self) -> Guess:

@@ -104,7 +104,7 @@ class Fitter:
             misfits[name] = float(np.sqrt(np.mean(misses**2))), float(own.values.std())
         if error.reason is None:
             error = (
-                self._error(state.anchor, error)
+                self._error(state, state.anchor, error)
                 if state.anchor and state.is_settled
                 else Error("fitting")
             )
@@ -134,11 +134,7 @@ class Fitter:
         first = np.abs(self.context.given)
         sizes = np.maximum(np.abs(parameters), np.where(first > 0, 1e-3 * first, 1e-3))
         sizes = np.where((first == 0) & (np.abs(parameters) < 1), 1.0, sizes)
-        fields = [
-            forward.varied(state.inner, parameters + _CHANGE * own)
-            for own in (0 * sizes, *np.diag(sizes))
-        ]
-        if any(own is None for own in fields):
+        if not (fields := self._varied(state, parameters, sizes)):
             return anchor, moved / 3
         at_data, at_probes = (
             (np.array(own[1:]) - own[0]) / _CHANGE
@@ -150,7 +146,14 @@ class Fitter:
         gram = np.einsum("pnu,qnu->upq", at_probes, at_probes) / len(self._probes)
         return Anchor(parameters, sizes, misfits, at_data.T, gram), min(2 * state.reach, 3.0)
 
-    def _error(self, anchor: Anchor, error: Error) -> Error:
+    def _varied(self, state: Fitting, parameters: np.ndarray, sizes: np.ndarray) -> list[Any]:
+        """The solution, and one for a small change in each parameter; or none."""
+        forward: Any = self._forward
+        changes = _CHANGE * np.vstack([0 * sizes, np.diag(sizes)])
+        fields = [forward.varied(state.inner, parameters + own) for own in changes]
+        return fields if all(fields) else []
+
+    def _error(self, state: Fitting, anchor: Anchor, error: Error) -> Error:
         """With the step that the finer solution would still take, and with what the noise adds."""
         names, series, better = list(self.context.problem.parameters), self._series, error.better
         assert isinstance(better, LocalField)
@@ -159,10 +162,13 @@ class Fitter:
         names += [f"#{i}" for i in range(len(anchor.sizes) - len(names))]
         fit = analyse_slopes(names, owners, *anchor[2:4], anchor.sizes, anchor.gram, sizes)
         shown = list(self.context.problem.parameters)
+        varied = self._varied(state, *anchor[:2]) if self.context.problem.outputs else []
         fit = fit._replace(
             standard_errors={name: fit.standard_errors[name] for name in shown},
             undetermined=tuple(own for own in fit.undetermined if own in shown),
             tied=tuple(own for own in fit.tied if own in shown),
+            varied=[self.context.answer(own) for own in varied],
+            covariance=fit.covariance / _CHANGE**2,
         )
         step, values = (
             least_step(anchor.slopes, self._misfits(better)),

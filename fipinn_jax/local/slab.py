@@ -40,6 +40,8 @@ _SEED, _SEED_LEVELS, _YOUTH = ONSET / 10, 11, 100
 leaves are cut; and for how many such slabs its errors are not followed."""
 _YOUNG_GOAL = 5e-4
 """Rounding in those narrow leaves keeps Newton's steps from getting much shorter."""
+_SHORTER = 0.9
+"""A slab that has stepped over something keeps at most this share of its length."""
 _ATTEMPTS = 400
 _RESIZED = 30
 """A slab is solved again if an unknown turns out that many times larger or smaller than assumed."""
@@ -130,6 +132,9 @@ class Stepper:
             growth = self._growth(found.real * shares[:, self.line.axis], threshold, degree)
             if length < shortest and slack == 1:
                 threshold = max(threshold, worst)
+            if worst <= threshold and (closer := self._closer(guess, tree, start, length, threshold)):
+                (tree, length), sizes = closer, None
+                continue
             if worst <= threshold:
                 is_quiet = np.maximum(found.real[:, None] * shares, found.noise[:, None] / 1e3)
                 following = self._merged(system.mesh, is_quiet < threshold / 2 ** (degree - 1))
@@ -167,6 +172,20 @@ class Stepper:
         context, span = self.context, (min(times), max(times))
         sizes = context.first_values[1][None]
         return System(context.laws, mesh, sizes, parameters, 1.0, span, previous, context.memory)
+
+    def _closer(
+        self, field: LocalField, tree: Tree, start: float, length: float, threshold: float
+    ) -> tuple[Tree, float] | None:
+        """A tree and a length that stop before, or see, what a slab has stepped over."""
+        axis, closer, shorter = self.line.axis, tree, length
+        for own in self.context.missed(field, min(threshold, self.context.rule.aim), with_data=False):
+            gaps = (self._direction * (own.boxes[..., axis] - start)).min(1)
+            shorter = min(shorter, np.maximum(gaps, own.limits[:, axis]).min())
+            near = own.some(gaps < (1 - 1e-6) * shorter)
+            closer = self.context.splitter.around(closer, near.boxes, near.limits)
+        if _SHORTEST * abs(start) < shorter < length:
+            return closer, min(shorter, _SHORTER * length)
+        return None if closer is tree else (closer, length)
 
     def _is_young(self, time: float) -> bool:
         """Whether a phase has only just come into being."""

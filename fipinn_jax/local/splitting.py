@@ -10,10 +10,12 @@ from fipinn_jax.leaves.mesh import Mesh
 from fipinn_jax.leaves.tree import Tree
 from fipinn_jax.local.check import Failures
 from fipinn_jax.local.landmarks import Landmarks
+from fipinn_jax.symbolic.narrows import Boxes
 
 _FIRST_SHARE = 0.26
-_MOST_FIRST = 2000
-"""The cells that the details of a solid may make. More would leave no memory for an answer."""
+_MOST_ADDED = 20_000, 2000
+"""The cells that spots may make, and in a solid. More would leave no memory for an answer."""
+_AT_A_TIME = 2**21
 _OFF_CENTRE = 0.5137
 """Where a cell that outlines run through is cut. Its middle is too likely to touch one."""
 _LEANED = 0.2
@@ -54,15 +56,21 @@ class Splitter:
             tree = grown
 
     def around_spots(self, tree: Tree, is_active: Bool[np.ndarray, " spots"] | slice) -> Tree:
-        spots, limits = self.marks.spots[is_active], self.marks.limits[is_active]
+        return self.around(tree, self.marks.spots[is_active], self.marks.limits[is_active])
+
+    def around(self, tree: Tree, spots: Boxes, limits: Float[np.ndarray, "spots d"]) -> Tree:
+        """Until no cell that meets a spot is larger than its limit."""
+        is_flat = spots[:, :1] == spots[:, 1:]
+        spots = spots + is_flat * np.array([[-1], [1]]) * self._finest
+        most = len(tree.cells) + _MOST_ADDED[self._cutter.medium.domain.is_solid]
         while len(spots):
-            cells = tree.cells
-            lower, upper = tree.lower[cells, None], tree.upper[cells, None]
-            meets = ((lower < spots[:, 1]) & (spots[:, 0] < upper) | ~self._is_open).all(2)
-            wanted = (meets[..., None] & (upper - lower > limits)).any(1)
-            grown = self._cut(tree, cells, wanted)
-            is_solid = self._cutter.medium.domain.is_solid
-            if grown is tree or (is_solid and len(grown.cells) > _MOST_FIRST):
+            cells, wanted = tree.cells, []
+            for some in np.array_split(cells, len(cells) * len(spots) // _AT_A_TIME + 1):
+                lower, upper = tree.lower[some, None], tree.upper[some, None]
+                meets = ((lower < spots[:, 1]) & (spots[:, 0] < upper) | ~self._is_open).all(2)
+                wanted.append((meets[..., None] & (upper - lower > limits)).any(1))
+            grown = self._cut(tree, cells, np.concatenate(wanted))
+            if grown is tree or len(grown.cells) > most:
                 break
             tree = grown
         return tree

@@ -158,6 +158,11 @@ class Steady:
                 before = dataclasses.replace(before, ending="time")
             is_done = last.failures.total <= following.threshold or following.tree is state.tree
             is_done |= not context.rule.goes_by_error
+            if is_done and state.easing.factor == 1 and not before.ending:
+                tree = following.tree
+                for own in context.missed(last.field, context.rule.aim):
+                    tree = context.splitter.around(tree, own.boxes, own.limits) if own.is_decided else tree
+                is_done, following = tree is following.tree, dataclasses.replace(following, tree=tree)
             if (is_done and state.easing.factor == 1) or before.ending or clock.cut_short():
                 break
             state = following

@@ -91,7 +91,7 @@ def _switching(problem: Declared, formulas: Sequence[sp.Expr]) -> list[Interface
     space, found = set(problem.scope.space.coordinates), []
     for axis in domain.space_axes:
         x, ends = coordinates[axis], [bound[axis] for bound in domain.window]
-        for value in switch_points(formulas, x, *ends):
+        for value in switch_points(formulas, x, *ends, by_scan_alone=problem.source.by_scan_alone):
             where = pinned_set("equations", {axis: value}, domain, across=True)
             found.append(Interface(f"{x} = {value:.6g}", Step(value - x), where))
     levels = [node.args[0] for formula in formulas for node in formula.atoms(Step)]

@@ -54,9 +54,10 @@ def read_problem(
     *,
     by_name: bool = True,
     on_leaves: bool = False,
+    by_scan_alone: bool = False,
 ) -> Statement:
     """Data files are looked for in `folder`. For `by_name`, see `read_frame`."""
-    source = read_source(spec, folder, on_leaves)
+    source = read_source(spec, folder, on_leaves)._replace(by_scan_alone=by_scan_alone)
     typed = _typed(declare(source, remarks, by_name))
     if typed.scope.units_seen and typed.scope.tables:
         typed = _typed(declare(source, remarks, by_name, has_units=True))
@@ -101,7 +102,7 @@ def _at_constants(spec: Mapping[str, Any], constants: Mapping[str, Any]) -> Mapp
 def for_leaves(problem: Statement) -> Statement:
     """The same problem, as local networks take it."""
     source, remarks = problem.source, [own for own in problem.scope.remarks if isinstance(own, str)]
-    return read_problem(source.spec, source.folder, remarks, on_leaves=True)
+    return read_problem(source.spec, source.folder, remarks, on_leaves=True, by_scan_alone=source.by_scan_alone)
 
 
 def with_prior(problem: Statement, prior: Any) -> Statement:

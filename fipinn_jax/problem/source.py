@@ -49,6 +49,8 @@ class Source(NamedTuple):
     """Whether it is read for local networks, which follow smaller things than a deep one does."""
     network: str | None = None
     """The kind that the file asks for. It is no part of `spec`, which says what the problem is."""
+    by_scan_alone: bool = False
+    """Whether it is of a stored run whose interfaces were found that way: see `switch_points`."""
 
     @property
     def name(self) -> str:

@@ -1,6 +1,7 @@
 """The largest or smallest value of a formula, and where it is."""
 
 import itertools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import sympy as sp
@@ -8,66 +9,98 @@ import sympy as sp
 from fipinn_jax.geometry.sets import PointSet
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.problem.where import read_where
+from fipinn_jax.runs.integrals import first_boxes, in_pieces
 from fipinn_jax.symbolic.elsewhere import Extreme
+from fipinn_jax.symbolic.narrows import Boxes, scattered
 from fipinn_jax.terms.field import Field
 from fipinn_jax.terms.formulas import Formula
 
-_DRAWS, _STARTS, _STEPS = 8192, 6, 90
+_DRAWS, _STEPS = 8192, 90
+_MOST_STARTS, _FEWEST_STARTS, _STEPS_PER_CUT = 128, 6, 3
+"""Every few steps, the less promising half of the starts is dropped."""
+_IN_A_BOX, _IN_BOXES = 48, 2**16
+_FIRST_STEP = 0.02
 
 
-def extreme(problem: Statement, field: Field, node: Extreme) -> tuple[float, np.ndarray]:
-    """By a pattern search from the best of many draws. An inner place is searched to its rim."""
+def extreme(
+    problem: Statement, field: Field, node: Extreme, within: sp.Expr = sp.S.One
+) -> tuple[float, np.ndarray]:
+    """By pattern searches from the best points of many parts. An inner place includes its rim."""
     inner, sign, number = node.args
     _, where, test, _ = problem.scope.searched[int(number)]
-    formula, gate = (problem.formula("outputs", own, 3) for own in (sign * inner, test))
-    sets = [where]
+    formula, gate = (problem.formula("outputs", own, 3) for own in (sign * inner, test * within))
+    sets, boxes = [where], np.zeros((0, 2, problem.domain.dimension))
     if not where.pieces and not problem.domain.is_box:
         sets.append(read_where("outputs", "boundary", problem.domain, problem.scope))
+    if problem.domain.dimension <= 3:  # Leaves and features know of peaks that draws miss.
+        boxes = first_boxes(field, np.array(problem.domain.window))
+        boxes = np.concatenate(in_pieces(problem, field, inner * test, boxes, 2048))
     value, point = max(
-        (_searched(own, formula, gate, field) for own in sets), key=lambda own: own[0]
+        (_searched(own, formula, gate, field, boxes) for own in sets),
+        key=lambda own: np.nan_to_num(own[0], nan=-np.inf),
     )
     return float(sign) * value, point
 
 
-def resolved(problem: Statement, field: Field, expression: sp.Expr) -> sp.Expr:
-    """With a number for each of its extremes."""
-    return expression.replace(
-        lambda node: isinstance(node, Extreme),
-        lambda node: sp.Float(extreme(problem, field, node)[0]),
-    )
-
-
 @np.errstate(all="ignore")
 def _searched(
-    where: PointSet, formula: Formula, gate: Formula, field: Field
+    where: PointSet, formula: Formula, gate: Formula, field: Field, boxes: Boxes
 ) -> tuple[float, np.ndarray]:
     prior, size, rng = where.prior, where.domain.dimension, np.random.default_rng(0)
     lower, upper = np.array([prior.lower, prior.upper])
     lower[:size], upper[:size] = where.domain.window
 
     def heights(chart: np.ndarray) -> np.ndarray:
-        points, normals, valid = where.locate(chart)
+        points, normals, valid = where.locate(chart.reshape(-1, len(lower)))
         values = formula.values(field, points.T, normals.T)
         valid = valid & (gate.values(field, points.T, normals.T) > 0) & ~np.isnan(values)
-        return np.where(valid, values, -np.inf)
+        return np.where(valid, values, -np.inf).reshape(chart.shape[:-1])
 
-    chart = rng.uniform(lower, upper, (_DRAWS, len(lower)))
-    if not where.pieces and hasattr(field, "boxes"):  # which know of peaks that draws miss
-        chart = np.vstack([chart, field.boxes.mean(1)])
-    chart = chart[np.argsort(-heights(chart))[:_STARTS]]
-    ways = np.array(list(itertools.product((0, -1, 1), repeat=min(len(lower), 4))))
-    ways = (
-        np.vstack([0 * lower, np.eye(len(lower)), -np.eye(len(lower))]) if len(lower) > 4 else ways
-    )
-    steps, rows = np.full(len(chart), 0.02), np.arange(len(chart))
-    for _ in range(_STEPS):
-        tries = np.clip(
-            chart[:, None] + steps[:, None, None] * ways * (upper - lower), lower, upper
-        )
-        best = heights(tries.reshape(-1, len(lower))).reshape(len(chart), -1).argmax(1)
-        chart, steps = tries[rows, best], np.where(best == 0, steps / 3, steps)
-        if steps.max() < 1e-11:
+    draws = rng.uniform(lower, upper, (_DRAWS, len(lower)))
+    found, count = heights(draws), max(round(_MOST_STARTS ** (1 / len(lower))), 1)
+    parts = np.floor((draws - lower) / (upper - lower) * count)
+    order = np.argsort(-found)
+    best = np.union1d(order[np.unique(parts[order], axis=0, return_index=True)[1]], order[:6])
+    starts = [(draws[best], found[best], np.tile(_FIRST_STEP * (upper - lower), (len(best), 1)))]
+    if len(boxes) and all(own.outline is None for own in where.places):
+        starts.append(_best_in(boxes, heights, (lower, upper), rng))
+    chart, found, steps = map(np.concatenate, zip(*starts, strict=True))
+    kept = np.argsort(-found)[: _MOST_STARTS if len(lower) <= 4 else _FEWEST_STARTS]
+    chart, steps, ways = chart[kept], steps[kept], _ways(len(lower))
+    for number in range(1, _STEPS + 1):
+        tries, rows = np.clip(chart[:, None] + steps[:, None] * ways, lower, upper), range(len(chart))
+        around = heights(tries)
+        best = around.argmax(1)
+        chart, steps = tries[rows, best], np.where(best[:, None] == 0, steps / 3, steps)
+        if (steps < 1e-11 * (upper - lower)).all():
             break
+        if number % _STEPS_PER_CUT == 0:
+            # What a start could still gain is about what its neighbours differ by.
+            hopes = 2 * around.max(1) - around.min(1, where=around > -np.inf, initial=np.inf)
+            kept = np.argsort(-hopes)[: max(len(chart) // 2, _FEWEST_STARTS)]
+            kept = np.union1d(kept, around.max(1).argmax())
+            chart, steps = chart[kept], steps[kept]
     found = heights(chart)
     value = found.max() if found.max() > -np.inf else np.nan
     return float(value), where.locate(chart).points[found.argmax()]
+
+
+def _best_in(
+    boxes: Boxes, heights: Callable[[np.ndarray], np.ndarray], ends: Sequence[np.ndarray], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The best point of each box, its height, and a first step. The chart may have more axes."""
+    (count, _, size), rows = boxes.shape, np.arange(len(boxes))
+    each = int(np.clip(_IN_BOXES // count, 4, _IN_A_BOX))
+    chart = rng.uniform(*ends, (count, each, len(ends[0])))
+    chart[..., :size] = scattered(boxes, each)
+    found = np.concatenate([heights(own) for own in np.array_split(chart, count * each // _DRAWS + 1)])
+    steps = np.tile(_FIRST_STEP * (ends[1] - ends[0]), (count, 1))
+    steps[:, :size] = (boxes[:, 1] - boxes[:, 0]) / each ** (1 / size)
+    return chart[rows, found.argmax(1)], found.max(1), steps
+
+
+def _ways(size: int) -> np.ndarray:
+    """The first is to stay."""
+    if size > 4:
+        return np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+    return np.array(list(itertools.product((0, -1, 1), repeat=size)))

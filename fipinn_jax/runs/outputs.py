@@ -9,15 +9,22 @@ import sympy as sp
 from fipinn_jax.analysis.checks import describe_point
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs.checkpoint import Answer
-from fipinn_jax.runs.extremes import extreme, resolved
+from fipinn_jax.runs.extremes import extreme
+from fipinn_jax.runs.integrals import with_narrow_integrals
+from fipinn_jax.runs.unbounded import Singular
+from fipinn_jax.solver.error import Fit
 from fipinn_jax.symbolic.elsewhere import Extreme, varies_with
 from fipinn_jax.symbolic.nodes import Table
 from fipinn_jax.terms.field import Field
 from fipinn_jax.terms.tails import left_out
 from fipinn_jax.terms.term import Observed
 
+Output = dict[str, Any]
+
 FINENESS = 3
 """Of the integrals in outputs and in formulas that a solution is asked for."""
+_SETTLED, _ROUNDING = 1e-5, 2e-16
+"""An output that a finer solution changes by less than this share does not grow without bound."""
 _SLACK = 1e-4
 _PROBES = 4096
 
@@ -36,34 +43,72 @@ def evaluated(
     points: np.ndarray,
     fineness: int = FINENESS,
 ) -> np.ndarray:
-    formula = problem.formula("formula", resolved(problem, field, expression), fineness)
+    formula = problem.formula("formula", resolved(problem, field, expression, fineness)[0], fineness)
     # In pieces, so that memory does not grow with the number of points.
     pieces = np.array_split(points, len(points) // (2**13 if formula.is_local else 2**8) + 1)
     return np.concatenate([formula.values(field, part.T, 0 * part.T) for part in pieces])
 
 
-def numbers(problem: Statement, answer: Answer) -> dict[str, dict[str, Any]]:
+def numbers(problem: Statement, answer: Answer, fit: Fit, *, is_sure: bool) -> dict[str, Output]:
     """Each output that is one number, and the eigenvalue, with its estimated error.
 
-    The better field is integrated by a finer rule, so the error holds the quadrature's too.
+    None has one unless the field `is_sure` of a digit. Then `note` may say why one has none.
     """
-    point, varying = problem.domain.center[None], varying_outputs(problem)
+    varying, singular = varying_outputs(problem), Singular(problem)
     wanted = {name: f for name, f in problem.outputs.items() if name not in varying}
     wanted |= {symbol.name: symbol for symbol in problem.symbols.parameters if problem.mode}
-    found: dict[str, dict[str, Any]] = {}
-    for name, expression in wanted.items():
-        (value,) = evaluated(problem, answer.field, expression, point)
-        better = (
-            answer.better and evaluated(problem, answer.better, expression, point, FINENESS + 1)[0]
-        )
-        formula = problem.formula(name, resolved(problem, answer.field, expression), FINENESS)
-        (beyond,) = left_out(problem.domain, formula, answer.field, point.T, 0 * point.T)
-        error = None if better is None else abs(value - better) + beyond
-        found[name] = {"value": value, "error": error}
-        if len(nodes := expression.atoms(Extreme)) == 1:
-            place = extreme(problem, answer.field, *nodes)[1]
-            found[name] |= {"point": place, "place": describe_point(problem, place)}
-    return found
+    better = answer.better if is_sure else None
+    return {
+        name: _number(problem, Answer(answer.field, better), fit, singular, expression)
+        for name, expression in wanted.items()
+    }
+
+
+def _number(
+    problem: Statement, answer: Answer, fit: Fit, singular: Singular, expression: sp.Expr
+) -> Output:
+    """The better field is integrated by a finer rule, so the error holds the quadrature's too."""
+    point, (field, better) = problem.domain.center[None], answer
+    plain, is_followed, peaks = resolved(problem, field, expression, FINENESS)
+    (value,) = evaluated(problem, field, plain, point)
+    found: Output = {"value": value, "error": None}
+    if len(peaks) == 1:
+        found |= {"point": peaks[0], "place": describe_point(problem, peaks[0])}
+    change = np.nan
+    if better is not None:
+        change = abs(value - evaluated(problem, better, expression, point, FINENESS + 1)[0])
+    is_settled = change < _SETTLED * abs(value)
+    if note := singular.unbounded(field, expression, is_settled=is_settled):
+        return found | note
+    if not is_followed:
+        return found | {"note": "its integrand has something too narrow to integrate"}
+    formula = problem.formula("outputs", plain, FINENESS)
+    (beyond,) = left_out(problem.domain, formula, field, point.T, 0 * point.T)
+    error = change + beyond + _ROUNDING * abs(value)
+    if problem.is_observed and better is not None:
+        values = np.array([evaluated(problem, own, expression, point)[0] for own in fit.varied])
+        changes = values[1:] - values[:1]
+        is_known = len(changes) and not fit.undetermined
+        deviation = np.sqrt(np.abs(changes @ fit.covariance @ changes)) if is_known else np.nan
+        error, found["standard_error"] = np.hypot(error, deviation), deviation
+        if np.isnan(deviation):
+            found["note"] = "the fit's uncertainty could not be carried into it"
+    return found | {"error": error if np.isfinite(error) else None}
+
+
+def resolved(
+    problem: Statement, field: Field, expression: sp.Expr, fineness: int
+) -> tuple[sp.Expr, bool, list[np.ndarray]]:
+    """With numbers for extremes and narrow integrals; whether all were found; where those peak."""
+    peaks: list[np.ndarray] = []
+
+    def searched(node: Extreme) -> sp.Expr:
+        value, point = extreme(problem, field, node)
+        peaks.append(point)
+        return sp.Float(value)
+
+    expression = expression.replace(lambda node: isinstance(node, Extreme), searched)
+    return *with_narrow_integrals(problem, field, expression, fineness), peaks
 
 
 def table_warnings(problem: Statement, field: Field) -> Iterator[str]:

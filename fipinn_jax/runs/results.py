@@ -54,6 +54,7 @@ _DOUBTS = {
     "not_unique": "the equations and conditions allow other solutions nearby",
     "grown": "errors have grown with time until they are as large as the solution",
     "vanished": "the front has passed a wall, so a phase has vanished; end the time before that",
+    "unseen": "something narrow lies between the points at which it was solved",
     "shock": "no network can follow the solution through a shock",
     "eased": "the round solved an easier problem, on the way to the real one",
     "fitting": "the parameters are still being fitted",

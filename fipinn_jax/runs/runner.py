@@ -23,12 +23,14 @@ from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs import checkpoint as checkpoints
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs import losses, outputs, ownership, results
+from fipinn_jax.runs.audit import audited
 from fipinn_jax.runs.checkpoint import Answer, Checkpoint
 from fipinn_jax.runs.logger import logger_for
 from fipinn_jax.runs.reference import with_reference
 from fipinn_jax.runs.sections import write_round, write_sections
 from fipinn_jax.runs.setup import Setup
 from fipinn_jax.runs.timing import Timing, timed
+from fipinn_jax.runs.verdict import ONE_DIGIT
 from fipinn_jax.solver.loop import rounds
 from fipinn_jax.solver.seam import HOLDS_THE_WHOLE, Clock, Finder, Progress, Round, Status
 from fipinn_jax.solver.stop import stop_rule
@@ -176,7 +178,8 @@ class Run:
         assert last.status is not None
         place, answer = len(records) - 1, Answer(last.field, last.error.better)
         is_short = stop_rule(setup.settings.general).goes_by_error and last.status != "converged"
-        if (is_short and not setup.settings.takes_all_rounds) or last.status == "time_limit":
+        is_short &= not setup.settings.takes_all_rounds
+        if (is_short or last.status == "time_limit") and last.error.reason != "unseen":
             # New points unsettle the network at first. The checkpoint keeps the later round.
             place, answer = _better(records, checkpoint.kept, (place, answer))
         for message in outputs.table_warnings(setup.problem, answer.field):
@@ -188,7 +191,9 @@ class Run:
             shock = self._shock or self._characteristics.foreseen
             result |= results.shock(setup.problem, shock, result)
             answer = answer if result["errors_over_spread"] else Answer(answer.field)
-        result["outputs"] = files.strict(outputs.numbers(setup.problem, answer))
+        is_sure = max((result["errors_over_spread"] or {}).values(), default=1) <= ONE_DIGIT
+        numbers = outputs.numbers(setup.problem, answer, last.error.fit, is_sure=is_sure)
+        result["outputs"] = files.strict(numbers)
         if last.status == "diverged":
             result["divergence"] = results.divergence(setup, last, finder.points(last.state))
         if folder is not None:
@@ -212,7 +217,8 @@ class Run:
         ]
         self._logger.begin(finder.progress(state).all_steps)
         saved_at, clock = -np.inf, Clock(self._cut_short, self._is_overdue, self._remaining)
-        events = timed(rounds(finder, state, clock), timing)
+        audit = functools.partial(audited, self.setup, self._warn)
+        events = timed(map(audit, rounds(finder, state, clock)), timing)
         for count, (event, timing) in enumerate(events):
             now = time.monotonic()
             seconds = earlier + now - self._started

@@ -105,6 +105,7 @@ class Setup:
         content = {
             "problem": self.stored_problem(folder),
             "places": self.problem.solved.wiring.treatment.places,
+            "by_scan_alone": self.problem.source.by_scan_alone,
             "fingerprint": fingerprint(self.problem, self.settings.network),
         }
         settings = objects.storable(self.config)
@@ -242,7 +243,9 @@ def _read(
             stored.get("roles_by_name", False),
             configuration.is_local(config["network"]),
         )
-        problem = read_problem(spec, folder, by_name=by_name, on_leaves=on_leaves)
+        problem = read_problem(
+            spec, folder, by_name=by_name, on_leaves=on_leaves, by_scan_alone=stored.get("by_scan_alone", True)
+        )
         problem = treated(problem, [_FORMAT_2_SIZES | own for own in stored.get("places", [])])
         if expected := stored.get("fingerprint"):
             network = configuration.component("network", config["network"])

@@ -11,7 +11,10 @@ Result = Mapping[str, Any]
 
 DIGIT_LINES = ("About ", "No digit", "No error estimate", "Errors grow")
 """How the line begins that says how many digits are right."""
+ONE_DIGIT = 0.1
+"""The largest relative error that leaves a digit sure."""
 _POOR_FIT = 0.25
+_UNSURE_DIGITS = 4
 _RESOLVED = 3
 """A reference measures errors from this many times its own."""
 _UNSTABLE = 1e4
@@ -134,18 +137,34 @@ def _error_lines(result: Result) -> Iterator[str]:
     yield f"{whose} is largest in {largest['unknown']}, near {largest['place']}."
 
 
+def to_its_error(value: float | None, error: float | None, unit: Unit, most: int = 10) -> str:
+    """Down to the first digit of the error, and with four if that is not known."""
+    value, count = math.nan if value is None else value, _UNSURE_DIGITS
+    if error is not None and (size := abs(unit.from_si(value))) < math.inf:
+        doubt = max(abs(unit.of_differences.from_si(error)), 1e-300)
+        count = math.floor(math.log10(size or doubt)) - math.floor(math.log10(doubt)) + 1
+    count = min(max(count, 1), most)
+    rounded = float(f"{unit.from_si(value):.{count}g}")
+    return f"{rounded:.{max(count, 6)}g} {unit.text}".rstrip()
+
+
 def _parameter_lines(result: Result) -> Iterator[str]:
     for name, own in (outputs := result.get("outputs") or {}).items():
         unit, error = _unit(result, name), "no error estimate"
         if own["error"] is not None:
             error = f"estimated error {spoken(own['error'], unit.of_differences, '.1e')}"
-        value = spoken(math.nan if own["value"] is None else own["value"], unit, ".10g")
-        yield f"{name} = {value} ({error})" + (f", at {own['place']}" if "place" in own else "")
+            error += ", with the fit's" if own.get("standard_error") else ""
+        error += f": {own['note']}" if own.get("note") else ""
+        place = f", at {own['place']}" if "place" in own else ""
+        yield f"{name} = {to_its_error(own['value'], own['error'], unit)} ({error}){place}"
+        if peak := own.get("elsewhere"):
+            value = to_its_error(peak["value"], None, unit)
+            yield f"Away from singular places, {name} has its peak of {value} at {peak['place']}."
     for name, value in result["parameters"].items():
         spread, unit = (result.get("standard_errors") or {}).get(name), _unit(result, name)
         if value is not None and name not in outputs:
             doubt = spread and f" +- {spoken(spread, unit.of_differences, '.2g')} (standard error)"
-            yield f"Fitted {name} = {spoken(value, unit)}{doubt or ''}"
+            yield f"Fitted {name} = {to_its_error(value, spread, unit, 6)}{doubt or ''}"
 
 
 def _residual_lines(result: Result) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """What is known of a field's error, and of the parameters that were fitted with it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ Doubt = Literal[
     "eased",
     "overdue",
     "vanished",
+    "unseen",
 ]
 
 
@@ -35,6 +36,10 @@ class Fit(NamedTuple):
     undetermined: tuple[str, ...] = ()
     tied: tuple[str, ...] = ()
     """The parameters that the data can hardly tell apart."""
+    varied: Sequence[Field] = ()
+    """A field, and then others that differ slightly from it as the noise could make them."""
+    covariance: Float[np.ndarray, "others others"] = np.zeros((0, 0))
+    """Of the multiples of those differences that the noise adds."""
 
 
 class Error(NamedTuple):

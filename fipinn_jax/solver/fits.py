@@ -51,7 +51,7 @@ def analyse_slopes(
     )
     in_unknowns = np.sqrt(np.einsum("upq,pq->u", gram, np.nan_to_num(covariance)))
     levels = by_term(list(series), owners, noise * np.array([*series.values()])[owners])
-    return fit._replace(noise_in_unknowns=in_unknowns, noise=levels)
+    return fit._replace(noise_in_unknowns=in_unknowns, noise=levels, covariance=covariance)
 
 
 def noise_levels(misfits: np.ndarray, owners: np.ndarray, used: float) -> np.ndarray:

@@ -137,6 +137,8 @@ class MovingFinder:
             return point and chart.moved(found.field, point, side).tolist()
 
         error = found.error._replace(better=self._moved(found.error.better))
+        varied = [Moved(chart, own) for own in error.fit.varied]
+        error = error._replace(fit=error.fit._replace(varied=varied))
         if error.worst_unknown is not None:
             side = chart.side_of(error.worst_unknown)
             error = error._replace(worst_point=moved(error.worst_point, side))

@@ -210,6 +210,11 @@ def _operations(xp: Any) -> dict[Any, Callable[..., Any]]:
     }
 
 
+def operation_of(kind: Any) -> Callable[..., Any]:
+    """How NumPy computes a kind of node."""
+    return _operations(np)[kind]
+
+
 def _traced_bessel(kind: Any) -> Callable[..., Any]:
     """JAX has no Bessel functions of any order, so it calls SciPy's."""
     import jax

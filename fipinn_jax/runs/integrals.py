@@ -1,0 +1,147 @@
+"""Integrals of narrow things, such as a small sensor or the part where an unknown is large.
+
+The usual rule would miss them, so they are summed over boxes that follow the integrand.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from fipinn_jax.analysis.sampled import sampled
+from fipinn_jax.leaves.features import gauss
+from fipinn_jax.problem.statement import Statement
+from fipinn_jax.symbolic.algebra import has_unknown, without_marks
+from fipinn_jax.symbolic.elsewhere import (
+    At,
+    Elsewhere,
+    Over,
+    Summed,
+    Total,
+    outermost,
+    varies_with,
+    without_sums,
+)
+from fipinn_jax.symbolic.narrows import Boxes, Feature, Found, features, grid, partition
+from fipinn_jax.terms.field import Field
+
+_FIRST_BOXES, _BOXES_PER_FINENESS = 64, 700
+_NODES, _AT_A_TIME = 6, 2**13
+_RESOLVED = 1e-2
+"""Of an integral: what the boxes that a jump still crosses may add to it, if it counts as found."""
+
+
+class _Peeled(NamedTuple):
+    """Integrals within each other, as one over a box. That is flat where a coordinate is given."""
+
+    inner: sp.Expr
+    box: np.ndarray
+    axes: list[int]
+    by_leaves: bool
+
+
+def with_narrow_integrals(
+    problem: Statement, field: Field, expression: sp.Expr, fineness: int
+) -> tuple[sp.Expr, bool]:
+    """With a number for each that needs it; and whether none was too narrow even so."""
+    numbers, is_followed = {}, True
+    for node in outermost(expression) if problem.domain.dimension <= 3 else ():
+        if not node.has(Over, Total):
+            continue
+        if peeled := _peeled(problem, field, node):
+            if found := _summed(problem, field, peeled, fineness):
+                numbers[node], is_followed = sp.Float(found[0]), is_followed and found[1]
+        else:
+            is_followed &= not _may_be_missed(problem, field, node)
+    return expression.xreplace(numbers), is_followed
+
+
+def first_boxes(field: Field, box: np.ndarray) -> Boxes:
+    """Parts of a box in which a field is smooth."""
+    if (cells := getattr(field, "boxes", None)) is None:
+        return grid(box, _FIRST_BOXES)
+    is_flat, lower, upper = box[0] == box[1], cells[:, 0], cells[:, 1]
+    holds = ((lower < box[0]) | (lower == lower.min(0))) & (box[0] <= upper)
+    meets = np.where(is_flat, holds, (lower < box[1]) & (box[0] < upper)).all(1)
+    return np.asarray(np.clip(cells[meets], *box))
+
+
+def in_pieces(problem: Statement, field: Field, inner: sp.Expr, boxes: Boxes, most: int) -> Found:
+    """Some boxes, halved until a formula is mild in them or they are too many."""
+    formula_of = functools.cache(functools.partial(problem.formula, "outputs"))
+    each = [sampled(problem, formula_of, own, field) for own in _features(problem, inner)]
+    return partition(each, boxes, 2 * problem.domain.half_width, len(boxes) + most)
+
+
+def _features(problem: Statement, inner: sp.Expr) -> list[Feature]:
+    """But for mere bends, which cost a rule only digits that a finer one shows."""
+    known = {*problem.symbols.coordinates, *problem.symbols.parameters}
+    every = features(without_sums(without_marks(inner)))
+    every = [own for own in every if own.kind != "jump" or not own.is_faint]
+    return [own for own in every if own.driver.free_symbols <= known]
+
+
+def _peeled(problem: Statement, field: Field, node: sp.Expr) -> _Peeled | None:
+    """None unless it is one number, over a box or over the leaves."""
+    coordinates, box = problem.symbols.coordinates, np.tile(problem.domain.center, (2, 1))
+    if varies_with(node, coordinates) & set(coordinates):
+        return None
+    axes, by_leaves, named = [], False, list[sp.Expr]()
+    while isinstance(node, At | Over | Total) and not isinstance(node, Summed):
+        if isinstance(node, At):
+            limits = [(x, at, at) for x, at in node.moves.items()]
+        else:
+            limits = [node.args[i : i + 3] for i in range(1, len(node.args), 3)]
+        for x, *ends in limits:
+            if x not in coordinates or x in named or not all(own.is_Number for own in ends):
+                return None
+            box[:, coordinates.index(x)], named = ends, [*named, x]
+            axes += [] if isinstance(node, At) else [coordinates.index(x)]
+        node, by_leaves = node.inner, by_leaves or isinstance(node, Total)
+    is_plain = not node.has(Over, Total) and (box[0] <= box[1]).all()
+    is_known = hasattr(field, "rule") or not by_leaves
+    return _Peeled(node, box, sorted(axes), by_leaves) if is_plain and is_known else None
+
+
+def _summed(
+    problem: Statement, field: Any, peeled: _Peeled, fineness: int
+) -> tuple[float, bool] | None:
+    """None if the usual rule serves. Over a box, that is cut where the data jump."""
+    inner, box, axes, by_leaves = peeled
+    if not any(by_leaves or _needs_boxes(own) for own in _features(problem, inner)):
+        return None
+    first = first_boxes(field, box)
+    smooth, crossed = in_pieces(problem, field, inner, first, _BOXES_PER_FINENESS * fineness)
+    if len(smooth) == len(first) and not len(crossed):
+        return None
+    formula, sums = problem.formula("outputs", inner, fineness), []
+    for boxes in (smooth, crossed):
+        rule = field.rule if by_leaves else _gauss_rule
+        points, weights = rule(boxes, axes, fineness) if len(boxes) else (box, np.zeros(2))
+        points = np.where(box[0] == box[1], box[0], points)
+        pieces = np.array_split(points, len(points) // _AT_A_TIME + 1)
+        values = np.concatenate([formula.values(field, own.T, 0 * own.T) for own in pieces])
+        sums.append(np.where(weights, weights * values, 0))
+    whole, unsure = np.concatenate(sums), np.abs(sums[1]).sum() / max(len(crossed), 1) ** 0.5
+    return float(whole.sum()), not len(crossed) or unsure < _RESOLVED * np.abs(whole).sum()
+
+
+def _needs_boxes(feature: Feature) -> bool:
+    return feature.kind != "jump" or has_unknown(feature.driver)
+
+
+def _gauss_rule(boxes: Boxes, axes: list[int], fineness: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = gauss(_NODES + fineness, len(axes))
+    points, sizes = boxes.mean(1)[:, None].repeat(len(nodes), 1), np.diff(boxes, axis=1)[..., axes]
+    points[..., axes] += sizes / 2 * nodes
+    return points.reshape(-1, boxes.shape[2]), (weights * sizes.prod(2)).ravel()
+
+
+def _may_be_missed(problem: Statement, field: Field, node: sp.Expr) -> bool:
+    """Whether an integral that boxes cannot follow, as along an outline, needs smaller ones."""
+    boxes = grid(np.array(problem.domain.window), _FIRST_BOXES)
+    formula_of = functools.partial(problem.formula, "outputs")
+    every = [f for own in node.atoms(Elsewhere) for f in _features(problem, own.inner)]
+    each = [sampled(problem, formula_of, f, field) for f in every if _needs_boxes(f) and not f.is_faint]
+    return bool(len(partition(each, boxes, 2 * problem.domain.half_width, 0).undecided))
