@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import contextvars
 import functools
 import os
 import threading
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from fipinn_jax.arrays import float64
+from fipinn_jax.deadline import check_deadline
 
 BLOCK = 256
 """Points handled together: few enough that a layer's jets stay in the processor's cache."""
@@ -26,9 +28,14 @@ def side_by_side(
 
     Work that `is_small` is mostly Python's, which two threads would only fight over.
     """
+
+    def in_time(item: Any) -> Any:
+        check_deadline()
+        return function(item)
+
     items = list(items)
     if is_small or len(items) < 2 or getattr(_inside_lane, "is_set", False):
-        return [function(item) for item in items]
+        return [in_time(item) for item in items]
 
     results, waiting = [None] * len(items), collections.deque(enumerate(items))
 
@@ -37,12 +44,12 @@ def side_by_side(
         try:
             with float64(), np.errstate(all="ignore"):  # both belong to a thread
                 for i, item in _drained(waiting):
-                    results[i] = function(item)
+                    results[i] = in_time(item)
         finally:
             _inside_lane.is_set = False
             waiting.clear()
 
-    other = _second_lane(os.getpid()).submit(lane)
+    other = _second_lane(os.getpid()).submit(contextvars.copy_context().run, lane)
     try:
         lane()
     finally:

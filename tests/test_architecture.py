@@ -12,7 +12,7 @@ from conftest import ROOT
 
 PACKAGE = ROOT / "fipinn_jax"
 ORDER = [
-    *("__version__", "errors", "limits", "objects", "files", "arrays", "lanes"),
+    *("__version__", "errors", "limits", "objects", "files", "arrays", "deadline", "lanes"),
     *("compiling", "linalg", "sparse"),
     *("geometry", "cad", "symbolic", "language", "tables", "terms", "problem", "analysis"),
     *("networks", "sampling", "training", "solver", "deep", "leaves", "local", "finders", "config"),

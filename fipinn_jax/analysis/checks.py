@@ -40,8 +40,9 @@ def check_problem(problem: Statement) -> list[str]:
         found = probes[term] = term.point_set.place(latent)
         if not len(found.points) and term.key not in expressions and problem.interfaces:
             raise InputError(
-                f"materials: the outline of one is not inside the domain ({term.name}). "
-                "Move it, or remove it."
+                f"materials: the outline of one is not inside the domain, or the material is too "
+                f"thin to be found ({term.name}). Move it; or for a film, give a condition on an "
+                "outline instead."
             )
         if not len(found.points):
             raise InputError(f"{term.key}.where: selects no points. Check it against the domain.")

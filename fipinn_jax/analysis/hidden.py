@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,7 +90,7 @@ class Hidden:
     ) -> list[Spots]:
         """Where a field does not heed a feature, or where that could not be ruled out.
 
-        `allowed` is each term's scale times the tolerance. A field with leaves is smooth in `cells`.
+        `allowed` is each term's scale times the tolerance. A local field is smooth in `cells`.
         """
         found: list[Spots] = []
         with np.errstate(all="ignore"):
@@ -125,9 +125,15 @@ class _Watch:
 
     def _multiplies_a_rate(self, feature: Feature) -> bool:
         """Whether it is a jump in the factor of a rate. A little overshoot then costs much."""
-        rates = [d for d in self._residual.atoms(sp.Derivative) if self._problem.scope.time in d.variables]
+        rates = [
+            d
+            for d in self._residual.atoms(sp.Derivative)
+            if self._problem.scope.time in d.variables
+        ]
         steps = feature.node.atoms(Flat) if feature.kind == "jump" and not feature.is_faint else ()
-        return has_unknown(feature.driver) and any(factor_of(self._residual, d).has(*steps) for d in rates)
+        return has_unknown(feature.driver) and any(
+            factor_of(self._residual, d).has(*steps) for d in rates
+        )
 
     @functools.cached_property
     def in_data(self) -> list[Spots]:
@@ -143,15 +149,21 @@ class _Watch:
     def in_field(self, field: Field, cells: Boxes | None) -> Iterator[Spots]:
         for feature, place in itertools.product(self._varying, self.entry.where.places):
             plain, reader = sampled(self._problem, self._formula, feature, field)
-            if not len(boxes := self._on(place, grid(self._window, _SMOOTH) if cells is None else cells)):
+            if not len(
+                boxes := self._on(place, grid(self._window, _SMOOTH) if cells is None else cells)
+            ):
                 continue
             keep = functools.partial(self._may_meet, place)
             is_close = cells is not None and self._is_capacity(feature)
-            seen, undecided = search(plain, boxes, reader, self._window, keep, always_halves=is_close)
+            seen, undecided = search(
+                plain, boxes, reader, self._window, keep, always_halves=is_close
+            )
             is_narrow = np.diff(seen, axis=1)[:, 0] > 0
             if cells is None:  # where samples are scattered, the edge of a wide thing shows
                 is_narrow = narrow_axes(plain, seen, reader, self._window)
-            yield from self._spots(feature, seen, is_narrow, undecided[: 0 if _is_edge(feature) else None])
+            yield from self._spots(
+                feature, seen, is_narrow, undecided[: 0 if _is_edge(feature) else None]
+            )
 
     def unheeded(self, spots: Spots, field: Field, allowed: float, cells: Boxes | None) -> Spots:
         spots = spots.some(np.arange(0, len(spots.boxes), len(spots.boxes) // _MOST_PROBED + 1))
@@ -161,7 +173,9 @@ class _Watch:
         largest = sizes[worst]
         is_missed = largest > _IGNORED * self._effects(spots.feature, field, found)[worst]
         if cells is not None and is_missed.any() and not self._is_capacity(spots.feature):
-            usual = self._sizes(self._residual, field, self._located(_holding(cells, spots.boxes), 32))
+            usual = self._sizes(
+                self._residual, field, self._located(_holding(cells, spots.boxes), 32)
+            )
             is_missed &= largest > _STANDS_OUT * np.quantile(usual.reshape(-1, 32), 0.75, axis=1)
         if alternatives(self._residual) and isinstance(spots.feature.node, Larger):
             # However narrow an obstacle is, it moves the solution by its height.
@@ -173,7 +187,7 @@ class _Watch:
         if self._is_capacity(spots.feature):
             allowed *= _WEIGHTY
         if _is_edge(spots.feature):
-            return spots.some(weights > _WEIGHTY_SLIVER * allowed)
+            return spots.some(np.asarray(weights > _WEIGHTY_SLIVER * allowed))
         return spots.some(is_missed & (weights.sum() > _WEIGHTY * allowed))
 
     def _spots(
@@ -226,7 +240,7 @@ class _Watch:
         return np.concatenate(found)
 
     def _may_meet(self, place: Place, boxes: Boxes) -> Bool[np.ndarray, " boxes"]:
-        """Whether each has a corner in the set, or one on each side of it, or holds a point of it."""
+        """Whether each has a corner in the set, one on each side of it, or a point of it."""
         domain = self._problem.domain
         if domain.is_box or domain.dimension > _MOST_AXES:
             return np.ones(len(boxes), bool)

@@ -17,12 +17,15 @@ from fipinn_jax.geometry import sides as boundary
 from fipinn_jax.geometry.sides import Side
 from fipinn_jax.problem.statement import Entry, Statement
 from fipinn_jax.symbolic.regions import holds
+from fipinn_jax.symbolic.switches import switch_points
 from fipinn_jax.terms.field import Level, Partial
 from fipinn_jax.terms.formulas import Linear
 
 _STATES = (0.0, 0.37, 310.0)
 """Values of the unknowns at which the problem is linearised."""
-_LOOKED_AT = 24
+_LOOKED_AT, _SCANNED = 24, 1024
+_ROUNDING = 1e-9
+"""Of the domain: two parts that end this close to each other leave no gap."""
 _MOST_AXES = 3
 
 
@@ -47,7 +50,7 @@ def posedness_warnings(problem: Statement) -> Iterator[str]:
         found = [
             *count.equations(),
             *count.in_time(),
-            *count.in_space(),
+            *(list(count.in_space()) or count.gaps()),
             *count.signs(),
             *count.constants(),
         ]
@@ -60,11 +63,29 @@ def posedness_warnings(problem: Statement) -> Iterator[str]:
     yield from dict.fromkeys(found)
 
 
+def has_gaps(problem: Statement) -> bool:
+    """Whether a part of a side lacks the conditions that the rest of it has.
+
+    A smooth network fills such a gap with one of many solutions, and finds nothing amiss.
+    """
+    is_text = all(entry.is_text for entry in problem.typed)
+    tests = [
+        t for e in problem.typed if e.kind == "condition" for p in e.where.places for t in p.tests
+    ]
+    if problem.fewer or not is_text or not tests:
+        return False
+    inner = boundary.inner_points(problem.domain)
+    with np.errstate(all="ignore"):
+        return any(_Count(problem.without_ansatz(), inner, has_ansatz=bool(problem.ansatz)).gaps())
+
+
 class _Count:
     def __init__(self, problem: Statement, inner: np.ndarray, *, has_ansatz: bool) -> None:
         self.problem, self.domain, self.inner = problem, problem.domain, inner
         self.laws = [entry for entry in problem.typed if entry.kind == "equation"]
         self.conditions = [entry for entry in problem.typed if entry.kind == "condition"]
+        time = self.domain.time_axis
+        self.lasting = [e for e in self.conditions if time is None or None in e.where.pinned(time)]
         self.formulas = {e.key: problem.formula(e.key, e.residual) for e in problem.typed}
         self.has_data = any(term.kind == "observation" for term in problem.terms)
         self.has_stand_in = self.has_data or has_ansatz
@@ -179,11 +200,7 @@ class _Count:
 
     def in_space(self) -> Iterator[str]:
         domain = self.domain
-        among = [
-            e
-            for e in self.conditions
-            if domain.time_axis is None or None in e.where.pinned(domain.time_axis)
-        ]
+        among = self.lasting
         sides = [
             s._replace(
                 points=s.points[:: -(-len(s.points) // _LOOKED_AT)],
@@ -267,6 +284,30 @@ class _Count:
                     f"conditions: too many on the boundary {side.name} ({keys}), as {why}. "
                     "Remove or move one."
                 )
+
+    def gaps(self) -> list[str]:
+        """Between the parts of one side that have conditions, however small."""
+        tests = [test for e in self.lasting for place in e.where.places for test in place.tests]
+        if self.has_stand_in or not tests or self.domain.dimension > _MOST_AXES + 1:
+            return []
+        found = []
+        for side in boundary.sides(self.domain, _SCANNED):
+            side = _each_part(self.problem, side, self.lasting)
+            if len(side.points) < 2 or self.inflow(side) is not None:
+                continue
+            given = np.array([_rank(own) for own in self.rows(side.points, side, self.lasting)])
+            least, most = self.orders(side)
+            if (given > (most + 1) // 2).any():  # which may make up for a gap, as Cauchy's data do
+                return []
+            if (is_short := given < least // 2).any() and not is_short.all():
+                i = is_short.argmax()
+                found.append(
+                    f"conditions: the boundary {side.name} has "
+                    f"{'too few' if given[i] else 'no condition'} near "
+                    f"{_place(self.problem, side.points[i], '.8g')}. Close the gap, or add one "
+                    "with 'where: elsewhere'."
+                )
+        return found
 
     def time_hint(self, side: Side) -> str:
         """For a face with no condition, at the end of a coordinate that may be meant as time."""
@@ -423,6 +464,26 @@ class _Count:
                 )
 
 
+def _each_part(problem: Statement, side: Side, conditions: Sequence[Entry]) -> Side:
+    """One point for each combination of the conditions that hold somewhere on a side."""
+    domain, points, normals = problem.domain, [side.points], [side.normals]
+    tests = [test for entry in conditions for place in entry.where.places for test in place.tests]
+    for axis, x in enumerate(problem.symbols.coordinates):
+        lower, upper = (bound[axis] for bound in domain.window)
+        edges = np.unique([lower, *switch_points(tests, x, lower, upper), upper])
+        is_wide = np.diff(edges) > _ROUNDING * (upper - lower)
+        for middle in ((edges[1:] + edges[:-1]) / 2)[is_wide] if len(edges) > 2 else ():
+            moved, outward = side.points[:_LOOKED_AT].copy(), side.normals[:_LOOKED_AT]
+            moved[:, axis] = middle
+            behind, ahead = domain.beside(moved, outward)
+            points.append(moved[behind & ~ahead])
+            normals.append(outward[behind & ~ahead])
+    every = side._replace(points=np.concatenate(points), normals=np.concatenate(normals))
+    patterns = [holds(domain, entry.where, every.points, every) for entry in conditions]
+    first = np.unique(patterns, return_index=True, axis=1)[1]
+    return side._replace(points=every.points[first], normals=every.normals[first])
+
+
 def _matrix(rows: Sequence[_Row]) -> np.ndarray:
     slots = sorted({slot for row in rows for slot in row.slopes})
     matrix = np.array([[row.slopes.get(slot, 0) for slot in slots] for row in rows]).reshape(
@@ -452,9 +513,9 @@ def _clashes(rows: Sequence[_Row], place: str) -> Iterator[str]:
                 )
 
 
-def _place(problem: Statement, point: np.ndarray) -> str:
+def _place(problem: Statement, point: np.ndarray, form: str = ".3g") -> str:
     return ", ".join(
-        f"{name} = {x:.3g}" for name, x in zip(problem.domain.names[:4], point, strict=False)
+        f"{name} = {x:{form}}" for name, x in zip(problem.domain.names[:4], point, strict=False)
     )
 
 

@@ -7,11 +7,11 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fipinn_jax.cad.mending import facing_out, mended_curves
+from fipinn_jax.cad.mending import crossings, facing_out, mended_curves
 from fipinn_jax.cad.parts import Flaw, Part, check_finite, library
 from fipinn_jax.errors import suggest
 from fipinn_jax.geometry.curves import Controls, Curves, arc, lines, spline
@@ -20,32 +20,82 @@ MOST_CURVES = 200_000
 _DEEPEST = 32
 _PLAIN = ("LINE", "ARC", "CIRCLE", "ELLIPSE", "SPLINE")
 _POLYLINES = ("LWPOLYLINE", "POLYLINE")
-_AUXILIARY = re.compile("CENTER|CENTRE|DASHDOT|PHANTOM|HIDDEN", re.I)
+_AUXILIARY = re.compile("CENTER|CENTRE|DASHDOT|PHANTOM|HIDDEN|ACAD_ISO(0[2-9]|1[0-5])", re.I)
 """The line types of axes, and of edges that lie behind the drawing's plane."""
+_ROUNDED_TURN, _STRAIGHT = 1e-3, 1e-7
+"""Radians by which a full turn may be written amiss; and the bulge below which a side is a line."""
+_FRAME = 16
+"""The flag of a vertex that steers a smoothed polyline, and does not lie on it."""
+
+
+class _Drawn(NamedTuple):
+    layer: str
+    controls: Controls
+    is_shown: bool
+    """Whether its layer is."""
+    is_auxiliary: bool
 
 
 def read_dxf(path: Path, layers: Sequence[str] | None) -> Part:
     """`layers` are those that make the outline; by default, all that are shown."""
-    by_layer = _curves_by_layer(path, layers is not None)
+    drawn, doubts = _read(path)
+    by_layer = collections.defaultdict[str, list[_Drawn]](list)
+    for own in drawn:
+        by_layer[_same_layer(own.layer)].append(own)
     for name in layers or ():
-        if name not in by_layer:
-            raise Flaw(f"it has no curves on a layer '{name[:60]}'. {suggest(name, by_layer)}")
-    names = list(dict.fromkeys(layers or by_layer))
-    if not names:
+        if _same_layer(name) not in by_layer:
+            known = dict.fromkeys(own.layer for own in drawn)
+            raise Flaw(f"it has no curves on a layer '{name[:60]}'. {suggest(name, known)}")
+    if layers is None:
+        every = [own for own in drawn if own.is_shown]
+        solid = [own for own in every if not own.is_auxiliary]
+    else:  # a layer of dashed lines alone is named for their sake
+        each = [by_layer[name] for name in dict.fromkeys(map(_same_layer, layers))]
+        every = [own for some in each for own in some]
+        solid = [own for some in each for own in [o for o in some if not o.is_auxiliary] or some]
+    try:
+        part = _outlined(solid, layers or ())
+    except Flaw as flaw:
+        try:
+            part = _outlined(every, layers or ())
+        except Flaw:
+            raise flaw from None
+        doubts.append("its solid lines make no outline, so those of other line types count too.")
+    return part._replace(doubts=(*doubts, *crossings(part.skin)))
+
+
+def _same_layer(name: str) -> str:
+    """Names of layers differ in more than case, and older files spell other scripts as codes."""
+    return str(library("ezdxf").decode_dxf_unicode(name)).casefold()
+
+
+def _outlined(drawn: Sequence[_Drawn], typed: Sequence[str]) -> Part:
+    if not drawn:
         raise Flaw("it holds no lines, arcs or splines. Export the outline as a plane drawing.")
-    batches = [(i, own) for i, name in enumerate(names) for own in by_layer[name]]
+    names = list(dict.fromkeys(typed or (own.layer for own in drawn)))
+    layers, found = list(dict.fromkeys(map(_same_layer, names))), dict[Any, list[Controls]]()
+    numbers = {
+        name: layers.index(_same_layer(name)) for name in {*names, *(own.layer for own in drawn)}
+    }
+    for own in drawn:
+        found.setdefault((numbers[own.layer], own.controls.shape[1]), []).append(own.controls)
+    batches = [
+        (key[0], np.concatenate(found[key])) for key in sorted(found, key=lambda own: own[0])
+    ]
+    for _, controls in batches:
+        check_finite(np.where(controls[..., 2:] > 0, controls, np.nan))
     owners = np.concatenate([np.full(len(own), i) for i, own in batches])
     curves, tiles, sources = mended_curves(Curves.of([own for _, own in batches]))
     skin = facing_out(curves)
     outlines = {
-        name: skin.taken(np.unique(tiles[owners[sources] == i])) for i, name in enumerate(names)
+        name: skin.taken(np.unique(tiles[owners[sources] == numbers[name]])) for name in names
     }
-    outlines = {name: own for name, own in outlines.items() if len(own)}
-    return Part(skin, outlines=outlines)
+    return Part(skin, outlines={name: own for name, own in outlines.items() if len(own)})
 
 
-def _curves_by_layer(path: Path, with_hidden: bool) -> dict[str, list[Controls]]:
-    ezdxf, found = library("ezdxf"), collections.defaultdict[Any, list[Controls]](list)
+def _read(path: Path) -> tuple[list[_Drawn], list[str]]:
+    """Its curves, and what is said of the shapes that cannot be read."""
+    ezdxf = library("ezdxf")
     logging.getLogger("ezdxf").setLevel(logging.ERROR)
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - 4096, 0))
@@ -59,18 +109,19 @@ def _curves_by_layer(path: Path, with_hidden: bool) -> dict[str, list[Controls]]
         drawing = ezdxf.readfile(path)
         if (count := _count(drawing)) > MOST_CURVES:
             raise Flaw(f"it has {count:,} curves, and the limit is {MOST_CURVES:,}. Simplify it.")
-        for layer, entity in _entities(drawing, drawing.modelspace(), "0", with_hidden):
-            controls = _controls(entity)
-            found[layer, controls.shape[1]].append(controls)
+        return list(_curves(drawing, drawing.modelspace(), None)), list(_unread(drawing))
     except (Flaw, MemoryError):
         raise
     except Exception as error:  # ezdxf lets many kinds through on a damaged file
         raise Flaw(f"it cannot be read as DXF ({str(error)[:120]}). Export it again.") from None
-    by_layer = collections.defaultdict[str, list[Controls]](list)
-    for (layer, _), each in found.items():
-        by_layer[layer].append(controls := np.concatenate(each))
-        check_finite(np.where(controls[..., 2:] > 0, controls, np.nan))
-    return dict(by_layer)
+
+
+def _unread(drawing: Any) -> Iterator[str]:
+    blocks = [own for own in drawing.blocks if not own.is_any_paperspace]
+    if count := sum(len(own.query("REGION")) for own in blocks):
+        yield f"{count} REGION entities are left out. Explode them, if they belong to the outline."
+    for name in (own.name for own in blocks if own.block.is_xref or own.block.is_xref_overlay):
+        yield f"the external reference '{name[:60]}' is left out. Bind it to have it read."
 
 
 def _count(drawing: Any) -> int:
@@ -92,30 +143,57 @@ def _count(drawing: Any) -> int:
     return sum(weight(own, 0) for own in drawing.modelspace())
 
 
-def _entities(
-    drawing: Any, entities: Iterable[Any], outer: str, with_hidden: bool
-) -> Iterator[tuple[str, Any]]:
-    """Plain curves with their layers. In a block, layer 0 stands for that of the block."""
+def _curves(drawing: Any, entities: Iterable[Any], outer: _Drawn | None) -> Iterator[_Drawn]:
+    """In a block, layer 0 stands for that of the block, which is `outer`."""
     for entity in entities:
         kind = entity.dxftype()
         if kind not in (*_PLAIN, *_POLYLINES, "INSERT"):
             continue
-        name = outer if entity.dxf.layer == "0" else entity.dxf.layer
+        name = outer.layer if outer and entity.dxf.layer == "0" else entity.dxf.layer
         layer = drawing.layers.get(name) if drawing.layers.has_entry(name) else None
         style = entity.dxf.linetype
         style = layer.dxf.linetype if layer and style.upper() == "BYLAYER" else style
-        is_hidden = bool(layer and (layer.is_off() or layer.is_frozen())) or entity.dxf.invisible
-        if (
-            is_hidden or _AUXILIARY.match(style) or name.upper() == "DEFPOINTS"
-        ) and not with_hidden:
-            continue
+        is_off = (
+            bool(layer and (layer.is_off() or layer.is_frozen())) or name.upper() == "DEFPOINTS"
+        )
+        drawn = _Drawn(
+            library("ezdxf").decode_dxf_unicode(name),
+            np.zeros((0, 2, 3)),
+            not is_off and (outer is None or outer.is_shown),
+            bool(_AUXILIARY.match(style) or entity.dxf.invisible or (outer and outer.is_auxiliary)),
+        )
         if kind == "INSERT":
             for own in entity.multi_insert() if entity.mcount > 1 else [entity]:
-                yield from _entities(drawing, own.virtual_entities(), name, with_hidden)
-        elif kind in _POLYLINES:
-            yield from ((name, own) for own in entity.virtual_entities() if own.dxftype() in _PLAIN)
+                yield from _curves(drawing, own.virtual_entities(), drawn)
         else:
-            yield name, entity
+            plain = _sides(entity) if kind in _POLYLINES else [entity]
+            yield from (drawn._replace(controls=_controls(own)) for own in plain)
+
+
+def _sides(polyline: Any) -> list[Any]:
+    if polyline.dxftype() == "LWPOLYLINE":
+        rows = polyline.get_points("xyb")
+        polyline.set_points([(x, y, b * (abs(b) > _STRAIGHT)) for x, y, b in rows], "xyb")
+    else:
+        on_it = [own for own in polyline.vertices if not own.dxf.flags & _FRAME]
+        polyline.vertices[:] = on_it or polyline.vertices
+        for own in on_it:
+            own.dxf.bulge *= abs(own.dxf.bulge) > _STRAIGHT
+    return [own for own in polyline.virtual_entities() if own.dxftype() in _PLAIN]
+
+
+def _closed_through(points: np.ndarray) -> Controls:
+    """The periodic cubic spline through some points, with chords for its parameter."""
+    from scipy.interpolate import CubicSpline
+
+    points = points[(points != np.roll(points, 1, axis=0)).any(1)]
+    points = np.vstack([points, points[:1]])
+    chords = np.linalg.norm(np.diff(points, axis=0), axis=1)[:, None]
+    knots = np.append(0, np.cumsum(chords))
+    thirds = CubicSpline(knots, points, bc_type="periodic")(knots, 1) / 3
+    inner = points[:-1] + chords * thirds[:-1], points[1:] - chords * thirds[1:]
+    controls = np.stack([points[:-1], *inner, points[1:]], 1)
+    return np.concatenate([controls, np.ones((len(controls), 4, 1))], 2)
 
 
 def _controls(entity: Any) -> Controls:
@@ -123,6 +201,8 @@ def _controls(entity: Any) -> Controls:
     kind, given = entity.dxftype(), entity.dxf
     if kind == "LINE":
         return lines(np.array([[given.start.xyz[:2], given.end.xyz[:2]]]))
+    if kind == "SPLINE" and entity.closed and not entity.control_point_count():
+        return _closed_through(np.array(entity.fit_points)[:, :2])
     if kind == "SPLINE":
         tool = entity.construction_tool()
         points = np.array([(own.x, own.y, 1.0) for own in tool.control_points])
@@ -139,7 +219,8 @@ def _controls(entity: Any) -> Controls:
             [given.start_angle, given.end_angle] if kind == "ARC" else [0, 360]
         )
     turn = (last - first) % math.tau
-    if min(turn, math.tau - turn) < 1e-9 and (last != first or kind == "ELLIPSE"):
+    is_whole = min(turn, math.tau - turn) < 1e-9 and (last != first or kind == "ELLIPSE")
+    if is_whole or abs(last - first - math.tau) < _ROUNDED_TURN:
         turn = math.tau
     return arc(
         np.array(center.xyz[:2]), np.array([own.xyz[:2] for own in axes]), first, first + turn

@@ -1,5 +1,6 @@
 """From tiles as files bring them to a skin that is closed and faces outward."""
 
+from collections.abc import Iterator
 from typing import TypeVar
 
 import numpy as np
@@ -83,6 +84,20 @@ def facing_out(skin: AnySkin) -> AnySkin:
             "them before you export."
         )
     return skin.taken(np.arange(count), is_turned != is_inward[labels])
+
+
+def crossings(skin: Skin) -> Iterator[str]:
+    """Two plane outlines may cross just where their curves end, and then pass for one."""
+    numbers = skin.joints.numbers.ravel()
+    places = np.flatnonzero(np.bincount(numbers)[numbers] == 4)
+    if len(places := places[np.argsort(numbers[places], kind="stable")]):
+        ends, normals = (own.reshape(-1, 4, *own.shape[1:]) for own in skin.at_joints(places))
+        is_in_line = np.abs(normals @ normals.swapaxes(1, 2)) > 1 - 1e-6
+        for point in ends[(is_in_line.sum(2) == 2).all(1), 0, 0][:1]:
+            yield (
+                f"its outlines cross at {spot(point)}, and what both enclose is left out. If that "
+                "is not meant, unite or trim them before you export."
+            )
 
 
 def _gap(skin: Skin) -> str:

@@ -1,9 +1,7 @@
 """Gmsh's meshes. The cells give the outline, of the whole and of each named group."""
 
-import contextlib
-import io
+import collections
 import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from fipinn_jax.arrays import numbered
+from fipinn_jax.cad.gmsh_file import Block, Mesh, read_mesh
 from fipinn_jax.cad.mending import facing_out, mended_triangles
-from fipinn_jax.cad.parts import Flaw, Part, check_facets, check_finite, library
+from fipinn_jax.cad.parts import Flaw, Part, check_facets, check_finite, spot
 from fipinn_jax.geometry.curves import Curves, lines, parabolas
 from fipinn_jax.geometry.shapes import Cells
 from fipinn_jax.geometry.skins import QUARTERS, Skin, Triangles
 
-Block = tuple[str, np.ndarray]
-
+_TRIALS = 2000
 _SIDES = {
     "triangle": ["01", "12", "20"],
     "quad": ["01", "12", "23", "30"],
@@ -49,11 +47,11 @@ _UNNAMED = ("point", "curve", "surface", "volume")
 
 
 def read_msh(path: Path) -> Part:
-    mesh = _read(path)
+    mesh = read_mesh(path)
     check_finite(mesh.points)
     first, same = numbered(np.asarray(mesh.points, float))
     points = np.asarray(mesh.points, float)[first]
-    blocks = [(own.type, same[own.data]) for own in mesh.cells]
+    blocks = [(kind, same[cells]) for kind, cells in mesh.blocks]
     for kind in {kind for kind, _ in blocks} - {*_CORNERS, *_MIDDLES, "vertex"}:
         raise Flaw(
             f"it has cells of type {kind}. Save it at first order, or as second-order simplices."
@@ -62,57 +60,49 @@ def read_msh(path: Path) -> Part:
     if top < 2:
         raise Flaw("it has no cells of an area or a volume. Put those in a physical group too.")
     sizes = np.ptp(points, axis=0)
-    size = 2 if top == 2 and sizes[2] <= 1e-9 * sizes.max() else 3
+    flats, doubts = np.flatnonzero(sizes <= 1e-9 * sizes.max()), list[str | Flaw]()
+    size = 2 if top == 2 and len(flats) else 3
+    if size == 2 and (across := flats[-1]) != 2:
+        points, plane = np.delete(points, across, 1), ("y-z", "x-z")[across]
+        doubts.append(f"it lies in the {plane} plane. Those two stand for x and y.")
     skin_of = _skin_maker(points[:, :size], blocks)
     cells = _by_type(blocks, top)
     if top < size:  # a closed surface, as in an STL file
         skin = mended_triangles(skin_of(_as_sides(cells)))
     else:
         skin = skin_of(_outer_sides(cells))
+        doubts += _overlaps(skin, points[:, :size], cells)
     volumes, outlines = {}, {}
     for name, own in _groups(mesh, blocks):
         if (dimension := _dimension(own[0])) == size:
             volumes[name] = facing_out(skin_of(_outer_sides(own)))
         elif dimension == size - 1:
             outlines[name] = skin_of(_as_sides(own))
-    return Part(facing_out(skin), volumes, outlines, Cells(points[:, :size], cells))
+    return Part(facing_out(skin), volumes, outlines, Cells(points[:, :size], cells), tuple(doubts))
 
 
-def _read(path: Path) -> Any:
-    meshio, data = library("meshio"), path.read_bytes()
-    if b"$MeshFormat" not in data[:4096]:
-        raise Flaw("it is no mesh of Gmsh's. Save it from Gmsh, in format 2.2 or 4.1.")
-    for name in ("MeshFormat", "PhysicalNames", "Entities", "Nodes", "Elements"):
-        is_wanted = name in ("Nodes", "Elements") or f"\n${name}".encode() in b"\n" + data[: 2**20]
-        if is_wanted and f"$End{name}".encode() not in data:
-            count = data.count(b"\n") + 1
-            raise Flaw(
-                f"it is cut short: it ends at line {count:,}, before the end of ${name}. Copy or "
-                "export it again."
-            )
-    try:
-        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stderr(io.StringIO()):
-            return meshio.gmsh.read(path)
-    except Exception as error:  # meshio lets many kinds through on a damaged file
-        raise Flaw(
-            f"it cannot be read as a mesh ({str(error)[:120] or type(error).__name__}). Save it "
-            "again in format 2.2 or 4.1, without 'Save all elements'."
-        ) from None
-
-
-def _groups(mesh: Any, blocks: Sequence[Block]) -> Iterator[tuple[str, list[Block]]]:
+def _groups(mesh: Mesh, blocks: Sequence[Block]) -> Iterator[tuple[str, list[Block]]]:
     """Tags count for each dimension anew. A group with no name is called after its tag."""
-    names = {(int(size), int(tag)): name for name, (tag, size) in mesh.field_data.items()}
-    tags = mesh.cell_data.get("gmsh:physical", ())
-    for block, own in zip(blocks, tags, strict=False):
-        for tag in np.unique(own[own > 0]).tolist():
-            names.setdefault((_dimension(block), tag), f"{_UNNAMED[_dimension(block)]}_{tag}")
-    for (size, tag), name in names.items():
-        # In format 4.1 a cell's tag is that of its first group only.
-        rows = mesh.cell_sets.get(name) or [np.flatnonzero(own == tag) for own in tags]
-        chosen = [(kind, cells[own]) for (kind, cells), own in zip(blocks, rows, strict=False)]
-        if found := _by_type(chosen, size):
-            yield name, found
+    found = collections.defaultdict[tuple[str, int], list[Block]](list)
+    for (kind, cells), rows_by_tag in zip(blocks, mesh.members, strict=True):
+        size = _dimension((kind, cells))
+        for tag, rows in rows_by_tag.items():
+            name = mesh.names.get((size, tag), f"{_UNNAMED[size]}_{tag}")
+            found[name, size].append((kind, cells[rows]))
+    order = [(name, size) for (size, _), name in mesh.names.items()]
+    for name, size in dict.fromkeys([*order, *found]):
+        if chosen := _by_type(found[name, size], size):
+            yield name, chosen
+
+
+def _overlaps(skin: Skin, points: np.ndarray, cells: Sequence[Block]) -> Iterator[Flaw]:
+    """Where two cells cover a place, their outlines make it count as outside."""
+    middles = np.vstack([points[own].mean(1) for _, own in cells])
+    middles = middles[:: len(middles) // _TRIALS + 1]
+    for point in middles[~skin.encloses(middles)][:1]:
+        yield Flaw(
+            f"its cells overlap, near {spot(point)}. Fragment or unite its parts, and mesh again."
+        )
 
 
 def _family(kind: str) -> str:

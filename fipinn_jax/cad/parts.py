@@ -26,6 +26,8 @@ class Part(NamedTuple):
     volumes: Mapping[str, Skin] = {}
     outlines: Mapping[str, Skin] = {}
     mesh: Cells | None = None
+    doubts: tuple[str | Flaw, ...] = ()
+    """Warnings; and flaws, which refuse a new run but let a stored one open."""
 
 
 def library(name: str) -> ModuleType:

@@ -10,7 +10,7 @@ from fipinn_jax.cad.dxf import read_dxf
 from fipinn_jax.cad.msh import read_msh
 from fipinn_jax.cad.parts import Flaw, Part
 from fipinn_jax.cad.stl import read_stl
-from fipinn_jax.errors import InputError
+from fipinn_jax.errors import InputError, Remarks
 from fipinn_jax.geometry.enclosures import Enclosure
 from fipinn_jax.geometry.shapes import Bounds, Group
 from fipinn_jax.geometry.skins import Skin
@@ -28,6 +28,7 @@ def read_part(
     layers: Sequence[str] | None,
     axes: np.ndarray,
     window: Bounds,
+    remarks: Remarks,
 ) -> Enclosure:
     """Faces that lie on the `window` of its axes, up to rounding, are put onto it."""
     suffix = path.suffix.lower()
@@ -57,6 +58,9 @@ def read_part(
         raise InputError(f"{key}: {path.name}: {flaw}") from None
     except OSError as error:
         raise InputError(f"{key}: cannot read {path} ({error.strerror}). Check the path.") from None
+    for doubt in part.doubts:
+        said = f"{key}: {path.name}: {doubt}"
+        remarks.append(InputError(said) if isinstance(doubt, Flaw) else said)
     if (size := part.skin.points.shape[1]) != len(axes):
         fix = "Put it under 'extrude'" if size == 2 and len(axes) == 3 else f"Give {size} of them"
         raise InputError(

@@ -32,12 +32,12 @@ def inner_points(domain: Domain) -> np.ndarray:
     return points[domain.contains(points)][: 4 * _SAMPLES]
 
 
-def sides(domain: Domain) -> list[Side]:
+def sides(domain: Domain, count: int = _SAMPLES) -> list[Side]:
     """Each part of the spatial boundary, with outward normals."""
     found, regions = [], [("the region", domain.region)] if domain.region else []
     for label, shape in [("", domain.walls), *regions, *domain.holes.items()]:
         hole = label if label in domain.holes else None
-        for face, points, normals in outline(domain, shape, _SAMPLES):
+        for face, points, normals in outline(domain, shape, count):
             normals = -normals if hole else normals
             step = NUDGE * domain.half_width * normals
             keep = domain.contains(points - step) & ~domain.contains(points + step)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from fipinn_jax.arrays import counted_out, numbered
+from fipinn_jax.deadline import check_deadline
 from fipinn_jax.geometry.panels import Index, Panels, flat_panels, unit_length
 from fipinn_jax.geometry.rays import Crossings, Rows
 
@@ -217,7 +218,9 @@ class _Shadows:
 
 
 def batches(rows: Index) -> Iterator[Index]:
-    return (rows[start : start + _AT_A_TIME] for start in range(0, len(rows), _AT_A_TIME))
+    for start in range(0, len(rows), _AT_A_TIME):
+        check_deadline()
+        yield rows[start : start + _AT_A_TIME]
 
 
 def welded(corners: Float[np.ndarray, "tiles 3 3"]) -> Triangles:

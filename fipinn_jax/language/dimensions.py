@@ -67,6 +67,9 @@ class Dimensions:
     def of_text(self, text: Any, scope: Scope | None = None) -> Powers:
         return self._of(syntax(text, scope or self.scope), Meaning(scope or self.scope))
 
+    def is_temperature(self, scope: Scope, node: Node) -> bool:
+        return self._resolved(self._of(node, Meaning(scope))) == {"K": 1}
+
     def equate(self, *sides: tuple[str, Powers]) -> Powers:
         """Each side comes with its text, for the message."""
         for (first, one), (second, other) in zip(itertools.repeat(sides[0]), sides[1:]):

@@ -488,7 +488,7 @@ class Meaning:
         """A declared name keeps its meaning, though a place have that name too."""
         if node.kind == "named":
             return True
-        name = node.value.text if node.kind == "name" else ""
+        name = _as_words(node)
         return name in self.scope.places and not self.scope.declared(name)
 
     def region(self, node: Node | None = None) -> Region:
@@ -501,7 +501,7 @@ class Meaning:
             raise FormulaError(f"'{name}' is not a place. {suggest(name, self.scope.places)}")
         if node.kind == "named":
             return self.scope.region("", as_text(node))
-        return self.scope.region(node.value.text, self.scope.places[node.value.text])
+        return self.scope.region(_as_words(node), self.scope.places[_as_words(node)])
 
     def is_extreme(self, typed: str, nodes: Sequence[Node]) -> bool:
         is_whole_word = typed.lower() in ("maximum", "minimum")
@@ -679,6 +679,11 @@ def _binary(sign: str, left: Value, right: Value) -> Value:
             algebra.check_exponent(right)
         return applied(sp.Pow, left, right)
     return left * right
+
+
+def _as_words(node: Node) -> str:
+    """A mesh's group may have spaces in its name, which then reads as a product."""
+    return as_text(node).replace("*", " ") if node.kind in ("name", "*") else ""
 
 
 def _compared(sign: str, left: sp.Expr, right: sp.Expr) -> sp.Expr:

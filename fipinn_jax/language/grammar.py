@@ -48,7 +48,7 @@ def as_text(node: Node) -> str:
     inner = [as_text(own) for own in parts]
     match kind:
         case "number":
-            return f"{value:g}"
+            return f"{value:.15g}"
         case "name" | "quantity":
             return str(value.text)
         case "call" | "laplace":

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from fipinn_jax.errors import FormulaError
+from fipinn_jax.language.functions import canonical
 from fipinn_jax.language.units import Unit, unit_after
 
 _TYPOGRAPHY = str.maketrans(
@@ -70,7 +71,10 @@ def tokens(
                 name, r"[\w(\[{|]|\^ ?\d+ ?[(\w]"
             )
             return not re.match(follows, rest) or bool(re.match(r"(and|or)\b", rest))
-        return not is_known(name)
+        # Functions are known in any case, but kN and kV are no Bessel functions.
+        return not is_known(name) or (
+            name != name.lower() and bool(canonical(name)) and name != "D"
+        )
 
     def is_variable(name: str) -> bool:
         return kind_of(name) not in (None, "constants")

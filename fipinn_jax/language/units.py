@@ -8,8 +8,10 @@ import functools
 import math
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from fipinn_jax.errors import FormulaError
 
@@ -28,9 +30,10 @@ _PLAIN_WORDS = (
     "minute|hour|day|week|year|mile|yard|pound|tonne|degree|radian|gallon|micron|poise|angstrom"
 )
 _OTHERS = (
-    "min|sec|h|hr|d|yr|in|inch|inches|ft|foot|feet|yd|mi|lb|lbf|lbm|kip|oz|slug|psi|ksi|atm|mmHg|"
+    "mins?|secs?|h|hrs?|d|yrs?|in|inch|inches|ft|foot|feet|yd|mi|lb|lbf|lbm|kip|oz|slug|psi|ksi|atm|mmHg|"
     "torr|Torr|BTU|Btu|hp|gal|deg|degC|degF|degR|delta_degC|delta_degF|celsius|fahrenheit|cP|cSt|"
-    "mph|rpm|ppm|ppb|percent|cd|mD|darcy|\u00c5|\u00b0[CF]?|%"
+    "mph|rpm|ppm|ppb|percent|cd|mD|darcy|\u00c5|\u00b0[CFK]?|%|"
+    "[kM]?Nm|Nmm|Ns|m?Pas|kgK|molK|degK"
 )
 _KNOWN = re.compile(
     rf"[fpnu\u03bcmcdhkMGT]?({_PREFIXED})|(nano|micro|milli|centi|kilo|mega|giga)?({_WORDS})s?|"
@@ -38,10 +41,17 @@ _KNOWN = re.compile(
 )
 _SPELT = {"\u00b0C": "degC", "\u00b0F": "degF", "\u00b0": "deg", "%": "percent", "Ohm": "ohm"}
 _SPELT |= {"lbm": "lb", "Torr": "torr", "mD": "millidarcy", "\u00c5": "angstrom"}
+_SPELT |= {"mins": "min", "secs": "s", "hrs": "h", "yrs": "yr", "\u00b0K": "K", "degK": "K"}
+_SPELT |= {"Nm": "N*m", "kNm": "kN*m", "MNm": "MN*m", "Nmm": "N*mm", "Ns": "N*s", "Pas": "Pa*s"}
+_SPELT |= {"mPas": "mPa*s", "kgK": "kg*K", "molK": "mol*K", "ppb": "ppm*mm/m"}
+_ELECTRIC = {"T": (1, 0, -2, 0, -1), "Wb": (1, 2, -2, 0, -1), "H": (1, 2, -2, 0, -2)}
+_ELECTRIC |= {"ohm": (1, 2, -3, 0, -2), "S/m": (-1, -3, 3, 0, 2), "F/m": (-1, -3, 4, 0, 2)}
+_ELECTRIC |= {"H/m": (1, 1, -2, 0, -2), "farad": (-1, -2, 4, 0, 2), "S": (-1, -2, 3, 0, 2)}
 _SCALES = "degC", "degF", "celsius", "fahrenheit"
 _RAISED = "[\u207b\u207a]?[\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+"
 _NAME = re.compile(
-    r"\u00b0 ?[CF]\b|[\u2103\u2109\u00b0%]|(?:(?![\u00b9\u00b2\u00b3\u2070-\u2079])[^\W\d])+"
+    r"(?:\u00b0|deg(?:rees?)?) ?(?:[CFK]|Celsius|Fahrenheit)\b|"
+    r"[\u2103\u2109\u00b0%]|(?:(?![\u00b9\u00b2\u00b3\u2070-\u2079])[^\W\d])+"
 )
 _POWER = re.compile(
     rf"(?: ?(?:\^|\*\*) ?(?:[({{]([-+]?[\d.]+)(?:/(\d+))?[)}}]|([-+]?\d+(?:\.\d+)?)))|({_RAISED})|"
@@ -157,11 +167,26 @@ def in_words(dimension: Dimension) -> str:
         spelt(name, tuple(a - b for a, b in zip(dimension, (*own, *PLAIN), strict=False)))
         for name, own in derived.items()
     ]
-    return min(choices, key=len)
+    whole = [name for name, own in _ELECTRIC.items() if np.allclose(dimension, (*own, 0, 0))]
+    return min([*whole, *choices], key=lambda own: (len(re.findall("[ /]", own)), len(own)))
+
+
+def unit_doubts(units: Sequence[Unit]) -> Iterator[str]:
+    """About the units of one problem that were read one way, and may be meant another."""
+    texts = dict.fromkeys(own.text for own in units)
+    for text in texts:
+        if re.fullmatch(r"ms ?(\^|\*\*)?[({]?[-\u207b].*", text):
+            yield f"units: '{text}' is read as a power of milliseconds. For metres, write m/s."
+    if "rpm" in texts and any(own.endswith("Hz") for own in texts):
+        yield (
+            "units: rpm is read in rad/s, so 60 rpm is 2*pi times 1 Hz. To count revolutions, "
+            "write 60 /min."
+        )
 
 
 def _normal(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).replace(" ", "")
+    name = unicodedata.normalize("NFKC", name).replace(" ", "")
+    return re.sub("^deg(?:rees?)?([CFK])(?:elsius|ahrenheit)?$", r"deg\1", name)
 
 
 def _product(text: str, start: int, accepts: Callable[[str], bool]) -> _Run | None:
@@ -202,9 +227,15 @@ def _factor(text: str, start: int, accepts: Callable[[str], bool]) -> _Run | Non
         top = next(filter(None, raised.group(1, 3, 4, 5)))
         power = float(_normal(top).replace("\u2212", "-")) / float(raised[2] or 1)
     end = raised.end() if raised else run.end
+    powers = [(name, power * own) for name, own in run.powers]
+    # A hyphen, or no gap after a power, binds tighter than a slash: W/m-K, W/m2K.
+    is_tight = text.startswith("-", end) or bool(raised)
+    following = end + text.startswith("-", end)
+    if is_tight and _NAME.match(text, following) and (more := _factor(text, following, accepts)):
+        return _Run(powers + more.powers, more.end)
     if re.compile(r"\w").match(text, end) or text.startswith(("'", "("), end):
         return None
-    return _Run([(name, power * own) for name, own in run.powers], end)
+    return _Run(powers, end)
 
 
 @functools.lru_cache(256)

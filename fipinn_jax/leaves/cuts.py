@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.legendre import legvander
 
+from fipinn_jax.deadline import check_deadline
 from fipinn_jax.geometry.rays import Rows
 from fipinn_jax.leaves.features import gauss
 from fipinn_jax.leaves.medium import OUTSIDE, Medium, Stretches
@@ -30,6 +31,8 @@ _FEWEST_HITS = {0: 0.0, 1: 0.9, 2: 0.6}
 _MOST_KINKS, _MOST_PIECES = 3, 3
 _SHORTEST = 1e-4
 """Of a box: a shorter stretch gets no rays of its own."""
+_SLIT, _SLIT_RAYS = 0.02, 4
+"""A gap below this share of a part, on this many rays, is a slit."""
 _MARGIN = 0.02
 """A part may bulge between the rays that found it by this share of its size."""
 
@@ -123,6 +126,21 @@ class Cutter:
             return list(found.values())
 
         return self._remembered(count, find, lower, upper, labels)
+
+    def bridged(self, lower: Rows, upper: Rows, labels: np.ndarray) -> Float[np.ndarray, " parts"]:
+        """The area of the slits that run through cut parts. One network cannot jump at one."""
+
+        def find(lower: Rows, upper: Rows, labels: np.ndarray) -> list[float]:
+            areas = np.zeros(len(labels))
+            for axis in self._space:
+                across = [own for own in self._space if own != axis]
+                grid = gauss(_SCOUTS[len(self._space)], len(across))
+                each = zip(labels, self._rays(lower, upper, axis, grid), strict=True)
+                shares = [_over_slits(label, rays) for label, rays in each]
+                areas = np.maximum(areas, shares * (upper - lower)[:, across].prod(1))
+            return list(areas)
+
+        return np.array(self._remembered("bridged", find, lower, upper, labels))
 
     def face_parts(
         self, lower: Rows, upper: Rows, axis: int, wraps: np.ndarray, count: int
@@ -267,6 +285,7 @@ class Cutter:
         found = self.medium.cast(starts, runs, shifts)
         edges = np.searchsorted(found.segment, firsts)
         for i, (_, weights) in enumerate(grids):
+            check_deadline()
             own, rays = (
                 Stretches(*(part[edges[i] : edges[i + 1]] for part in found)),
                 slice(*firsts[i : i + 2]),
@@ -320,6 +339,16 @@ def _filling(label: int, each: Sequence[_Rays], count: int) -> Filling:
         for rays, own in ((each[order[-1]], count), (each[order[0]], count - 1))
     )
     return Filling(fit if len(fit.points) else check, check if len(check.points) else fit, walls)
+
+
+def _over_slits(label: int, rays: _Rays) -> float:
+    """The share of the rays that leave a part and come back at once."""
+    _, start, end, labels, _ = rays.found
+    is_gap = (labels[:, 0] == OUTSIDE) & (start > 0) & (end < 1) & (end - start < _SLIT)
+    is_gap &= (np.roll(labels[:, 0], 1) == label) & (np.roll(labels[:, 0], -1) == label)
+    segments = np.unique(rays.found.segment[is_gap])
+    # A ray that grazes a round hole has a short gap too.
+    return float(rays.weights[segments].sum()) if len(segments) >= _SLIT_RAYS else 0.0
 
 
 def _in_strips(chords: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from fipinn_jax.deadline import check_deadline
 from fipinn_jax.leaves.cuts import Cutter, Filling, Rule
 from fipinn_jax.leaves.features import features_of, gauss, moments
 from fipinn_jax.leaves.field import Leaves, LocalField, Weights
@@ -129,16 +130,16 @@ class Mesh:
         self.leaves = Leaves(*columns)
         self._count = degree + _SPARE_POINTS
         """Points along each axis."""
-        cut = np.flatnonzero(self.is_cut)
-        self._fillings: dict[int, Filling] = dict(
-            zip(cut.tolist(), self._filled(*(own[cut] for own in self.leaves[1:])), strict=True)
-        )
         self.kept: dict[Any, Any] = {}
         self.lost = 0.0
         """Once there are `surfaces`: their area that borders on parts too thin to be leaves."""
 
     def __len__(self) -> int:
         return len(self.is_cut)
+
+    @property
+    def points_in_a_leaf(self) -> int:
+        return int(self._count**self.features.dimension)
 
     def forget(self) -> None:
         """Drop all that only a solve needs."""
@@ -149,6 +150,12 @@ class Mesh:
     def field(self, weights: Weights, parameters: np.ndarray) -> LocalField:
         shape = self.degree, self._depth, self.tree, self.leaves
         return LocalField(self.cutter, *shape, weights, parameters)
+
+    @functools.cached_property
+    def _fillings(self) -> dict[int, Filling]:
+        cut = np.flatnonzero(self.is_cut)
+        found = self._filled(*(own[cut] for own in self.leaves[1:]))
+        return dict(zip(cut.tolist(), found, strict=True))
 
     @functools.cached_property
     def _depth(self) -> int:
@@ -387,9 +394,11 @@ class Mesh:
         points[:, axes] += (upper - lower)[axes] / 2 * nodes
         return Rule(points, weights)
 
-    def _chunks(self, items: np.ndarray, points: int) -> list[np.ndarray]:
+    def _chunks(self, items: np.ndarray, points: int) -> Iterator[np.ndarray]:
         most = max(_BATCH // (points * self.features.size), 1)
-        return np.array_split(items, -(-len(items) // most)) if len(items) else []
+        for chunk in np.array_split(items, -(-len(items) // most)) if len(items) else []:
+            check_deadline()
+            yield chunk
 
 
 @functools.cache

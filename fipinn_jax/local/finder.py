@@ -1,5 +1,6 @@
 """Local networks behind the seam: on one tree or in slabs, and with fitting around either."""
 
+import dataclasses
 import functools
 from collections.abc import Generator, Mapping
 from contextlib import AbstractContextManager
@@ -7,15 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from fipinn_jax.arrays import numbered
 from fipinn_jax.errors import InputError
+from fipinn_jax.leaves.field import LocalField
 from fipinn_jax.local.context import Context
 from fipinn_jax.local.fitting import Fitter
 from fipinn_jax.local.march import March
 from fipinn_jax.local.steady import Steady
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.seam import Clock, Collocation, Progress, Refined, Round, Saved, State
 from fipinn_jax.solver.settings import Settings
 from fipinn_jax.terms.field import Field
+
+_SHORTEST_SLIT = 1e-3
+"""Of the domain. The leaves at the tip of a sharp notch always lie across it."""
 
 
 class LocalFinder:
@@ -54,7 +61,25 @@ class LocalFinder:
         return (yield from self._way.solve(state, clock))
 
     def estimate(self, state: State, clock: Clock) -> Round:
-        return self._way.estimate(state, clock)
+        checked = self._way.estimate(state, clock)
+        if checked.error.reason or not self._bridges_a_slit(checked.field):
+            return checked
+        error = Error("slit", level=checked.error.level)
+        status = "stalled" if checked.status == "converged" else checked.status
+        return dataclasses.replace(checked, error=error, status=status)
+
+    def _bridges_a_slit(self, field: LocalField) -> bool:
+        """Both solutions would then let the same flux through it."""
+        medium, leaves = field.medium, field.leaves
+        if len(medium.space) < 2 or not any(own.has_slants for own in medium.domain.shapes):
+            return False
+        lower, upper = (bound + 0 * leaves.lower for bound in medium.domain.window)
+        lower[:, medium.space] = leaves.lower[:, medium.space]
+        upper[:, medium.space] = leaves.upper[:, medium.space]
+        distinct = numbered(np.column_stack([lower, upper, leaves.label]))[0]
+        areas = field.cutter.bridged(lower[distinct], upper[distinct], leaves.label[distinct])
+        length = 2 * medium.domain.half_width[medium.space].max()
+        return bool(areas.sum() > _SHORTEST_SLIT * length ** (len(medium.space) - 1))
 
     def refine(self, checked: Round) -> Refined:
         return self._way.refine(checked)

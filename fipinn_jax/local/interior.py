@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from scipy.linalg import lapack
 
 from fipinn_jax import linalg
+from fipinn_jax.deadline import check_deadline
 from fipinn_jax.leaves.field import Weights, gain
 from fipinn_jax.leaves.mesh import Patches
 from fipinn_jax.local.system import System, Units, row_factors
@@ -141,12 +142,19 @@ class Interior:
         self.rows = Rows(patches.leaves, matrix[:, None, self._soft])
         self.eliminations: list[tuple[list[int], np.ndarray, Elimination]] = []
         for members in self._alike(slopes, is_exact):
+            check_deadline()
             exact = np.flatnonzero(is_low & is_exact[members[0], :, None])
             self.eliminations.append((members, exact, Elimination(matrix[members[0], exact])))
 
-    def residuals(self, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
+    def largest_factor(self, equation: int) -> float:
+        """Of those that turn its residual into rows."""
+        return float(self._factors[:, equation].max())
+
+    def residuals(
+        self, weights: Weights, sources: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The change that would make the exact rows hold, and the residuals of the other rows."""
-        values = read(self._system, self._patches, weights, slopes=False).values
+        values = read(self._system, self._patches, weights, slopes=False).values + sources
         values = np.where(self._factors == 0, 0, values * self._factors)
         found = _applied(values, self._patches.tests).reshape(len(values), -1)
         change = np.empty((len(values), self.rows.matrix.shape[-1]))

@@ -58,7 +58,9 @@ def landmarks(
     extents += [_cube(*own.extent(size)) for own in sheets]
     extents += [own for where in sets for own in _extents(problem, medium, where)]
     spots = [(np.array(own), _SHAPE_SPAN * (own[1] - own[0])) for own in extents]
-    spots += [pair for own in narrow if own.is_decided for pair in zip(own.boxes, own.limits, strict=True)]
+    spots += [
+        pair for own in narrow if own.is_decided for pair in zip(own.boxes, own.limits, strict=True)
+    ]
     boxes = (np.reshape(own, (-1, 2, size)) for own in (planes, hints, [s[0] for s in spots]))
     return Landmarks(*boxes, np.reshape([own[1] for own in spots], (-1, size)))  # type: ignore[call-arg]
 

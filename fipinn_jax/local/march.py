@@ -11,12 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fipinn_jax.deadline import Overdue, abandoned_when
 from fipinn_jax.leaves.field import LocalField, joined, restored_tree
+from fipinn_jax.leaves.mesh import Mesh
 from fipinn_jax.leaves.tree import Tree
 from fipinn_jax.local.context import Context
 from fipinn_jax.local.newton import fitted, level_weights
 from fipinn_jax.local.slab import Plan, Slab, Stepper
 from fipinn_jax.local.slab_sizes import SlabSizes
+from fipinn_jax.local.system import System
 from fipinn_jax.local.totals import Totals, together
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.seam import Clock, Progress, Reading, Refined, Round, Status
@@ -133,10 +136,8 @@ class March:
     def field(self, state: Marching) -> LocalField:
         if state.slabs:
             return joined([own.field for own in state.slabs], self._line.axis)
-        times = self._line.start, self._line.end
-        system = self._stepper.system(
-            state.plan.tree, state.plan.degree, times, None, state.parameters
-        )
+        mesh = Mesh(self.context.cutter, state.plan.tree, degree=1)
+        system = System(self.context.laws, mesh, state.likely[None], state.parameters)
         return system.field(np.nan * level_weights(system, state.likely, state.likely))
 
     def solve(self, state: Marching, clock: Clock) -> Generator[Progress, None, Marching]:
@@ -148,9 +149,12 @@ class March:
             state = self._hurried(state, clock)
             sizing = SlabSizes(self.context, state.threshold, state.likely, *floors, *known)
             try:
-                found = self._stepper.advance(state.plan, last, sizing, state.parameters, clock)
+                with abandoned_when(clock.is_overdue):
+                    found = self._stepper.advance(state.plan, last, sizing, state.parameters, clock)
             except TooLarge:
                 return dataclasses.replace(state, ending="memory")
+            except Overdue:
+                return state
             if isinstance(found, Plan):
                 return dataclasses.replace(state, ending=None if clock.cut_short() else "rounding")
             slab, plan = found
@@ -309,7 +313,7 @@ class March:
 
     def _error(self, state: Marching) -> Error:
         if state.so_far is None:
-            return Error("far")
+            return Error("too_large" if state.ending == "memory" else "far")
         level, fields = max(own.misfit for own in state.slabs), [own.better for own in state.slabs]
         if fields[-1] is None:
             return Error("grown", level=level)

@@ -26,6 +26,8 @@ _SWITCHES, _CHATTER, _FALL = 40, 3e-3, 0.5
 """With an obstacle: the most steps; and the size below which they end, unless they fall so fast."""
 _BRISK = 0.3
 """Factors are kept while each step is at most this share of the one before."""
+_SMALL_SOURCE, _UNABSORBED = 1e-5, 1e-3
+"""A source that is small enough to act linearly; and the share of it below which it is absorbed."""
 _ROUNDING = 1e-9
 """Steps that stop shrinking below this size are noise."""
 
@@ -62,9 +64,10 @@ class Linearised:
         self.solver = LeastSquares(reduced, len(mesh), system.memory - held)
         self.bytes = held + self.solver.bytes
 
-    def step(self, weights: Weights) -> Weights:
+    def step(self, weights: Weights, sources: np.ndarray | float = 0.0) -> Weights:
+        """`sources` are added to the equations' residuals."""
         change, residuals = np.empty(self._free.shape[:2]), []
-        inner = self._each(lambda own: own.residuals(weights), self._interiors)
+        inner = self._each(lambda own: own.residuals(weights, sources), self._interiors)
         for own, (part, rest) in zip(self._interiors, inner, strict=True):
             change[own.leaves] = part
             residuals.append(rest)
@@ -77,6 +80,23 @@ class Linearised:
         # In a cut leaf the free directions may have a large change to cancel.
         is_rough = not self.system.mesh.is_cut.any()
         return self.as_weights(self.solver.solve(left, is_rough=is_rough), change)
+
+    def imbalance(self, weights: Weights, equation: int) -> float:
+        """The even source in one equation that best explains the misfit which no step removes."""
+
+        def misfits(sources: np.ndarray | float) -> np.ndarray:
+            moved = weights + self.step(weights, sources)
+            rows = [own.residuals(moved, sources)[1] for own in self._interiors]
+            rows += [own.residuals(moved) for own in self.blocks]
+            return np.concatenate([own.ravel() for own in rows])
+
+        size = _SMALL_SOURCE / max(own.largest_factor(equation) for own in self._interiors)
+        sources = size * np.eye(self.system.laws.equations.count)[:, [equation]]
+        plain = misfits(0.0)
+        response = misfits(sources) - plain
+        if np.linalg.norm(response) < _UNABSORBED * _SMALL_SOURCE:
+            return 0.0
+        return float(-size * (plain @ response) / (response @ response))
 
     def as_weights(self, mix: np.ndarray, change: np.ndarray | float = 0.0) -> Weights:
         """A mix of each leaf's free directions."""

@@ -132,7 +132,9 @@ class Stepper:
             growth = self._growth(found.real * shares[:, self.line.axis], threshold, degree)
             if length < shortest and slack == 1:
                 threshold = max(threshold, worst)
-            if worst <= threshold and (closer := self._closer(guess, tree, start, length, threshold)):
+            if worst <= threshold and (
+                closer := self._closer(guess, tree, start, length, threshold)
+            ):
                 (tree, length), sizes = closer, None
                 continue
             if worst <= threshold:
@@ -178,7 +180,9 @@ class Stepper:
     ) -> tuple[Tree, float] | None:
         """A tree and a length that stop before, or see, what a slab has stepped over."""
         axis, closer, shorter = self.line.axis, tree, length
-        for own in self.context.missed(field, min(threshold, self.context.rule.aim), with_data=False):
+        for own in self.context.missed(
+            field, min(threshold, self.context.rule.aim), with_data=False
+        ):
             gaps = (self._direction * (own.boxes[..., axis] - start)).min(1)
             shorter = min(shorter, np.maximum(gaps, own.limits[:, axis]).min())
             near = own.some(gaps < (1 - 1e-6) * shorter)
@@ -263,7 +267,7 @@ class Stepper:
                 sums = totals(other, weights, (field, weights))
                 return Slab(field, other.field(weights), sums, found.total)
             better = fitted(other, weights, min(1e-3 * aim, 1e-6), _FACTORISATIONS)
-            if better is not None:
+            if better is not None and not better.linearised.solver.has_given_up:
                 sums = totals(other, better.weights, (field, weights))
                 return Slab(field, other.field(better.weights), sums, found.total)
         sums = totals(system, fit.weights)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fipinn_jax.deadline import Overdue, abandoned_when, check_deadline
 from fipinn_jax.leaves.field import LocalField, restored_tree
 from fipinn_jax.leaves.mesh import Mesh
 from fipinn_jax.leaves.tree import Tree
@@ -19,7 +20,7 @@ from fipinn_jax.local.newton import carried_over, fitted, level_weights
 from fipinn_jax.local.settings import FINER
 from fipinn_jax.local.system import System
 from fipinn_jax.local.totals import totals
-from fipinn_jax.solver.error import Error
+from fipinn_jax.solver.error import Doubt, Error
 from fipinn_jax.solver.seam import Clock, Progress, Reading, Refined, Round, Status
 from fipinn_jax.sparse.least_squares import TooLarge
 
@@ -38,6 +39,7 @@ _ESTIMATE_COST = 4
 _NO_GAIN, _NOISY = 0.8, 1e-9
 """A finer solution that keeps this share of a misfit above rounding measures nothing.
 Of a large misfit it must remove more."""
+_UNSOLVED: dict[str | None, Doubt] = {"memory": "too_large", "time": "overdue"}
 _MOST_PASSES = 200
 _MOST_LOST = 1e-3
 """Of a side of the box: the area without rows from which on both solutions may be wrong alike."""
@@ -58,6 +60,10 @@ class Solved(NamedTuple):
     factorisations: int
     is_free: bool
     """Whether the rows leave some change of the solution open."""
+    has_given_up: bool
+    """Whether conjugate gradients did."""
+    imbalances: np.ndarray
+    """By equation, if a level is free: the even source that would let the rows hold best."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,13 +108,20 @@ class Steady:
 
     def start(self, parameters: np.ndarray) -> Growing:
         context, (levels, sizes) = self.context, self.context.first_values
-        tree = context.splitter.around_spots(context.splitter.first(), slice(None))
-        system = System(
-            context.laws, Mesh(context.cutter, tree, context.degree), sizes[None], parameters
-        )
-        weights = level_weights(system, levels, context.tilts)
-        threshold = _FIRST_THRESHOLD * context.rule.aim
-        return Growing(tree, system.field(weights), sizes, first_easing(system, weights), threshold)
+        mesh = Mesh(context.cutter, context.splitter.first(), context.degree)
+        system = System(context.laws, mesh, sizes[None], parameters)
+        field = system.field(level_weights(system, levels, context.tilts))
+        return Growing(mesh.tree, field, sizes, Easing(), _FIRST_THRESHOLD * context.rule.aim)
+
+    def _set_up(self, state: Growing) -> Growing:
+        """The part of the start that may take long, and so must heed the limits."""
+        context = self.context
+        tree = context.splitter.around_spots(state.tree, slice(None))
+        mesh, parameters = Mesh(context.cutter, tree, context.degree), state.field.parameters
+        system = System(context.laws, mesh, state.sizes[None], parameters, memory=context.memory)
+        weights = level_weights(system, context.first_values[0], context.tilts)
+        easing = first_easing(system, weights)
+        return dataclasses.replace(state, tree=tree, field=system.field(weights), easing=easing)
 
     def again(self, state: Growing, parameters: np.ndarray) -> Growing:
         """On the same tree, with other parameters."""
@@ -139,9 +152,16 @@ class Steady:
             yield self.progress(state)
             started = time.monotonic()
             try:
-                last = self.one_pass(state, clock)
+                with abandoned_when(clock.is_overdue):
+                    if not state.passes and state.easing == Easing():
+                        state = self._set_up(state)
+                    if (last := self.one_pass(state, clock)) is not None:
+                        before = dataclasses.replace(state, last=last)
+                        following = self._following(state, last, state.threshold)
             except TooLarge:
                 return dataclasses.replace(before or state, ending="memory")
+            except Overdue:
+                return dataclasses.replace(before or state, ending="time")
             if last is None:
                 easing = state.easing.after_failure()
                 if easing is None or not context.laws.equations.can_be_eased or clock.cut_short():
@@ -149,8 +169,7 @@ class Steady:
                     return dataclasses.replace(before or state, ending=ending)
                 state = dataclasses.replace(state, easing=easing)
                 continue
-            before = dataclasses.replace(state, last=last)
-            following = self._following(state, last, state.threshold)
+            assert before is not None
             growth = len(following.tree.cells) / len(state.tree.cells)
             if not self._fits(last, following.tree):
                 before = dataclasses.replace(before, ending="memory")
@@ -159,10 +178,9 @@ class Steady:
             is_done = last.failures.total <= following.threshold or following.tree is state.tree
             is_done |= not context.rule.goes_by_error
             if is_done and state.easing.factor == 1 and not before.ending:
-                tree = following.tree
-                for own in context.missed(last.field, context.rule.aim):
-                    tree = context.splitter.around(tree, own.boxes, own.limits) if own.is_decided else tree
-                is_done, following = tree is following.tree, dataclasses.replace(following, tree=tree)
+                tree = self._around_missed(last.field, following.tree)
+                is_done = tree is following.tree
+                following = dataclasses.replace(following, tree=tree)
             if (is_done and state.easing.factor == 1) or before.ending or clock.cut_short():
                 break
             state = following
@@ -170,6 +188,12 @@ class Steady:
         reading = Reading({"leaves": before.last.failures.total**2}, context.answer(last.field))  # type: ignore[union-attr]
         yield self.progress(before)._replace(all_steps=before.passes + 1, reading=reading)
         return before
+
+    def _around_missed(self, field: LocalField, tree: Tree) -> Tree:
+        for spots in self.context.missed(field, self.context.rule.aim):
+            if spots.is_decided:
+                tree = self.context.splitter.around(tree, spots.boxes, spots.limits)
+        return tree
 
     def one_pass(self, state: Growing, clock: Clock) -> Solved | None:
         context, easing = self.context, state.easing
@@ -195,17 +219,22 @@ class Steady:
         found = context.inspect(context.laws.checked, whole, state.round, clock)
         ending, raised = state.ending, None
         if last is None:
-            error = Error("too_large" if ending == "memory" else "far")
+            error = Error(_UNSOLVED.get(ending, "far"))
         elif state.easing.factor > 1:
             error = Error("eased")
         else:
             raised, is_missed = found_by_sampler(last.system, last.failures, whole, found)
-            error = self._error(last, raised, clock)
+            try:
+                with abandoned_when(clock.is_overdue):
+                    error = self._error(last, raised, clock)
+            except Overdue:
+                error = Error("overdue", level=last.failures.total)
             if error.reason is None and is_missed:
                 error = Error("unresolved", level=error.level)
             ending = "memory" if error.reason == "too_large" else ending
         is_met = last is not None and context.rule.is_met(found.terms, error, is_bounded=True)
-        is_met &= state.easing.factor == 1 and error.reason != "not_unique"
+        is_ill_posed = error.reason in ("not_unique", "unbalanced")
+        is_met &= state.easing.factor == 1 and not is_ill_posed
         is_close = context.is_close(error, state.best, field)
         is_close &= bool(last and last.failures.real.any()) and not state.idle_rounds
         is_last = state.round >= self.settings.general.max_rounds or bool(
@@ -214,7 +243,7 @@ class Steady:
         status: Status | None = None
         if is_met and (is_last or not is_close):
             status = "converged"
-        elif ending or error.reason == "not_unique":
+        elif ending or is_ill_posed:
             status = "time_limit" if ending == "time" else "stalled"
             status = "diverged" if last is None and ending == "newton" else status
         misfit = np.inf if last is None else last.failures.total
@@ -286,8 +315,7 @@ class Steady:
     def _error(self, last: Solved, raised: np.ndarray, clock: Clock) -> Error:
         """From a solution of higher degree, on a tree in which rough leaves are split too."""
         context, system, level = self.context, last.system, last.failures.total
-        if clock.is_overdue():
-            return Error("overdue", level=level)
+        check_deadline()
         failures = last.failures._replace(sizes=np.maximum(last.failures.sizes, raised))
         is_rough = failures.is_rough | (raised > last.failures.sizes)
         marks = chosen(failures, system, 0.0) & is_rough
@@ -296,11 +324,10 @@ class Steady:
             tree = context.splitter.refined(system.mesh, failures, some)
             if self._bytes(last, tree, finer) > context.memory:
                 continue
-            other = self._system(
-                tree, context.degree + finer, system.sizes.max(0), last.field, True
-            )
-            weights = carried_over(other, last.field)
             try:
+                degree, sizes = context.degree + finer, system.sizes.max(0)
+                other = self._system(tree, degree, sizes, last.field, True)
+                weights = carried_over(other, last.field)
                 better = solved(other, weights, 1e-3 * min(level, context.rule.aim), clock)
                 break
             except TooLarge:
@@ -311,6 +338,10 @@ class Steady:
             return Error("far", level=level)
         if better.system.mesh.lost > _MOST_LOST:
             return Error("unresolved", level=level)
+        if self._is_unbalanced(last.imbalances, better.imbalances):
+            return Error("unbalanced", level=level)
+        if better.has_given_up:
+            return Error("unsettled", level=level)
         if better.is_free:
             return Error("not_unique", level=level)
         has_layers = context.problem.wiring.treatment.density != 1
@@ -323,6 +354,13 @@ class Steady:
         if shared > limit and shared * level > max(0.1 * context.rule.aim, _NOISY):
             return Error("unexplained", level=level)
         return error
+
+    def _is_unbalanced(self, coarse: np.ndarray, fine: np.ndarray) -> bool:
+        """Whether both solutions lack the same source. Small leaves would hide it as leaks."""
+        names = [term.name for term in self.context.problem.terms]
+        rows = [names.index(term.name) for term in self.context.laws.interior[: len(fine)]]
+        least = max(0.01 * self.context.rule.aim, _NOISY) * self.context.guess.terms[rows]
+        return bool(((np.abs(fine) > least) & (np.abs(fine - coarse) < 0.01 * np.abs(fine))).any())
 
     def _within_memory(self, last: Solved, marks: np.ndarray) -> Tree:
         """With the marked leaves split. If they are too many, the worst that there is room for."""
@@ -372,9 +410,13 @@ def solved(system: System, weights: np.ndarray, goal: float, clock: Clock) -> So
         return None
     near, field = fit.linearised, system.field(fit.weights)
     is_free = near.solver.free_direction() is not None
-    found = failures(fit)
+    found, has_given_up = failures(fit), near.solver.has_given_up
+    count = len(system.laws.interior) if system.laws.supplied else 0
+    imbalances = np.array([near.imbalance(fit.weights, e) for e in range(count)])
     system.mesh.forget()
-    return Solved(system, field, found, near.bytes, fit.factorisations, is_free)
+    return Solved(
+        system, field, found, near.bytes, fit.factorisations, is_free, has_given_up, imbalances
+    )
 
 
 def _is_singular(last: Solved, misfit: float, easing: Easing) -> bool:

@@ -12,6 +12,7 @@ from fipinn_jax.leaves.field import LocalField, Weights
 from fipinn_jax.leaves.mesh import Mesh
 from fipinn_jax.local.laws import Laws
 from fipinn_jax.sparse.factors import Rows
+from fipinn_jax.sparse.least_squares import TooLarge
 from fipinn_jax.symbolic.regions import at_points
 from fipinn_jax.terms.field import Partial
 
@@ -64,6 +65,18 @@ class System:
     memory: float = np.inf
     balance: float = 1.0
     """A further weight on the mean of each flux's jump, and of each condition."""
+
+    def __post_init__(self) -> None:
+        if self._least_bytes() > self.memory:
+            raise TooLarge
+
+    def _least_bytes(self) -> float:
+        """Of one leaf's features at its points, and of the rows that every leaf keeps."""
+        laws, features = self.laws, self.mesh.features
+        tables = self.mesh.points_in_a_leaf * features.size * (2 * len(laws.equations.partials) + 1)
+        columns = laws.has_feature(features).sum()
+        is_high = features.degrees > features.degree - laws.equation_orders[:, None]
+        return 8.0 * (tables + len(self.mesh) * columns * min(is_high.sum(), columns))
 
     def placed(self, points: np.ndarray) -> np.ndarray:
         """From the mesh's time to the slab's."""

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import sympy as sp
@@ -33,13 +33,15 @@ from fipinn_jax.terms.formulas import Symbols
 
 _LARGEST_TOLERANCES = {"tolerance": 1, "epsilon_r": np.inf, "epsilon_p": 1}
 
+TableUnits = Literal["none", "bracketed", "all"]
+
 
 def declare(
-    source: Source, remarks: Sequence[str], by_name: bool, has_units: bool = False
+    source: Source, remarks: Sequence[str], by_name: bool, table_units: TableUnits = "none"
 ) -> Declared:
-    """Only a problem that `has_units` takes notice of those of its tables."""
+    """Only a problem that has units takes notice of those of its tables."""
     spec, fitted = source.spec, source.section("parameters")
-    fixed = _with_tables(source, Scope(remarks=[*remarks]), has_units)
+    fixed = _with_tables(source, Scope(remarks=[*remarks]), table_units)
     fixed = named(fixed, "ranges", source.section("ranges"))
     fixed = named(fixed, "complex", [spec["complex"]] if spec.get("complex") else [])
     constants = [*(["dim"] if "dim" in spec else []), *source.section("constants")]
@@ -122,15 +124,17 @@ def named(scope: Scope, section: str, names: Iterable[str]) -> Scope:
     return dataclasses.replace(scope, kinds=kinds)
 
 
-def _with_tables(source: Source, scope: Scope, has_units: bool) -> Scope:
+def _with_tables(source: Source, scope: Scope, wanted: TableUnits) -> Scope:
     scope, tables = named(scope, "tables", source.section("tables")), {}
     units: dict[str, list[Unit | None]] = {
-        name: [] for name in source.section("tables") if has_units
+        name: [] for name in source.section("tables") if wanted != "none"
     }
     for name, entry in source.section("tables").items():
         key, arguments = f"tables.{name}", _likely_arguments(source, name)
         given = source.files.get(key, entry)
-        rows = read_curve(key, given, name, arguments, scope.remarks, units.get(name))
+        rows = read_curve(
+            key, given, name, arguments, scope.remarks, units.get(name), loose_units=wanted == "all"
+        )
         tables[name] = Table.of(name, rows)
     return dataclasses.replace(scope, tables=tables, table_units=units)
 

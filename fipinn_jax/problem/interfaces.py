@@ -4,7 +4,7 @@ The network gets one input for each interface, which says on which side a point 
 jump there, and conditions between the two sides keep the value and the flux continuous.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import sympy as sp
@@ -12,6 +12,7 @@ import sympy as sp
 from fipinn_jax.errors import InputError
 from fipinn_jax.geometry import sides
 from fipinn_jax.geometry.domain import Domain
+from fipinn_jax.geometry.slits import slit_planes
 from fipinn_jax.problem.source import MAX_INTERFACES
 from fipinn_jax.problem.statement import Declared, Interface, Typed
 from fipinn_jax.problem.where import level_set, pinned_set
@@ -51,7 +52,7 @@ def find_interfaces(problem: Typed) -> list[Interface]:
     lines = [node.args[0] for formula in formulas for node in line_sources(formula, space)]
     found += _switching(problem, [*formulas, *map(Step, lines)])
     if len(found) <= MAX_INTERFACES:
-        return found
+        return [*found, *_along_slits(problem)][:MAX_INTERFACES]
     # The kinks of a source, such as a table's, only cost digits. Fluxes and deltas need theirs.
     fluxes = [mark.args[0] for formula in formulas for mark in formula.atoms(Jump)]
     needed = [*(node for flux in fluxes for node in jumping(flux)), *map(Step, lines)]
@@ -59,6 +60,19 @@ def find_interfaces(problem: Typed) -> list[Interface]:
     if len(found) > MAX_INTERFACES:
         raise InputError(f"equations: they jump at over {MAX_INTERFACES} places. Use fewer.")
     return found
+
+
+def _along_slits(problem: Declared) -> Iterator[Interface]:
+    """A leaf that lies across a slit is then two, one for each side."""
+    domain, coordinates = problem.domain, problem.symbols.coordinates
+    if not problem.source.on_leaves or problem.source.by_scan_alone:
+        return
+    for number, (point, normal) in enumerate(slit_planes(domain), 1):
+        each = zip(domain.space_axes, point.tolist(), normal.tolist(), strict=True)
+        level = sp.Add(*(slope * (coordinates[axis] - at) for axis, at, slope in each))
+        where = level_set(domain, coordinates, [level])
+        is_met = len(where.draw_latent(np.random.default_rng(0), 1)) > 0
+        yield Interface(f"slit {number}", Step(level), where, is_joined=is_met)
 
 
 def find_seams(domain: Domain, interfaces: Sequence[Interface]) -> list[Interface]:

@@ -37,7 +37,7 @@ def with_interfaces(problem: Typed, interfaces: Sequence[Interface]) -> list[Ent
     given = [entry for own in ruled for entry in _conditions_at(entries, own)]
     entries = [own for e in entries for own in (_sided(problem, e) if e in given else [e])]
     added: list[Entry] = []
-    for interface in interfaces:
+    for interface in (own for own in interfaces if own.is_joined):
         across = _Across(problem, interface, [e for e in entries if e.kind == "equation"])
         with blaming("equations"):
             automatic = list(across.conditions())

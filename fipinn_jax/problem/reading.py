@@ -25,7 +25,7 @@ from fipinn_jax.problem.interfaces import find_interfaces, find_seams
 from fipinn_jax.problem.matching import with_interfaces
 from fipinn_jax.problem.moving import with_still_twin
 from fipinn_jax.problem.references import read_reference
-from fipinn_jax.problem.source import read_source
+from fipinn_jax.problem.source import Source, read_source
 from fipinn_jax.problem.spelling import normalised
 from fipinn_jax.problem.statement import (
     Complete,
@@ -60,14 +60,28 @@ def read_problem(
     source = read_source(spec, folder, on_leaves)._replace(by_scan_alone=by_scan_alone)
     typed = _typed(declare(source, remarks, by_name))
     if typed.scope.units_seen and typed.scope.tables:
-        typed = _typed(declare(source, remarks, by_name, has_units=True))
-    complete = _completed(with_ansatz(eigen.with_mode(_closed(typed))))
+        complete = _with_table_units(source, remarks, by_name)
+    else:
+        complete = _finished(typed)
     if any(entry.phase for entry in complete.typed):
         problem = with_still_twin(complete)
     else:
         problem = assembled(complete, complete.entries, Treatment())
     _check_terms(problem)
     return problem
+
+
+def _finished(typed: Typed) -> Complete:
+    return _completed(with_ansatz(eigen.with_mode(_closed(typed))))
+
+
+def _with_table_units(source: Source, remarks: Sequence[str], by_name: bool) -> Complete:
+    """What only looks like a unit, as in 'q_s', is part of the name if the formulas disagree."""
+    try:
+        return _finished(_typed(declare(source, remarks, by_name, "all")))
+    except InputError as error:
+        doubt = f"tables: only units in brackets are read from headers, as with the others: {error}"
+        return _finished(_typed(declare(source, [*remarks, doubt], by_name, "bracketed")))
 
 
 def read_file(problem: str | os.PathLike[str], constants: Mapping[str, Any] = {}) -> Statement:
@@ -102,7 +116,9 @@ def _at_constants(spec: Mapping[str, Any], constants: Mapping[str, Any]) -> Mapp
 def for_leaves(problem: Statement) -> Statement:
     """The same problem, as local networks take it."""
     source, remarks = problem.source, [own for own in problem.scope.remarks if isinstance(own, str)]
-    return read_problem(source.spec, source.folder, remarks, on_leaves=True, by_scan_alone=source.by_scan_alone)
+    return read_problem(
+        source.spec, source.folder, remarks, on_leaves=True, by_scan_alone=source.by_scan_alone
+    )
 
 
 def with_prior(problem: Statement, prior: Any) -> Statement:

@@ -122,7 +122,8 @@ def _file(key: str, entry: Mapping[str, Any], room: Room) -> Shape:
     if layers is not None:
         layers = [str(own) for own in (layers if isinstance(layers, list) else [layers])] or None
     window = room.window[0][room.space], room.window[1][room.space]
-    return read_part(f"{key}.file", room.folder / entry["file"], scale, layers, room.space, window)
+    path = room.folder / entry["file"]
+    return read_part(f"{key}.file", path, scale, layers, room.space, window, room.scope.remarks)
 
 
 def _box(key: str, body: Any, room: Room) -> Shape:

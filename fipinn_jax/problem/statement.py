@@ -69,6 +69,8 @@ class Interface(NamedTuple):
     shape: Shape | None = None
     seam: int | None = None
     """The periodic axis whose two ends it joins. A seam gives the network no input of its own."""
+    is_joined: bool = True
+    """If not, it runs in a slit that cuts the domain in two."""
 
 
 class Treatment(NamedTuple):

@@ -5,15 +5,19 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+import sympy as sp
+
 from fipinn_jax.errors import InputError, check_choice
 from fipinn_jax.language.dimensions import Dimensions, Powers, times
-from fipinn_jax.language.expressions import blaming, parse_number, split_equation
+from fipinn_jax.language.expressions import blaming, parse_number, split_equation, syntax
 from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.temperatures import EITHER, Temperatures
 from fipinn_jax.language.tokens import clean
-from fipinn_jax.language.units import BASE, PLAIN, Unit, in_words, unit_of
+from fipinn_jax.language.units import BASE, PLAIN, Unit, in_words, unit_doubts, unit_of
 from fipinn_jax.problem.ansatz import NETWORK, ansatz_scope
 from fipinn_jax.problem.statement import Complete, Typed
-from fipinn_jax.problem.where import group_named
+from fipinn_jax.problem.where import alternatives, group_named
 
 
 def shown_units(problem: Typed) -> dict[str, Unit]:
@@ -36,12 +40,59 @@ def shown_units(problem: Typed) -> dict[str, Unit]:
     shown = {
         n: Unit(in_words(own), 1.0, 0.0, own) for n, own in known.items() if own and own != PLAIN
     }
+    shown |= {
+        name: root.value.unit
+        for name, text in problem.source.section("parameters").items()
+        if isinstance(text, str)
+        and (root := syntax(text, _of_constants(problem.scope))).kind == "quantity"
+    }
     for name, text in asked.items():
         check_choice("units", name, names)
         with blaming(f"units.{name}"):
             shown[name] = unit = unit_of(clean(str(text)))
             found.equate((name, found.named(name)), (unit.text, _powers(unit)))
+    problem.scope.remarks.extend(unit_doubts([*problem.scope.units_seen, *shown.values()]))
+    if any(own.offset for own in (*problem.scope.units_seen, *shown.values())):
+        shown |= _with_differences(problem, found, shown)
     return shown
+
+
+def _with_differences(
+    problem: Typed, found: Dimensions, shown: Mapping[str, Unit]
+) -> dict[str, Unit]:
+    """The units of outputs that are differences of temperature. It remarks on sums of them too."""
+    source, scope, changed = problem.source, problem.scope, {}
+    counts = {
+        name: sp.S.One if unit.offset else EITHER
+        for name, unit in shown.items()
+        if found.named(name) == {"K": 1}
+    }
+    counts |= {
+        name: sp.S.One for name, (_, unit) in scope.table_units.items() if unit and unit.offset
+    }
+    points = np.random.default_rng(0).uniform(
+        *problem.domain.window, (256, problem.domain.dimension)
+    )
+    scales = Temperatures(counts, dict(zip(problem.symbols.coordinates, points.T, strict=True)))
+    for section in ("constants", "definitions", "conditions", "equations", "outputs"):
+        own = _of_constants(scope) if section == "constants" else scope
+        is_named = section not in ("conditions", "equations")
+        for name, entry in source.section(section).items():
+            text = entry["equation"] if isinstance(entry, Mapping) else entry
+            if not isinstance(text, str) or (is_named and scope.kinds.get(name) == "ranges"):
+                continue
+            for side in [text] if is_named else set(split_equation("", text)) - {"from_exact"}:
+                slips = scales.slips(side, own, functools.partial(found.is_temperature, own))
+                scope.remarks.extend(f"{section}.{name}: {slip}" for slip in slips)
+            is_difference = is_named and scales.count(text, own, name) == 0
+            is_difference = is_difference and scales.has_temperatures(text, own)
+            if section == "outputs" and is_difference and name in shown and shown[name].offset:
+                changed[name] = shown[name].of_differences
+                scope.remarks.append(
+                    f"units.{name}: it is a difference of temperatures, so it is shown as one, "
+                    f"without the zero of {shown[name].text}."
+                )
+    return changed
 
 
 def _powers(unit: Unit) -> Powers:
@@ -120,8 +171,8 @@ def _ansatz(found: Dimensions, problem: Typed, name: str, text: Any) -> None:
 
 def _where(found: Dimensions, problem: Typed, text: Any) -> None:
     given = map(str, text if isinstance(text, list) else [text or ""])
-    texts = (own for own in given if not group_named(problem.domain, own))
-    for part in (own for one in texts for own in re.split(r"\band\b|\bor\b|&&?|\|\|", clean(one))):
+    parts = [own for one in given for each in alternatives(problem.domain, one) for own in each]
+    for part in (own for own in parts if not group_named(problem.domain, own)):
         if "<" in part or ">" in part:
             found.of_text(part)
         elif "=" in part:

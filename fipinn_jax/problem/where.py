@@ -1,5 +1,6 @@
 """The `where` of a condition: text to a point set."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -28,7 +29,7 @@ from fipinn_jax.problem.outlines import flats_across, on_group, on_region, uncla
 from fipinn_jax.symbolic.nodes import Asked, Tape, outlines_among
 from fipinn_jax.symbolic.regions import at_points
 
-_MAX_ALTERNATIVES = 32
+_MAX_ALTERNATIVES, _DEEPEST = 32, 32
 _NEWTON_STEPS = 30
 
 
@@ -46,10 +47,10 @@ def read_where(
         raise InputError(f"{key}: expected short text such as 'boundary' or 'x = 0'.")
     if (material := materials.get(clean(" or ".join(texts)))) is not None:
         return material.where
-    alternatives = [part for own in texts for part in _split(domain, r"\bor\b|\|\|", own)]
-    if len(alternatives) > _MAX_ALTERNATIVES:
+    each = [parts for own in texts for parts in alternatives(domain, own)]
+    if len(each) > _MAX_ALTERNATIVES:
         raise InputError(f"{key}: over {_MAX_ALTERNATIVES} alternatives. Split the condition.")
-    sets = [_read_alternative(key, one, domain, scope, materials) for one in alternatives]
+    sets = [_read_alternative(key, one, domain, scope, materials) for one in each]
     if len(sets) == 1:
         return sets[0]
     pieces = [piece for one in sets for piece in one.pieces]
@@ -64,9 +65,33 @@ def group_named(domain: Domain, text: str) -> Group | None:
     return groups.get(clean(text)) or groups.get(clean(text).removeprefix("group "))
 
 
-def _split(domain: Domain, joint: str, text: str) -> list[str]:
-    parts = [clean(text)] if group_named(domain, text) else re.split(joint, clean(text))
-    return [own.strip() for own in parts]
+def alternatives(domain: Domain, text: str) -> list[list[str]]:
+    """The parts that hold together in each, with brackets multiplied out. Many are cut short."""
+    if group_named(domain, text := clean(text)):
+        return [[text]]
+    if len(parts := _split(r"\bor\b|\|\|", text)) > 1:
+        return [own for part in parts for own in alternatives(domain, part)]
+    if len(parts := _split(r"\band\b|&&?", text)) > 1:
+        choices = itertools.product(*(alternatives(domain, own) for own in parts))
+        some = itertools.islice(choices, _MAX_ALTERNATIVES + 1)
+        return [[part for own in choice for part in own] for choice in some]
+    depths = np.cumsum([(own == "(") - (own == ")") for own in text])
+    if text.startswith("(") and text.endswith(")") and depths[:-1].all() and max(depths) < _DEEPEST:
+        return alternatives(domain, text[1:-1])
+    if (denied := re.fullmatch(r"not\b(.*[<>].*)", text)) and not re.search("(?<![<>])=", text):
+        return [[f"(1 - ({denied[1]})) > 0.5"]]
+    return [[text]]
+
+
+def _split(joint: str, text: str) -> list[str]:
+    """Outside brackets."""
+    joints = [
+        own
+        for own in re.finditer(joint, text)
+        if text.count("(", 0, own.start()) <= text.count(")", 0, own.start())
+    ]
+    ends = [0, *(at for own in joints for at in own.span()), len(text)]
+    return [text[start:end].strip() for start, end in zip(ends[::2], ends[1::2], strict=True)]
 
 
 def pinned_set(
@@ -172,13 +197,13 @@ def _facing(piece: Piece, normal: np.ndarray, domain: Domain) -> Piece:
 
 
 def _read_alternative(
-    key: str, text: str, domain: Domain, scope: Scope, materials: Mapping[str, Any]
+    key: str, parts: Sequence[str], domain: Domain, scope: Scope, materials: Mapping[str, Any]
 ) -> PointSet:
     outlines: list[str] = []
     pins: dict[int, float] = {}
     tests: list[sp.Expr] = []
     own_words = ["boundary", *domain.holes, *materials]
-    for part in _split(domain, r"\band\b|&&?", text):
+    for part in parts:
         if part not in own_words and (named := _named_part(key, part, domain, scope)):
             outlines += filter(None, [named.outline])
             pins, tests = pins | {**named.pins}, [*tests, *named.tests]

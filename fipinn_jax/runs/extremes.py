@@ -68,7 +68,10 @@ def _searched(
     kept = np.argsort(-found)[: _MOST_STARTS if len(lower) <= 4 else _FEWEST_STARTS]
     chart, steps, ways = chart[kept], steps[kept], _ways(len(lower))
     for number in range(1, _STEPS + 1):
-        tries, rows = np.clip(chart[:, None] + steps[:, None] * ways, lower, upper), range(len(chart))
+        tries, rows = (
+            np.clip(chart[:, None] + steps[:, None] * ways, lower, upper),
+            range(len(chart)),
+        )
         around = heights(tries)
         best = around.argmax(1)
         chart, steps = tries[rows, best], np.where(best[:, None] == 0, steps / 3, steps)
@@ -86,14 +89,19 @@ def _searched(
 
 
 def _best_in(
-    boxes: Boxes, heights: Callable[[np.ndarray], np.ndarray], ends: Sequence[np.ndarray], rng: np.random.Generator
+    boxes: Boxes,
+    heights: Callable[[np.ndarray], np.ndarray],
+    ends: Sequence[np.ndarray],
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The best point of each box, its height, and a first step. The chart may have more axes."""
     (count, _, size), rows = boxes.shape, np.arange(len(boxes))
     each = int(np.clip(_IN_BOXES // count, 4, _IN_A_BOX))
-    chart = rng.uniform(*ends, (count, each, len(ends[0])))
+    chart = rng.uniform(ends[0], ends[1], (count, each, len(ends[0])))
     chart[..., :size] = scattered(boxes, each)
-    found = np.concatenate([heights(own) for own in np.array_split(chart, count * each // _DRAWS + 1)])
+    found = np.concatenate(
+        [heights(own) for own in np.array_split(chart, count * each // _DRAWS + 1)]
+    )
     steps = np.tile(_FIRST_STEP * (ends[1] - ends[0]), (count, 1))
     steps[:, :size] = (boxes[:, 1] - boxes[:, 0]) / each ** (1 / size)
     return chart[rows, found.argmax(1)], found.max(1), steps

@@ -4,6 +4,7 @@ The usual rule would miss them, so they are summed over boxes that follow the in
 """
 
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,7 +80,19 @@ def _features(problem: Statement, inner: sp.Expr) -> list[Feature]:
     known = {*problem.symbols.coordinates, *problem.symbols.parameters}
     every = features(without_sums(without_marks(inner)))
     every = [own for own in every if own.kind != "jump" or not own.is_faint]
+    if has_unknown(inner):
+        every += _at_sources(problem)
     return [own for own in every if own.driver.free_symbols <= known]
+
+
+def _at_sources(problem: Statement) -> Iterator[Feature]:
+    """The unknowns have no bound at a point source, so boxes must shrink towards it."""
+    coordinates = problem.symbols.coordinates
+    for place in problem.wiring.treatment.places:
+        if place["kind"] == "source":
+            pairs = zip(place["axes"], place["at"], strict=True)
+            square = sum((coordinates[axis] - at) ** 2 for axis, at in pairs)
+            yield Feature("dip", 1 / square, square, is_faint=True)
 
 
 def _peeled(problem: Statement, field: Field, node: sp.Expr) -> _Peeled | None:
@@ -143,5 +156,7 @@ def _may_be_missed(problem: Statement, field: Field, node: sp.Expr) -> bool:
     boxes = grid(np.array(problem.domain.window), _FIRST_BOXES)
     formula_of = functools.partial(problem.formula, "outputs")
     every = [f for own in node.atoms(Elsewhere) for f in _features(problem, own.inner)]
-    each = [sampled(problem, formula_of, f, field) for f in every if _needs_boxes(f) and not f.is_faint]
+    each = [
+        sampled(problem, formula_of, f, field) for f in every if _needs_boxes(f) and not f.is_faint
+    ]
     return bool(len(partition(each, boxes, 2 * problem.domain.half_width, 0).undecided))

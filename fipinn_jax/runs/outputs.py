@@ -43,12 +43,15 @@ def evaluated(
     points: np.ndarray,
     fineness: int = FINENESS,
 ) -> np.ndarray:
-    formula = problem.formula("formula", resolved(problem, field, expression, fineness)[0], fineness)
+    formula = problem.formula(
+        "formula", resolved(problem, field, expression, fineness)[0], fineness
+    )
     # In pieces, so that memory does not grow with the number of points.
     pieces = np.array_split(points, len(points) // (2**13 if formula.is_local else 2**8) + 1)
     return np.concatenate([formula.values(field, part.T, 0 * part.T) for part in pieces])
 
 
+@np.errstate(all="ignore")
 def numbers(problem: Statement, answer: Answer, fit: Fit, *, is_sure: bool) -> dict[str, Output]:
     """Each output that is one number, and the eigenvalue, with its estimated error.
 

@@ -37,8 +37,12 @@ from fipinn_jax.solver.stop import stop_rule
 
 _GRACE = 0.03
 """The share of the time limit by which a last check may overrun it."""
-_FIRST_GRACE = 15.0
+_FIRST_GRACE = 8.0
 """Seconds by which it may while no round has been checked: a short limit still gets an estimate."""
+_SIGNAL_GRACE = 3.0
+"""Seconds for which a last check may go on after Ctrl-C."""
+_OF_ALL_ROUNDS = ("unseen", "not_unique", "unbalanced", "slit")
+"""Doubts about the last round that the estimates of earlier ones have only overlooked."""
 _BRIEF = 10.0
 """Seconds for which the pictures of rounds wait, so as not to hold up a quick verdict."""
 _STARVED = 0.5
@@ -125,7 +129,9 @@ class Run:
                 result = outcome.result
             finally:
                 self.observer.closed(result, self._target)
-            if self._target is not None:  # after the verdict, which need not wait for pictures
+            is_cut_short = result["status"] in ("time_limit", "interrupted")
+            is_empty = is_cut_short and all(own["loss"] is None for own in result["rounds"])
+            if self._target is not None and not is_empty:  # the verdict need not wait for pictures
                 self._illustrate(self._target, outcome.answer)
             if self._signalled.is_set() and result["status"] != "interrupted":
                 raise KeyboardInterrupt  # too late to stop the solver, whose answer is saved
@@ -179,7 +185,7 @@ class Run:
         place, answer = len(records) - 1, Answer(last.field, last.error.better)
         is_short = stop_rule(setup.settings.general).goes_by_error and last.status != "converged"
         is_short &= not setup.settings.takes_all_rounds
-        if (is_short or last.status == "time_limit") and last.error.reason != "unseen":
+        if (is_short or last.status == "time_limit") and last.error.reason not in _OF_ALL_ROUNDS:
             # New points unsettle the network at first. The checkpoint keeps the later round.
             place, answer = _better(records, checkpoint.kept, (place, answer))
         for message in outputs.table_warnings(setup.problem, answer.field):
@@ -341,7 +347,8 @@ class Run:
         """Never, among several processes: threads ask this, and could not agree on an answer."""
         limit = self.setup.settings.general.time_limit or 0.0
         grace = max(_GRACE * limit, 0.0 if self._has_round else _FIRST_GRACE)
-        return processes()[1] == 1 and self._is_past(grace)
+        is_unwanted = time.monotonic() > self._signalled.since + _SIGNAL_GRACE
+        return processes()[1] == 1 and (is_unwanted or self._is_past(grace))
 
     def _is_past(self, grace: float) -> bool:
         return self._remaining() + grace <= 0
@@ -380,13 +387,20 @@ def _better(
     return latest if kept is None else min(latest, kept, key=rank)
 
 
+class _Signalled:
+    since = np.inf
+
+    def is_set(self) -> bool:
+        return self.since < np.inf
+
+
 @contextlib.contextmanager
-def _catching_signals() -> Iterator[threading.Event]:
+def _catching_signals() -> Iterator[_Signalled]:
     """Turn the first Ctrl-C or SIGTERM into a request to stop; a second one acts as usual.
 
     A handler that someone else installed, such as submitit's for requeueing, is left alone.
     """
-    signalled = threading.Event()
+    signalled = _Signalled()
     usual: dict[int, Any] = {
         signal.SIGINT: signal.default_int_handler,
         signal.SIGTERM: signal.SIG_DFL,
@@ -395,7 +409,7 @@ def _catching_signals() -> Iterator[threading.Event]:
     taken = [n for n, handler in usual.items() if in_main_thread and signal.getsignal(n) == handler]
 
     def request_stop(number: int, _: Any) -> None:
-        signalled.set()
+        signalled.since = time.monotonic()
         signal.signal(number, usual[number])
 
     for number in taken:

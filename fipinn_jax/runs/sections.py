@@ -12,6 +12,7 @@ import sympy as sp
 
 from fipinn_jax.geometry.views import views
 from fipinn_jax.language.expressions import split_equation, syntax
+from fipinn_jax.language.grammar import Node
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.checkpoint import Answer
@@ -35,6 +36,7 @@ _PRESSED, _TOUCHING = 1e-2, 1e-3
 """Over their means: the least force, and the largest gap, of a contact."""
 _STREAM_GRID, _MOST_STREAMS = 61, 2
 _ROUND_LINE, _ROUND_PLANE, _MOST_ROUNDS = 501, 101, 40
+_DEEPEST_TREE = 80
 
 
 @np.errstate(all="ignore")
@@ -237,10 +239,18 @@ def _vectors(plane: Plane) -> dict[str, list[sp.Expr]]:
     return found
 
 
+def _tree(problem: Statement, text: str) -> Node:
+    """A sum is as deep as it is long, and JSON is written and read by recursion."""
+    level = [tree := syntax(text, problem.scope)]
+    for _ in range(_DEEPEST_TREE):
+        level = [part for node in level for part in node.parts]
+    return Node("quantity", (), (0, None, "(too long to typeset)")) if level else tree
+
+
 def _statement(problem: Statement) -> Iterator[tuple[str, Any, Any, str]]:
     """Each definition, equation and condition as typed: its name, two trees, and its place."""
     for name, text in problem.source.spec.get("definitions", {}).items():
-        yield "", syntax(name, problem.scope), syntax(text, problem.scope), ""
+        yield "", _tree(problem, name), _tree(problem, text), ""
     for name, entry in [
         *problem.source.spec["equations"].items(),
         *problem.source.spec.get("conditions", {}).items(),
@@ -249,5 +259,5 @@ def _statement(problem: Statement) -> Iterator[tuple[str, Any, Any, str]]:
             (entry["equation"], entry.get("where")) if isinstance(entry, Mapping) else (entry, None)
         )
         if isinstance(text, str):
-            left, right = (syntax(side, problem.scope) for side in split_equation(name, text))
+            left, right = (_tree(problem, side) for side in split_equation(name, text))
             yield name, left, right, "" if where is None else str(where)

@@ -244,7 +244,11 @@ def _read(
             configuration.is_local(config["network"]),
         )
         problem = read_problem(
-            spec, folder, by_name=by_name, on_leaves=on_leaves, by_scan_alone=stored.get("by_scan_alone", True)
+            spec,
+            folder,
+            by_name=by_name,
+            on_leaves=on_leaves,
+            by_scan_alone=stored.get("by_scan_alone", True),
         )
         problem = treated(problem, [_FORMAT_2_SIZES | own for own in stored.get("places", [])])
         if expected := stored.get("fingerprint"):

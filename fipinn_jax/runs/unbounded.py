@@ -52,7 +52,7 @@ class Singular:
         with np.errstate(all="ignore"):
             return list(find_corners(problem, Roughness(problem)))
 
-    def _grows(self, node: sp.Expr, place: Place, spanned: int) -> bool:
+    def _grows(self, node: sp.Expr, place: Place, spanned: float) -> bool:
         """Whether it does faster than the `spanned` directions of integration make up for."""
         space = self._problem.scope.space.coordinates
         if isinstance(node, Total):
@@ -84,7 +84,9 @@ class Singular:
     def _reaches(self, field: Field, node: sp.Expr, place: Place) -> bool:
         problem, away = self._problem, self._distance(place)
         if isinstance(node, Extreme):
-            at = dict(zip(problem.symbols.coordinates, extreme(problem, field, node)[1], strict=True))
+            at = dict(
+                zip(problem.symbols.coordinates, extreme(problem, field, node)[1], strict=True)
+            )
             return bool(evaluate(away, at) < _NEAR) or self._rises(field, node, place)
         near = sp.exp(-((away / (_NEAR if node.has(Over, Total) else _TOUCHING)) ** 2))
         parts = node.atoms(sp.Derivative) or node.atoms(AppliedUndef)
@@ -113,7 +115,9 @@ class Singular:
     def _peak(self, field: Field, node: sp.Expr, places: list[Place]) -> dict[str, Any]:
         problem, distances = self._problem, [self._distance(own) for own in places]
         for radius in _RADII if isinstance(node, Extreme) else ():
-            value, point = extreme(problem, field, node, sp.Mul(*(Step(d - radius) for d in distances)))
+            value, point = extreme(
+                problem, field, node, sp.Mul(*(Step(d - radius) for d in distances))
+            )
             at = dict(zip(problem.symbols.coordinates, point, strict=True))
             if min(Tape(distances)(at)) > 1.05 * radius:
                 place = describe_point(problem, point)

@@ -20,6 +20,9 @@ Doubt = Literal[
     "overdue",
     "vanished",
     "unseen",
+    "unbalanced",
+    "slit",
+    "unsettled",
 ]
 
 

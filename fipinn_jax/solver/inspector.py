@@ -42,6 +42,7 @@ _NEEDS_ALL = range(4, 33)
 """Dimensions in which a brief survey misses peaks. Beyond, a full one would outlast training."""
 _BRIEF_EVALUATIONS = 51_200
 """Makes each step of the climb one block of points."""
+_OVERDUE_SHARE = 0.2
 
 
 class Offer(NamedTuple):
@@ -111,7 +112,10 @@ class Inspector:
         chooser = self.sampler if isinstance(self.sampler, Subset) else Subset()
         with np.errstate(all="ignore"):
             score = functools.partial(self._score, field, tolerance)
-            found = self._survey(rng, score, hurried=is_overdue())
+            is_late = is_overdue()
+            found = self._survey(
+                rng, score, hurried=is_late, share=_OVERDUE_SHARE if is_late else 1
+            )
             sizes = np.where(found.weights > 0, found.values + 1, 0)
             squares = found.weights * sizes**2
             chosen, mask = chooser.choose(NUMPY, rng, found, max(self.count, 1))
@@ -153,7 +157,11 @@ class Inspector:
         return (plain and isinstance(self.sampler, Subset)) or self.term.is_handover
 
     def _survey(
-        self, rng: np.random.Generator, score: Callable[..., np.ndarray], hurried: bool = False
+        self,
+        rng: np.random.Generator,
+        score: Callable[..., np.ndarray],
+        hurried: bool = False,
+        share: float = 1.0,
     ) -> Survey:
         where, evaluations = self.term.point_set, DEFAULT_EVALUATIONS
         size = where.domain.dimension if where.dimension is None else where.dimension
@@ -166,7 +174,9 @@ class Inspector:
         if hurried or (self.brief and size not in _NEEDS_ALL):
             evaluations = _BRIEF_EVALUATIONS // (1 if size > 1 else 16 if hurried else 8)
             levels = min(2 * size - 1 if hurried else 2 * size + 1, most)
-        count = FIRST_STEPS * batch_size(evaluations)
+        count = FIRST_STEPS * batch_size(
+            max(round(share * evaluations), min(evaluations, MIN_EVALUATIONS))
+        )
         latent = where.draw_latent(rng, count)
         filled = np.arange(count) < len(latent)
         latent = np.resize(latent, (count, latent.shape[1]))

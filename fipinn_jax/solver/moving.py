@@ -19,6 +19,8 @@ from fipinn_jax.terms.field import LAPLACIAN, Columns, Derivatives, Field, Local
 _ONSET_ERROR = 5e-7
 """What the gradual onset of a phase ahead costs, as measured on Neumann's solution."""
 _TIMES = 1000
+_BEYOND = 1e-3
+"""Of the bounds: a front that ends right on one has not left them."""
 _SLACK = 1e-7
 """The share of a phase by which a point may lie beyond the front, which has an error too."""
 
@@ -74,10 +76,22 @@ class Chart:
 
     def has_room(self, field: Field) -> bool:
         """Whether no phase has a negative thickness, which the still equations would allow."""
-        points = np.tile(self.problem.domain.center[:, None], _TIMES)
-        points[self._time] = np.linspace(*self.stretch.times, _TIMES + 1)[1:]
+        points = self._instants()
         ratios = (self._formula(side * self.stretch.ratio(side)) for side in self.stretch.sides)
         return not any((own.values(field, points, points) > 0).any() for own in ratios)
+
+    def leaving_time(self, field: Field) -> float | None:
+        """When the front first lies beyond the bounds of its coordinate, if it does."""
+        points, (lower, upper) = self._instants(), self.stretch.bounds
+        front = self._formula(self.stretch.position).values(field, points, points)
+        is_beyond = np.maximum(lower - front, front - upper) > _BEYOND * (upper - lower)
+        first = points[self._time, is_beyond.argmax()]
+        return float(self.stretch.time(first)) if is_beyond.any() else None
+
+    def _instants(self) -> Columns:
+        points = np.tile(self.problem.domain.center[:, None], _TIMES)
+        points[self._time] = np.linspace(*self.stretch.times, _TIMES + 1)[1:]
+        return points
 
     def side_of(self, name: str) -> Side:
         """The phase of one of the unknowns that are solved for."""

@@ -12,6 +12,8 @@ from fipinn_jax.sampling.survey import FIRST_STEPS, LEVELS, climb
 
 NEAR = 0.3
 """An error beyond this share of the solution's spread is outside the linear range."""
+_ROUNDED_SPREAD = 2e-14
+"""Of its size: the spread that rounding alone may give a constant."""
 _NORM_POINTS = 2048
 _CENTRES = 256
 _NEARBY = 6
@@ -46,7 +48,7 @@ def sizes(spread: np.ndarray, size: np.ndarray, error: np.ndarray, guess: Any) -
     # An unknown that is zero everywhere is measured against the largest one.
     is_zero = size <= np.minimum(3 * error, 1e-6 * guess)
     size = np.where(is_zero, guess if is_zero.all() else size.max(), size)
-    is_constant = spread <= np.clip(3 * error, 1e-12 * size, 1e-6 * size)
+    is_constant = spread <= np.clip(3 * error, _ROUNDED_SPREAD * size, 1e-6 * size)
     return np.array([np.where(is_constant | is_zero, size, spread), size])
 
 

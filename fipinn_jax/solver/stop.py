@@ -124,7 +124,7 @@ def stop_rule(general: General) -> StopRule:
 
 def ending(general: General, checked: Round, cut_short: Status | None) -> Status | None:
     """Why the run ends with this round, if it does. `cut_short` is why its training ended early."""
-    if checked.status == "converged" and cut_short == "interrupted":
+    if checked.status in ("converged", "time_limit") and cut_short == "interrupted":
         return cut_short
     is_last = checked.spent >= general.max_rounds
     return checked.status or cut_short or ("max_rounds" if is_last else None)

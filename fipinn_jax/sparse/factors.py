@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from scipy.linalg import blas
 
 from fipinn_jax import linalg
+from fipinn_jax.deadline import check_deadline
 from fipinn_jax.lanes import side_by_side
 from fipinn_jax.sparse.fronts import Front, branches
 
@@ -129,6 +130,20 @@ def by_reflections(batches: Sequence[Rows], count: int, fronts: Sequence[Front])
     return _factorised(fronts, size, one)
 
 
+def numbers_stacked(batches: Sequence[Rows], count: int, fronts: Sequence[Front]) -> int:
+    """In the largest matrix that `by_reflections` makes."""
+    size, turn = batches[0].matrix.shape[-1], np.array(_turns(fronts, count))
+    heights, left, largest = np.zeros(count, int), list[int](), 0
+    for blocks, matrix in batches:
+        np.add.at(heights, blocks[range(len(blocks)), turn[blocks].argmin(1)], matrix.shape[2])
+    for own, rest, children in fronts:
+        height = int(heights[own].sum()) + sum(left[child] for child in children)
+        width = (len(own) + len(rest)) * size
+        left.append(max(min(height, width) - len(own) * size, 0))
+        largest = max(largest, max(height, width) * width)
+    return largest
+
+
 def _factorised(fronts: Sequence[Front], size: int, one: Callable[..., Step]) -> Factors:
     """`one` takes a front, each block's place in it, and the remainders of its children."""
     columns, remainders = dict[int, Any](), dict[int, Remainder]()
@@ -137,6 +152,7 @@ def _factorised(fronts: Sequence[Front], size: int, one: Callable[..., Step]) ->
     def run(numbers: Sequence[int]) -> None:
         place = np.zeros(count, int)
         for i in numbers:
+            check_deadline()
             own, rest, children = front = fronts[i]
             place[own], place[rest] = np.arange(len(own)), len(own) + np.arange(len(rest))
             *columns[i], left = one(front, place, [remainders.pop(child) for child in children])

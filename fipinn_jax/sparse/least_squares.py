@@ -5,8 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import lapack
 
+from fipinn_jax.deadline import check_deadline
 from fipinn_jax.lanes import side_by_side
-from fipinn_jax.sparse.factors import Blocks, Rows, by_cholesky, by_reflections, is_small, ties
+from fipinn_jax.sparse.factors import (
+    Blocks,
+    Rows,
+    by_cholesky,
+    by_reflections,
+    is_small,
+    numbers_stacked,
+    ties,
+)
 from fipinn_jax.sparse.fronts import numbers_held, plan
 
 RIDGE = 1e-12
@@ -44,17 +53,23 @@ class LeastSquares:
             least = 0.0
         self.is_squared = least > _SQUARABLE
         if not self.is_squared:
+            vars(self).pop("_factors", None)  # two sets need not fit in memory
+            if self.bytes + 8 * numbers_stacked(narrow, count, fronts) > memory:
+                raise TooLarge
             self._factors = by_reflections(narrow, count, fronts)
             self._least_eigenvalue()
         wide = [own for own in self._rows if own.blocks.shape[1] > _WIDE]
         self._patience = 1 + 2 * sum(own.matrix[:, 0, :, 0].size for own in wide)
         self._is_direct = not wide and least > _DIRECT
+        self.has_given_up = False
+        """Whether the last solve ran out of steps while it was still gaining."""
 
     def solve(self, residuals: Sequence[np.ndarray], *, is_rough: bool = False) -> Blocks:
         """By conjugate gradients on the rows themselves, which mend what the factors lose.
 
         If it `is_rough`, six digits are enough.
         """
+        self.has_given_up = False
         left = [*residuals, np.zeros(self._change.shape[:2])]
         slope = self._transposed(left)
         way = -self._factors.solve(slope)
@@ -63,6 +78,7 @@ class LeastSquares:
         x, fall = np.zeros_like(way), -np.vdot(slope, way)
         least, idle = fall, 0
         for _ in range(_MOST_STEPS):
+            check_deadline()
             moved = [own.times(way) for own in self._rows]
             length = -np.vdot(slope, way) / sum(np.vdot(own, own) for own in moved)
             if not np.isfinite(length):
@@ -76,6 +92,8 @@ class LeastSquares:
             if np.linalg.norm(next_way) < _ACCURACY * np.linalg.norm(x) or idle > self._patience:
                 break
             way = next_way + fall / before * way
+        else:
+            self.has_given_up = True
         return self._unwhitened(x)
 
     def free_direction(self) -> Blocks | None:
@@ -94,6 +112,7 @@ class LeastSquares:
 
         def some(blocks: np.ndarray) -> None:
             for block in blocks.tolist():
+                check_deadline()
                 self._change[block], squares[block] = _whitened(reads[block])
 
         side_by_side(some, np.array_split(np.arange(count), 1 if is_small(count, size) else 8))

@@ -23,7 +23,7 @@ _BUDGET = 4096
 _NARROWEST = 1e-10
 """Of the window. What is not tame by then is a singular place, or cannot be resolved."""
 _SPANS = {"bell": 100.0, "band": 40.0, "dip": np.log(400)}
-"""By which an exponent, the argument of a tanh, or the log of a denominator varies in a tame box."""
+"""By which an exponent, a tanh's argument or the log of a denominator varies in a tame box."""
 _GAUSS_SHARES = 0.25, 0.1
 """Of those spans: from which an integral needs smaller boxes, and down to which it gets them."""
 _BELL_DEPTH, _BELL_FLOORS, _DIP_DEPTH = 25.0, (-120.0, -20.0), np.log(1e4)
@@ -257,13 +257,15 @@ def _unit(count: int, dimension: int) -> np.ndarray:
     ratio = 2.0
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (dimension + 1))
-    return np.asarray((0.5 + np.outer(np.arange(count), ratio ** -np.arange(1.0, dimension + 1))) % 1)
+    return np.asarray(
+        (0.5 + np.outer(np.arange(count), ratio ** -np.arange(1.0, dimension + 1))) % 1
+    )
 
 
 def _judged(
     feature: Feature, boxes: Boxes, reader: Reader
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """By box: whether it may show, whether it is tame, and its greatest height. Then one reached."""
+    """By box: whether it may show, whether it is tame, its greatest height. Then one reached."""
     ranges = _ranges(feature, boxes, reader, feature.watched)
     low, high = np.min([own.low for own in ranges], 0), np.max([own.high for own in ranges], 0)
     width, level = np.max([own.width for own in ranges], 0), np.zeros(len(boxes))
@@ -299,7 +301,9 @@ def _ranges(
 
 
 def _width(feature: Feature, boxes: Boxes, reader: Reader) -> np.ndarray:
-    return np.asarray(np.max([own.width for own in _ranges(feature, boxes, reader, feature.driver)], 0))
+    return np.asarray(
+        np.max([own.width for own in _ranges(feature, boxes, reader, feature.driver)], 0)
+    )
 
 
 def _best_axes(feature: Feature, boxes: Boxes, reader: Reader, lengths: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ import scipy.special
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from fipinn_jax.arrays import on_host
 from fipinn_jax.geometry.shapes import Shape, asked
 
 
@@ -221,12 +222,8 @@ def _traced_bessel(kind: Any) -> Callable[..., Any]:
 
     @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
     def bessel(order: float, x: Any) -> Any:
-        def on_host(at: Any) -> np.ndarray:
-            return _BESSELS[kind](order, np.asarray(at)).astype(at.dtype)
-
-        return jax.pure_callback(
-            on_host, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims"
-        )
+        column = jax.numpy.asarray(x)[..., None]
+        return on_host(functools.partial(_BESSELS[kind], order), column, 1)[..., 0]
 
     @bessel.defjvp
     def _(order: float, primals: Any, tangents: Any) -> Any:

@@ -66,13 +66,16 @@ def _isolating(branch: sp.Expr, along: sp.Symbol, grid: np.ndarray) -> np.ndarra
         if isinstance(branch, Table):
             count = np.subtract(*np.searchsorted(branch.rows[0], [high, low], side="right"))
         else:
-            count = Range(*(evaluate(branch.func(along), {along: own}) for own in (low, high))).width
+            count = Range(
+                *(evaluate(branch.func(along), {along: own}) for own in (low, high))
+            ).width
         may_turn = bounds(slope, given).size.low == 0
         is_open = ((count > 1) | ((count == 1) & may_turn)) & (end - start > 1e-12 * np.ptp(grid))
         middle = (start + end) / 2
         rows = np.flatnonzero(is_open & (start < middle) & (middle < end))[: 2 * MAX_SWITCHES]
         added.append(middle[rows])
         start, end = (
-            np.ravel([one[rows], other[rows]], "F") for one, other in ((start, middle), (middle, end))
+            np.ravel([one[rows], other[rows]], "F")
+            for one, other in ((start, middle), (middle, end))
         )
     return np.unique(np.concatenate(added))

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from fipinn_jax.errors import InputError, Remarks, warnings_among
-from fipinn_jax.language.units import Unit
+from fipinn_jax.language.tokens import clean
+from fipinn_jax.language.units import Unit, unit_of
 from fipinn_jax.tables.columns import Content, columns_of, content_of
 from fipinn_jax.tables.text import header_of
-from fipinn_jax.tables.units import name_and_unit
+from fipinn_jax.tables.units import loose_unit, name_and_unit
 
 _ROW_NUMBER = re.compile(r"(no|nr|num|number|row|id|idx|index|sample|#|unnamed: \d+)\.?", re.I)
 
@@ -23,20 +24,38 @@ def read_curve(
     arguments: Sequence[str] = (),
     remarks: Remarks | None = None,
     units: list[Unit | None] | None = None,
+    *,
+    loose_units: bool = True,
 ) -> np.ndarray:
     """A function of one variable as two rows: its rising arguments, and its values.
 
     `arguments` are the names that its first column is likely to have. If a list is given as
     `units`, the columns are converted to SI, and the two units that they had are added to it.
+    `loose_units` are those that stand in no brackets.
     """
     said: Remarks = [] if remarks is None else remarks
     place = f"{key}: {source}" if isinstance(source, Path) else key
     content = content_of(key, source) if isinstance(source, Path) else _typed(key, source, name)
     names = _column_names(content, [name, *arguments])
     is_ordered = not (isinstance(source, Path) and isinstance(content, Mapping))
-    pair = _chosen(place, names, name, arguments, is_ordered, said)
+    bare = {own: loose_unit(own)[0] if own not in (name, *arguments) else own for own in names}
+    labels = dict(
+        zip(bare.values() if len({*bare.values()}) == len(bare) else bare, bare, strict=True)
+    )
+    pair = [
+        labels.get(own, own) for own in _chosen(place, [*labels], name, arguments, is_ordered, said)
+    ]
     table = columns_of(place, content, pair[:1], pair[1:], said)
     if units is not None:
+        loose = {
+            own: loose_unit(own)[1] for own in pair if loose_units and own not in (name, *arguments)
+        }
+        said += [
+            f"{place}: the column '{own}' is read in {text}. If it is not, rename it."
+            for own, text in loose.items()
+            if text and own.endswith(f"_{text}") and unit_of(clean(text)).scale != 1
+        ]
+        table.units = {own: text for own, text in loose.items() if text} | table.units
         units += map(table.convert(key).get, pair)
     if remarks is None:
         warnings_among(said)

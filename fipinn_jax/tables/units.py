@@ -1,5 +1,6 @@
 """The units that a table's columns state."""
 
+import contextlib
 import re
 from collections.abc import Mapping
 
@@ -8,6 +9,25 @@ import numpy as np
 from fipinn_jax.errors import FormulaError, InputError
 from fipinn_jax.language.tokens import clean
 from fipinn_jax.language.units import Unit, unit_of
+
+_IN_CAPITALS = {
+    own.upper(): own
+    for own in (
+        "min",
+        "sec",
+        "hr",
+        "hrs",
+        "hours",
+        "days",
+        "degC",
+        "degF",
+        "kg",
+        "psi",
+        "bar",
+        "ft",
+    )
+}
+"""As loggers write them. Others, such as S and MM, could be more than one unit."""
 
 
 class Columns(dict[str, np.ndarray]):
@@ -22,7 +42,7 @@ class Columns(dict[str, np.ndarray]):
         found = {}
         for name, text in self.units.items():
             try:
-                unit = found[name] = unit_of(clean(text))
+                unit = found[name] = unit_of(_IN_CAPITALS.get(text, clean(text)))
             except FormulaError as error:
                 raise InputError(f"{key}: in the column '{name}', {error}") from None
             if name in wanted and not np.allclose(wanted[name].dimension, unit.dimension):
@@ -39,3 +59,12 @@ def name_and_unit(label: str) -> tuple[str, str]:
     """Of the name of an array, such as 'T [degC]'."""
     found = re.fullmatch(r"(.*?\S) *\[(.*)\]", label)
     return (found[1], found[2].strip()) if found else (label, "")
+
+
+def loose_unit(label: str) -> tuple[str, str]:
+    """The same for 'T / degC', 'T in degC', 'T degC' and 'T_degC'."""
+    for joint in re.finditer(r"(?<=\w)(?: */ *| +in +| +|_)(?=\S)", label):
+        with contextlib.suppress(FormulaError):
+            if not (text := label[joint.end() :]).isdigit() and unit_of(clean(text)).text != "-":
+                return label[: joint.start()], text
+    return label, ""
