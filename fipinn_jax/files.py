@@ -13,6 +13,8 @@ import yaml
 from fipinn_jax.errors import InputError
 
 MAX_YAML_BYTES = 256 * 1024
+_SWITCHES = ("time", "complex")
+"""The keys of a problem that may be true or false."""
 _MAX_YAML_DEPTH = 12
 _MAX_YAML_VALUES = 50_000
 
@@ -169,6 +171,21 @@ def read_yaml(key: str, path: Path) -> dict[str, Any]:
     if level:
         raise InputError(f"{key}: {path} nests or repeats too much. Remove aliases and brackets.")
     return content
+
+
+def misread_by_old_yaml(path: Path) -> yaml.ScalarToken | None:
+    """The first word that YAML 1.1 takes for another thing, in a file that `read_yaml` accepts."""
+    text, before = read_text("problem", path, MAX_YAML_BYTES).replace("\u00a0", " "), ""
+    for token in yaml.scan(text.expandtabs(8), _Loader):
+        if isinstance(token, yaml.ScalarToken):
+            is_number = re.fullmatch(r"[-+]?(0[0-7_]+|[0-9]+(:[0-5]?[0-9])+)", token.value)
+            is_switch = (
+                token.value.lower() in ("yes", "no", "on", "off") and before not in _SWITCHES
+            )
+            if token.plain and (is_number or is_switch):
+                return token
+            before = token.value
+    return None
 
 
 def encoding_doubts(key: str, path: Path, content: Mapping[str, Any]) -> list[str]:

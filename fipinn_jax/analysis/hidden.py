@@ -167,6 +167,10 @@ class _Watch:
 
     def unheeded(self, spots: Spots, field: Field, allowed: float, cells: Boxes | None) -> Spots:
         spots = spots.some(np.arange(0, len(spots.boxes), len(spots.boxes) // _MOST_PROBED + 1))
+        if cells is not None:
+            spots = spots.some(_in_large_cells(spots, cells))
+        if not len(spots.boxes):
+            return spots
         found = self._located(spots.boxes, _PROBES)
         sizes = self._sizes(self._residual, field, found)
         worst = sizes.reshape(-1, _PROBES).argmax(1) + np.arange(0, len(sizes), _PROBES)
@@ -281,6 +285,16 @@ def _is_edge(feature: Feature) -> bool:
     """Whether it is one jump or bend in a function of the unknowns, which need not be narrow."""
     is_single = feature.kind == "jump" and not isinstance(feature.node, sp.Tuple | Table)
     return is_single and has_unknown(feature.driver)
+
+
+def _in_large_cells(spots: Spots, cells: Boxes) -> Bool[np.ndarray, " boxes"]:
+    """Whether each meets a cell that is too large to see it. The others' errors are estimated."""
+    found, sizes = np.zeros(len(spots.boxes), bool), cells[:, 1] - cells[:, 0]
+    for i, ((lower, upper), limits) in enumerate(zip(spots.boxes, spots.limits, strict=True)):
+        overlaps = np.minimum(cells[:, 1], upper) - np.maximum(cells[:, 0], lower)
+        meets = np.where(lower == upper, overlaps >= 0, overlaps > 0).all(1)
+        found[i] = (sizes[meets] > limits).any()
+    return found
 
 
 def _holding(cells: Boxes, boxes: Boxes) -> Boxes:

@@ -41,6 +41,13 @@ def why_not_local(problem: Statement) -> str | None:
     return None
 
 
+def suits_local(problem: Statement) -> bool:
+    """Whether they are worth advising. A solid with several unknowns soon fills the memory."""
+    return not why_not_local(problem) and not (
+        problem.domain.is_solid and len(problem.unknowns) > 1
+    )
+
+
 def holds_in_volume(term: Term) -> bool:
     places = term.point_set.places
     return term.kind == "equation" and not any(own.pins or own.outline for own in places)

@@ -88,6 +88,7 @@ class _Count:
         self.lasting = [e for e in self.conditions if time is None or None in e.where.pinned(time)]
         self.formulas = {e.key: problem.formula(e.key, e.residual) for e in problem.typed}
         self.has_data = any(term.kind == "observation" for term in problem.terms)
+        self.has_free_field = self.has_data and len(self.laws) < len(problem.unknowns)
         self.has_stand_in = self.has_data or has_ansatz
         """Whether something else may stand in for conditions."""
         self.fitted = 0 if problem.mode else len(problem.parameters)
@@ -272,7 +273,7 @@ class _Count:
                     f"conditions: the boundary {side.name} has {given[i]}{part}, too few, as "
                     f"{why}. Add one there.{self.time_hint(side) if not given.any() else ''}"
                 )
-            if surplus.any():
+            if surplus.any() and not self.has_free_field:
                 i = surplus.argmax()
                 why = (
                     "it is an outflow"

@@ -46,7 +46,7 @@ def _picture(file: str, typed: str) -> Path:
 
 def _check(file: str, picture: Path | None) -> None:
     from fipinn_jax.analysis.checks import check_problem
-    from fipinn_jax.analysis.locality import why_not_local
+    from fipinn_jax.analysis.locality import suits_local
     from fipinn_jax.analysis.places import find_places
     from fipinn_jax.analysis.treatment import treated
     from fipinn_jax.analysis.understood import understood
@@ -57,7 +57,7 @@ def _check(file: str, picture: Path | None) -> None:
         "\n".join(understood(treated(problem, find_places(problem.solved, grading=True)))),
         flush=True,
     )
-    if not why_not_local(problem):
+    if suits_local(problem):
         print("network=local can serve this problem, and is usually much quicker.", flush=True)
     if picture is not None:
         from fipinn_jax.report.conditions import write_picture

@@ -7,6 +7,7 @@ import functools
 import itertools
 import os
 import re
+import shutil
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -32,7 +33,13 @@ from fipinn_jax.cli.shell import (
     outliving_the_terminal,
 )
 from fipinn_jax.errors import InputError, check_choice, check_keys, suggest
-from fipinn_jax.files import conf_folder, encoding_doubts, is_built_in, read_yaml
+from fipinn_jax.files import (
+    conf_folder,
+    encoding_doubts,
+    is_built_in,
+    misread_by_old_yaml,
+    read_yaml,
+)
 from fipinn_jax.problem.spelling import normalised
 
 _PLACES = ("problem", "problem_file", "resume")
@@ -40,6 +47,7 @@ _CHOICES = ("problem", "recipe", *config.GROUPS)
 _FLAGS_WITH_VALUES = ("--config-dir", "-cd", "--cfg", "-c", "--package", "-p", "--info", "-i")
 _FLAGS = (*_FLAGS_WITH_VALUES, "-m", "--multirun", "--run", "-r", "--hydra-help", "--resolve")
 _MOST_CHECKED_JOBS = 50
+_SLURM = ("slurm", "submitit_slurm")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -238,9 +246,31 @@ def _own_files(flags: Sequence[str], texts: Sequence[str]) -> list[str]:
             contents = [read_yaml(group, path) for path in paths if path]
             # One that uses Hydra's own composition is left to Hydra.
             is_plain = not any("defaults" in own or "${" in str(own) for own in contents)
+            if group == "problem" and not is_plain:
+                for folder in folders:
+                    _refuse_old_yaml(folder / group, names.split(","))
             if group == "problem" and all(paths) and is_plain:
                 texts[i] = "problem_file=" + ",".join(_quoted(str(path)) for path in paths)
     return texts
+
+
+def _refuse_old_yaml(folder: Path, names: Sequence[str]) -> None:
+    """In some problems that Hydra will read itself, and in those that they build on."""
+    waiting, seen = list(names), set[Path]()
+    while waiting:
+        path = folder / f"{waiting.pop().removesuffix('.yaml')}.yaml"
+        if path in seen or not path.is_file():
+            continue
+        seen.add(path)
+        defaults = read_yaml("problem", path).get("defaults")
+        waiting += (
+            [own for own in defaults if isinstance(own, str)] if isinstance(defaults, list) else []
+        )
+        if found := misread_by_old_yaml(path):
+            raise InputError(
+                f"problem: {path}, line {found.start_mark.line + 1}: Hydra reads a file that has "
+                f"'defaults' or '${{...}}' as YAML 1.1, which misreads {found.value}. Quote it."
+            )
 
 
 _QUANTITY = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)? +[^,'\"]*[\^(\[]", re.I)
@@ -282,6 +312,12 @@ def _checked(flags: Sequence[str], texts: Sequence[str], extras: Sequence[str]) 
     rewritten, values = [], {}
     for override in overrides:
         key, text = override.key_or_group, override.input_line or ""
+        is_slurm = key == "hydra/launcher" and override.value() in _SLURM
+        if is_slurm and is_sweep and not ({"--cfg", "-c"} & set(flags) or shutil.which("srun")):
+            raise InputError(
+                "hydra/launcher: Slurm's srun is not on the PATH. Start the sweep on the cluster, "
+                "or try it here with hydra/launcher=submitit_local."
+            )
         if key == "sweep":
             check_choice("sweep", override.value(), config.options("sweep"))
             text = "+" + text.lstrip("+")

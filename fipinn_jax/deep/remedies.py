@@ -24,6 +24,7 @@ _PATIENCE = 2
 _LOST = 1e-2
 """A mean relative residual above which a slow run is in the wrong valley altogether."""
 _LOST_GAIN = 5.0
+_HOLDS = 1e-3
 _MOST_RESTARTS = 2
 _RIPPLED = 10
 """A smooth first guess seldom finds data with more than three waves across the domain."""
@@ -51,7 +52,10 @@ def remedied(
     if state.easing > 1:
         return state, ()
     is_slow = len(trend) > 1 and trend[-1] > trend[-2] / _LOST_GAIN
-    if is_slow and error.reason in ("far", "unexplained") and _can_ease(context, state):
+    # Noisy data leave an unknown field open, however well the equations are solved.
+    is_open = context.problem.is_observed and not context.problem.parameters
+    is_failing = is_slow and not (is_open and trend[-1] < _HOLDS)
+    if is_failing and error.reason in ("far", "unexplained") and _can_ease(context, state):
         fresh = dataclasses.replace(
             untrained(), round=state.round, points=state.points, restarts=1, easing=_EASING_STEP**3
         )

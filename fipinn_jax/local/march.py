@@ -42,6 +42,8 @@ _FLOORS = (1e-12, 0.03), (1e-60, 1e-4)
 """`faded` and `offset` of `SlabSizes`: in the first march, and in later ones."""
 _BLOWN_UP = 1e3
 _TICKS = 1000
+_SUDDEN = 1e-2
+"""The share of the time in which a sudden start may miss the tolerance."""
 
 
 class Pace(NamedTuple):
@@ -330,14 +332,13 @@ class March:
         for slab in state.slabs:
             so_far = together([so_far, slab.totals]) if so_far else slab.totals
             # Near a blow-up, the spread of the whole would excuse any error before it.
-            against = so_far if state.ending or usual is None else usual
+            against = so_far if state.ending or error.reason or usual is None else usual
             spread = against._replace(square_error=0 * against.mean).yardsticks(state.likely)[0]
-            times = slab.field.tree.lower[0, axis], slab.field.tree.upper[0, axis]
-            start = min(times, key=lambda own: abs(own - self._line.start))
-            share = (start - self._line.start) / (state.plan.start - self._line.start)
+            times = np.array([slab.field.tree.lower[0, axis], slab.field.tree.upper[0, axis]])
+            shares = (times - self._line.start) / (state.plan.start - self._line.start)
             is_off = np.sqrt(slab.totals.square_error) > context.rule.aim * spread
-            if is_off[:count].any() and share > 1e-2:
-                return float(start)
+            if is_off[:count].any() and shares.max() > _SUDDEN:
+                return float(times[shares.argmin()]) if shares.min() > _SUDDEN else None
         return None
 
     def _has_blown_up(self, state: Marching) -> bool:

@@ -46,8 +46,9 @@ _MOST_LOST = 1e-3
 _LEFT_OUT, _WORTH, _FILL = (0.3, 0.5, 0.7, 0.85), 1.25, 0.4
 """Near the end of the memory: the shares of failing leaves that may stay whole; the least growth
 that is worth a pass; and the power of the growth by which each leaf's factors may grow too."""
-_MOST_BALANCE = 50
-"""The level of a good conductor hangs on the little flux that leaves it, so none may leak."""
+_LEAST_BALANCE, _MOST_BALANCE, _FINER_BALANCE = 30, 50, 3
+"""The level of a good conductor hangs on the little flux that leaves it, so none may leak.
+The finer solution counts leaks that many times more, or it would share them."""
 
 
 class Solved(NamedTuple):
@@ -394,7 +395,8 @@ class Steady:
         context = self.context
         mesh = Mesh(context.cutter, tree, degree)
         shares, contrast = evenness(context.laws, mesh.leaves.label, field, is_solved=is_solved)
-        balance = min(contrast**0.5, _MOST_BALANCE)
+        balance = float(np.clip(contrast**0.5, _LEAST_BALANCE, _MOST_BALANCE))
+        balance *= _FINER_BALANCE if degree > context.degree else 1
         return System(
             context.laws,
             mesh,

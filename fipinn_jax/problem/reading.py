@@ -248,8 +248,14 @@ def _check_terms(problem: Statement) -> None:
     expressions = problem.expressions()
     equations = [e for key, e in expressions.items() if key.startswith("equations.")]
     for name, unknown in zip(problem.unknowns, problem.symbols.unknowns, strict=True):
-        if not any(expression.has(unknown) for expression in equations):
-            raise InputError(f"unknowns: '{name}' is in no equation. Use it or remove it.")
+        if any(expression.has(unknown) for expression in equations):
+            continue
+        if keys := [key for key, expression in expressions.items() if expression.has(unknown)]:
+            raise InputError(
+                f"unknowns: '{name}' stands only in {keys[0]}, and needs an equation of its own. "
+                "Add one; or to fit it to observations, build it from a few parameters."
+            )
+        raise InputError(f"unknowns: '{name}' is in no equation. Use it or remove it.")
     for parameter in problem.symbols.parameters:
         if not any(expression.has(parameter) for expression in expressions.values()):
             section = "eigenvalue" if problem.mode else f"parameters.{parameter}"

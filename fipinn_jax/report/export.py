@@ -21,6 +21,8 @@ from fipinn_jax.runs.folder import as_text
 
 Columns = Mapping[str, np.ndarray]
 
+_MIRRORED = [0, 2, 1, 3, 5, 4]
+
 
 def export(
     path: Path | None, coordinates: Columns, values: Columns, grid: tuple[int, ...] | None
@@ -47,13 +49,19 @@ def export(
 def export_cells(path: Path, cells: Cells, values: Columns) -> None:
     """The values are those at the cells' points."""
     meshio, size = vtu_library(), cells.points.shape[1]
-    # meshio puts names into its XML as they are.
-    data = {html.escape(name): np.asarray(column, float) for name, column in values.items()}
-    mesh = meshio.Mesh(np.pad(cells.points, [(0, 0), (0, 3 - size)]), list(cells.blocks), data)
+    data = {_in_xml(name): np.asarray(column, float) for name, column in values.items()}
+    # meshio mirrors wedges as it writes them, which VTK then takes for inside out.
+    blocks = [(kind, own[:, _MIRRORED] if kind == "wedge" else own) for kind, own in cells.blocks]
+    mesh = meshio.Mesh(np.pad(cells.points, [(0, 0), (0, 3 - size)]), blocks, data)
     with tempfile.TemporaryDirectory() as folder:
         meshio.vtu.write(written := Path(folder, "part.vtu"), mesh)
         with replace_atomically(path) as file:
             file.write(written.read_bytes())
+
+
+def _in_xml(name: str) -> str:
+    """meshio writes names as they are, and in the locale's encoding."""
+    return html.escape(name).encode("ascii", "xmlcharrefreplace").decode()
 
 
 def vtu_library() -> Any:

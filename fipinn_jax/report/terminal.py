@@ -17,7 +17,7 @@ from fipinn_jax.runs.verdict import number, verdict
 from fipinn_jax.solver import seam
 from fipinn_jax.solver.stop import stop_rule
 
-_ROW = "{:>5} {:>8} {:>7} {:>9} {:>9} {:>9} {:>9} {:>9}  {}"
+_ROW = "{:>5} {:>7} {:>7} {:>9} {:>9} {:>9} {:>10} {:>9} {:>9}  {}"
 _QUIET_SECONDS = 10
 _MOST_LISTED = 6
 
@@ -108,8 +108,9 @@ class Terminal(Observer):
             "residual",
             "P_F",
             "P_F up to",
-            "estimate",
-            "error",
+            "est/spread",
+            "est/RMS",
+            "error/RMS",
             "optimizer" if setup.settings.optimizer else "tree",
         )
         self.say(_ROW.format(*header), "bold")
@@ -144,9 +145,12 @@ class Terminal(Observer):
             "residual_rms",
             "failure_probability",
             "failure_probability_upper",
+            "over_spread",
             "estimated_l2_error",
             "relative_l2_error",
         )
+        worst = max((record["errors_over_spread"] or {}).values(), default=None)
+        record = record | {"over_spread": worst}
         start = record["round"], f"{record['seconds']:.1f}", record["n_points"]
         remark = record["optimizer_stop"]
         if record.get("windows"):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fipinn_jax.analysis.checks import describe_point
-from fipinn_jax.analysis.locality import why_not_local
+from fipinn_jax.analysis.locality import suits_local
 from fipinn_jax.analysis.places import describe_place
 from fipinn_jax.analysis.shocks import Shock
 from fipinn_jax.config import is_local
@@ -20,13 +20,16 @@ from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.setup import Setup
 from fipinn_jax.runs.timing import Timing
-from fipinn_jax.solver.error import Error
+from fipinn_jax.solver.error import Error, Fit
 from fipinn_jax.solver.seam import Collocation, Round
 from fipinn_jax.solver.stop import stop_rule
 from fipinn_jax.terms.field import Field
+from fipinn_jax.terms.term import Observed
 
 Record = dict[str, Any]
 
+_FEWEST_NEIGHBOURS = 20
+_TOLD_APART = 0.1
 _HEADLINE = (
     *("relative_l2_error", "failure_probability", "failure_probability_upper"),
     *("sampler_probability", "residual_rms", "n_points", "n_weights"),
@@ -93,7 +96,12 @@ def record(setup: Setup, checked: Round, number: int, seconds: float, timing: Ti
             "parameters": dict(zip(problem.parameters, checked.field.parameters, strict=True)),
             "terms": [dataclasses.asdict(term) for term in terms],
             "observations": {
-                k: {"misfit_rms": m, "spread": s, "noise": checked.error.fit.noise.get(k)}
+                k: {
+                    "misfit_rms": m,
+                    "spread": s,
+                    "noise": checked.error.fit.noise.get(k),
+                    "scatter": _scatter(problem, checked.field, k),
+                }
                 for k, (m, s) in checked.misfits.items()
             },
             **_estimate(setup, checked.field, checked.error),
@@ -101,6 +109,26 @@ def record(setup: Setup, checked: Round, number: int, seconds: float, timing: Ti
             "notes": checked.notes,
         }
     )
+
+
+def _scatter(problem: Statement, field: Field, name: str) -> float | None:
+    """The RMS of the part of a misfit that neighbouring observations do not share."""
+    from scipy.spatial import KDTree  # slow to import
+
+    observed = next(term.where for term in problem.terms if term.name == name)
+    if not isinstance(observed, Observed) or len(observed.values) < _FEWEST_NEIGHBOURS:
+        return None
+    misfits = problem.values_of(field, observed.points)[:, observed.unknown] - observed.values
+    places = observed.points / problem.domain.half_width
+    nearest = KDTree(places).query(places, 2)[1]
+    return float(np.sqrt(np.mean(np.diff(misfits[nearest]) ** 2) / 2))
+
+
+def _tied(problem: Statement, field: Field, fit: Fit) -> list[str]:
+    """However their errors are correlated, data that fix a digit of each tell them apart."""
+    values = dict(zip(problem.parameters, np.abs(field.parameters), strict=True))
+    is_known = all(fit.standard_errors[name] < _TOLD_APART * values[name] for name in fit.tied)
+    return [] if is_known else list(fit.tied)
 
 
 def true_errors(problem: Statement, field: Field | None) -> dict[str, float]:
@@ -129,7 +157,7 @@ def _estimate(setup: Setup, field: Field, error: Error) -> Record:
         "error_estimates": error.could_hide,
         "standard_errors": error.fit.standard_errors,
         "undetermined": error.fit.undetermined,
-        "tied": error.fit.tied,
+        "tied": _tied(problem, field, error.fit),
     }
 
 
@@ -149,9 +177,7 @@ def summary(
         "problem": setup.problem.source.name,
         "status": status,
         "network": setup.config["network"]["name"],
-        "local_could_serve": not (
-            is_local(setup.config["network"]) or why_not_local(setup.problem)
-        ),
+        "local_could_serve": not is_local(setup.config["network"]) and suits_local(setup.problem),
         **{key: last.get(key) for key in _HEADLINE},
         "seconds": seconds,
         "parameters": last.get("parameters", setup.problem.parameters),

@@ -3,6 +3,8 @@
 import collections
 import dataclasses
 import functools
+import hashlib
+import json
 import math
 import re
 import sys
@@ -68,6 +70,7 @@ class Setup:
         """`choices` may bring the Python objects that the run was given."""
         problem, config = _read(folder, configuration.GROUPS, choices or {})
         with files.reading(folder / files.SETUP):
+            _refuse_edited(folder)
             settings = configuration.build(config)
             return cls(problem, configuration.settled(config, settings), settings)
 
@@ -102,8 +105,10 @@ class Setup:
             if not (folder / copy).exists():
                 with replace_atomically(folder / copy) as file:
                     file.write(self.problem.source.files[key].read_bytes())
+        spec = self.stored_problem(folder)
         content = {
-            "problem": self.stored_problem(folder),
+            "problem": spec,
+            "digest": _digest(folder, spec),
             "places": self.problem.solved.wiring.treatment.places,
             "by_scan_alone": self.problem.source.by_scan_alone,
             "fingerprint": fingerprint(self.problem, self.settings.network),
@@ -261,6 +266,24 @@ def _read(
                     "back that module, or start a new run."
                 )
         return problem, config
+
+
+def _digest(folder: Path, spec: dict[str, Any]) -> str:
+    """Of a stored problem and its data files. Line endings may change on the way to Windows."""
+    found = hashlib.sha256(json.dumps(spec).encode())
+    for _, holder, name in named_files(spec):
+        found.update((folder / holder[name]).read_bytes().replace(b"\r", b""))
+    return found.hexdigest()
+
+
+def _refuse_edited(folder: Path) -> None:
+    stored = files.read_json(folder / files.SETUP)
+    if "digest" in stored and stored["digest"] != _digest(folder, stored["problem"]):
+        raise InputError(
+            f"resume: the problem in {folder / files.SETUP}, or a file in {folder / files.DATA}, "
+            "was changed after the run began, so its weights answer another question. Undo the "
+            "change, or start a new run."
+        )
 
 
 def _frozen(value: Any) -> Any:

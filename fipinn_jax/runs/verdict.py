@@ -14,6 +14,11 @@ DIGIT_LINES = ("About ", "No digit", "No error estimate", "Errors grow")
 ONE_DIGIT = 0.1
 """The largest relative error that leaves a digit sure."""
 _POOR_FIT = 0.25
+_WHITE, _HOLDS = 1.15, 1e-3
+"""Of a good fit: the most misfit over its scatter, and the most residual over its scale."""
+_IDLE_ROUNDS, _GAIN = 3, 0.8
+_NO_LIMIT_AT_FAULT = ("not_unique", "unbalanced", "unseen", "slit", "vanished")
+"""Doubts that name their own cause, which more time, memory or weights would not remove."""
 _UNSURE_DIGITS = 4
 _RESOLVED = 3
 """A reference measures errors from this many times its own."""
@@ -113,7 +118,12 @@ def digits(error: float) -> str:
 
 
 def _error_lines(result: Result) -> Iterator[str]:
-    if doubt := result.get("no_estimate"):
+    if _is_open_fit(result):
+        yield (
+            "No error estimate, so trust no digit unchecked: the equations hold and the data are "
+            "met to their noise, but that leaves much open. Observe more, or fit fewer freedoms."
+        )
+    elif doubt := result.get("no_estimate"):
         yield f"No error estimate, so trust no digit unchecked: {doubt['reason']}."
     if result.get("holds_until") is not None:
         until = _time(result, "holds_until")
@@ -203,7 +213,7 @@ def _loose(result: Result) -> list[str]:
         for name, size in (result["error_estimates"] or {}).items()
     }
     free = [name for name, size in sizes.items() if size > LARGEST_ERROR_ESTIMATE]
-    if (result.get("no_estimate") or {}).get("code") == "not_unique":
+    if _doubt(result) == "not_unique":
         free = free or [max(sizes, key=sizes.__getitem__, default="the solution")]
     elif result["stop"] == "guarded" and all(term["passed"] for term in result["terms"]):
         level = result.get("relative_residual") or 0  # which format 1 lacks
@@ -213,10 +223,46 @@ def _loose(result: Result) -> list[str]:
     return list(dict.fromkeys([*free, *(result.get("undetermined") or [])]))
 
 
+def _is_noise(fit: Result) -> bool:
+    """Whether neighbouring observations share next to none of their misfit."""
+    return bool(fit.get("scatter") and fit["misfit_rms"] < _WHITE * fit["scatter"])
+
+
+def _is_open_fit(result: Result) -> bool:
+    """Whether the equations hold and the data are met, though no estimate could be made."""
+    fits, code = (result["observations"] or {}).values(), _doubt(result)
+    holds = all((own["residual_rms"] or 1) < _HOLDS * own["scale"] for own in result["terms"])
+    return bool(fits) and all(map(_is_noise, fits)) and holds and code in ("far", "unexplained")
+
+
+def _doubt(result: Result) -> str | None:
+    return (result.get("no_estimate") or {}).get("code")
+
+
+def _way_on(result: Result) -> str:
+    """After a run that a limit has ended."""
+    levels = [
+        max((own.get("errors_over_spread") or {}).values(), default=None)
+        for own in result["rounds"]
+        if not own.get("is_partial")
+    ]
+    is_idle = len(levels) > _IDLE_ROUNDS and None not in levels[-_IDLE_ROUNDS - 1 :]
+    is_idle = is_idle and min(levels[-_IDLE_ROUNDS:]) > _GAIN * levels[-_IDLE_ROUNDS - 1]
+    if is_idle:
+        return "The last rounds gained nothing, so more will hardly help. Loosen the tolerance."
+    if _doubt(result) == "too_large" and result["stop"] == "error":
+        return "No further round can give an estimate. Use a smaller network, or stop=guarded."
+    return f"To go on, resume the run with a larger {result['status']}."
+
+
 def _advice(result: Result) -> Iterator[str]:
     for name, fit in result["observations"].items():
-        yield f"Misfit to {name}: RMS {number(fit['misfit_rms'])}; it should be close to the noise."
-        if fit["misfit_rms"] is None or fit["misfit_rms"] > _POOR_FIT * fit["spread"] > 0:
+        judged = (
+            ", and it looks like noise" if _is_noise(fit) else "; it should be close to the noise"
+        )
+        yield f"Misfit to {name}: RMS {number(fit['misfit_rms'])}{judged}."
+        is_large = fit["misfit_rms"] is None or fit["misfit_rms"] > _POOR_FIT * fit["spread"] > 0
+        if is_large and not _is_noise(fit):
             yield f"Warning: the fit to {name} is poor. Check the model and the first guess."
     if tied := result.get("tied"):
         yield (
@@ -262,6 +308,8 @@ def _advice(result: Result) -> Iterator[str]:
         )
     if (
         not loose
+        and _doubt(result) not in _NO_LIMIT_AT_FAULT
+        and not _is_open_fit(result)
         and not (shock and shock["point"])
         and not result.get("blows_up")
         and result["status"] in ("max_rounds", "time_limit", "stalled")
@@ -272,9 +320,13 @@ def _advice(result: Result) -> Iterator[str]:
 
 
 def _local_limits(result: Result) -> Iterator[str]:
-    code = (result.get("no_estimate") or {}).get("code")
-    is_lost = code in ("far", "eased", "unexplained") and result["status"] == "stalled"
-    if gigabytes := result.get("memory_limit"):
+    is_lost = _doubt(result) in ("far", "eased", "unexplained") and result["status"] == "stalled"
+    if (gigabytes := result.get("memory_limit")) and result["rounds"][-1]["loss"] is None:
+        yield (
+            f"The first leaves need over {gigabytes:g} GB. Raise network.memory, or lower "
+            "network.degree."
+        )
+    elif gigabytes:
         yield (
             f"More leaves would need over {gigabytes:g} GB, so this is the best answer within "
             "that. Raise network.memory, or loosen the tolerance."
@@ -284,8 +336,8 @@ def _local_limits(result: Result) -> Iterator[str]:
     elif is_lost:
         yield "No solution was found. Check the signs and conditions: there may be none."
     elif result["status"] != "stalled":
-        yield f"To go on, resume the run with a larger {result['status']}."
-    elif code != "not_unique":
+        yield _way_on(result)
+    else:
         yield "More leaves do not help: rounding, or a very singular place, limits the digits."
 
 
@@ -306,12 +358,12 @@ def _limits(result: Result) -> Iterator[str]:
             "not smooth there, that limits the digits; smooth the data or loosen the tolerance."
         )
     if result["status"] != "stalled":
-        yield f"To go on, resume the run with a larger {result['status']}."
+        yield _way_on(result)
     elif (result.get("relative_residual") or 1) < ROUNDED_RESIDUAL or result.get(
         "holds_until"
     ) is not None:
         yield "Rounding limits it: the problem amplifies the least residual that float64 allows."
-    elif (result.get("no_estimate") or {}).get("code") in ("far", "unexplained") and not peaked:
+    elif _doubt(result) in ("far", "unexplained") and not peaked:
         yield (
             "Training found no solution. Check the signs and conditions; try another seed, or "
             "network=fourier for many oscillations."
