@@ -13,7 +13,7 @@ from fipinn_jax.geometry import sides
 from fipinn_jax.problem.interfaces import factor_of, line_sources, seam_ends
 from fipinn_jax.problem.statement import Entry, Statement
 from fipinn_jax.symbolic.algebra import has_unknown, jumping, order_along, without_marks
-from fipinn_jax.symbolic.elsewhere import At, Over, varies_with
+from fipinn_jax.symbolic.elsewhere import At, Extreme, Over, varies_with
 from fipinn_jax.symbolic.integrals import MAPPED, open_ends
 from fipinn_jax.symbolic.nodes import Flat, Jump, Step, Within
 from fipinn_jax.symbolic.pieces import can_cut
@@ -219,6 +219,7 @@ def _read_outside(problem: Statement, formula: sp.Expr, points: Any, normals: An
             )
             yield from visited(inner, used.ravel(), is_summed or weights.shape[1] > 1)
 
+    formula = formula.xreplace({own: sp.Float(0.73) for own in formula.atoms(Extreme)})
     with np.errstate(all="ignore"):
         linear = problem.formula("formula", formula).linearised(
             Level.of(problem, 0.73), points.T, normals.T

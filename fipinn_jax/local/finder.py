@@ -62,7 +62,9 @@ class LocalFinder:
 
     def estimate(self, state: State, clock: Clock) -> Round:
         checked = self._way.estimate(state, clock)
-        if checked.error.reason or not self._bridges_a_slit(checked.field):
+        if checked.error.reason in ("overdue", "too_large") or not self._bridges_a_slit(
+            checked.field
+        ):
             return checked
         error = Error("slit", level=checked.error.level)
         status = "stalled" if checked.status == "converged" else checked.status

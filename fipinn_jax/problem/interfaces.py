@@ -105,9 +105,13 @@ def _switching(problem: Declared, formulas: Sequence[sp.Expr]) -> list[Interface
     space, found = set(problem.scope.space.coordinates), []
     for axis in domain.space_axes:
         x, ends = coordinates[axis], [bound[axis] for bound in domain.window]
-        for value in switch_points(formulas, x, *ends, by_scan_alone=problem.source.by_scan_alone):
+        values = switch_points(formulas, x, *ends, by_scan_alone=problem.source.by_scan_alone)
+        digits = next(
+            n for n in range(6, 18) if len({f"{v:.{n}g}" for v in values}) == len({*values})
+        )
+        for value in values:
             where = pinned_set("equations", {axis: value}, domain, across=True)
-            found.append(Interface(f"{x} = {value:.6g}", Step(value - x), where))
+            found.append(Interface(f"{x} = {value:.{digits}g}", Step(value - x), where))
     levels = [node.args[0] for formula in formulas for node in formula.atoms(Step)]
     levels += [
         node.args[0] - node.args[1] for formula in formulas for node in formula.atoms(Larger)

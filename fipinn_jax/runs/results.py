@@ -29,6 +29,8 @@ from fipinn_jax.terms.term import Observed
 Record = dict[str, Any]
 
 _FEWEST_NEIGHBOURS = 20
+_UNSHARED, _BY_CHANCE = 0.9, 2.5
+"""The share of its square that noise keeps to itself, less that many standard deviations."""
 _TOLD_APART = 0.1
 _HEADLINE = (
     *("relative_l2_error", "failure_probability", "failure_probability_upper"),
@@ -100,7 +102,7 @@ def record(setup: Setup, checked: Round, number: int, seconds: float, timing: Ti
                     "misfit_rms": m,
                     "spread": s,
                     "noise": checked.error.fit.noise.get(k),
-                    "scatter": _scatter(problem, checked.field, k),
+                    "is_noise": _is_noise(problem, checked.field, k),
                 }
                 for k, (m, s) in checked.misfits.items()
             },
@@ -111,17 +113,18 @@ def record(setup: Setup, checked: Round, number: int, seconds: float, timing: Ti
     )
 
 
-def _scatter(problem: Statement, field: Field, name: str) -> float | None:
-    """The RMS of the part of a misfit that neighbouring observations do not share."""
+def _is_noise(problem: Statement, field: Field, name: str) -> bool:
+    """Whether neighbouring observations share no more of their misfit than chance would have it."""
     from scipy.spatial import KDTree  # slow to import
 
     observed = next(term.where for term in problem.terms if term.name == name)
     if not isinstance(observed, Observed) or len(observed.values) < _FEWEST_NEIGHBOURS:
-        return None
+        return False
     misfits = problem.values_of(field, observed.points)[:, observed.unknown] - observed.values
     places = observed.points / problem.domain.half_width
     nearest = KDTree(places).query(places, 2)[1]
-    return float(np.sqrt(np.mean(np.diff(misfits[nearest]) ** 2) / 2))
+    unshared = np.mean(np.diff(misfits[nearest]) ** 2) / 2
+    return bool(unshared > (_UNSHARED - _BY_CHANCE / len(misfits) ** 0.5) * np.mean(misfits**2))
 
 
 def _tied(problem: Statement, field: Field, fit: Fit) -> list[str]:

@@ -14,8 +14,8 @@ DIGIT_LINES = ("About ", "No digit", "No error estimate", "Errors grow")
 ONE_DIGIT = 0.1
 """The largest relative error that leaves a digit sure."""
 _POOR_FIT = 0.25
-_WHITE, _HOLDS = 1.15, 1e-3
-"""Of a good fit: the most misfit over its scatter, and the most residual over its scale."""
+_HOLDS = 1e-3
+"""The largest RMS residual, over its scale, of an equation that a fit is said to meet."""
 _IDLE_ROUNDS, _GAIN = 3, 0.8
 _NO_LIMIT_AT_FAULT = ("not_unique", "unbalanced", "unseen", "slit", "vanished")
 """Doubts that name their own cause, which more time, memory or weights would not remove."""
@@ -223,16 +223,16 @@ def _loose(result: Result) -> list[str]:
     return list(dict.fromkeys([*free, *(result.get("undetermined") or [])]))
 
 
-def _is_noise(fit: Result) -> bool:
-    """Whether neighbouring observations share next to none of their misfit."""
-    return bool(fit.get("scatter") and fit["misfit_rms"] < _WHITE * fit["scatter"])
-
-
 def _is_open_fit(result: Result) -> bool:
     """Whether the equations hold and the data are met, though no estimate could be made."""
     fits, code = (result["observations"] or {}).values(), _doubt(result)
     holds = all((own["residual_rms"] or 1) < _HOLDS * own["scale"] for own in result["terms"])
-    return bool(fits) and all(map(_is_noise, fits)) and holds and code in ("far", "unexplained")
+    return (
+        bool(fits)
+        and all(own.get("is_noise") for own in fits)
+        and holds
+        and code in ("far", "unexplained")
+    )
 
 
 def _doubt(result: Result) -> str | None:
@@ -258,11 +258,13 @@ def _way_on(result: Result) -> str:
 def _advice(result: Result) -> Iterator[str]:
     for name, fit in result["observations"].items():
         judged = (
-            ", and it looks like noise" if _is_noise(fit) else "; it should be close to the noise"
+            ", and it looks like noise"
+            if fit.get("is_noise")
+            else "; it should be close to the noise"
         )
         yield f"Misfit to {name}: RMS {number(fit['misfit_rms'])}{judged}."
         is_large = fit["misfit_rms"] is None or fit["misfit_rms"] > _POOR_FIT * fit["spread"] > 0
-        if is_large and not _is_noise(fit):
+        if is_large and not fit.get("is_noise"):
             yield f"Warning: the fit to {name} is poor. Check the model and the first guess."
     if tied := result.get("tied"):
         yield (

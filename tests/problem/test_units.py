@@ -34,6 +34,8 @@ SLAB = written("""
         *[("2 g\u00b7m\u207b\u00b3", 2e-3), ("36 1/h", 0.01), ("5%", 0.05), ("2 in", 0.0508)],
         *[("3 min", 180), ("3 min(1, 2)", 3), ("min(3 min, 1 h)", 180), ("7 % 4", 3)],
         *[("4 J/(g*degC)", 4e3), ("6 [1/h]", 6 / 3600), ("sum(2/m, m, 1, 2)", 3)],
+        *[("5 kN", 5e3), ("5 ppb", 5e-9), ("2 W/m-K", 2), ("2 kW/m2K", 2e3), ("3 kNm", 3e3)],
+        *[("2 hrs", 7200), ("50 deg C", 323.15), ("4 kJ/kg-K", 4e3), ("2 mPas", 2e-3)],
     ],
 )
 def test_spellings(text, value):
@@ -88,3 +90,61 @@ def test_results_are_shown_as_asked_and_returned_in_si(tmp_path, capsys):
 def test_a_problem_without_units_does_not_import_pint():
     code = "from fipinn_jax.problem.reading import *; read_file('burgers'); import sys\n"
     subprocess.run([sys.executable, "-c", code + "assert 'pint' not in sys.modules"], check=True)
+
+
+def remarks(**changes):
+    return " ".join(read_problem(SLAB | changes).scope.remarks)
+
+
+@pytest.mark.parametrize(
+    ("wall", "is_slip"),
+    [
+        ("20 degC + 10 degC*sin(x/(1 m))", True),
+        ("68 degF + 5 degC", True),
+        ("20 degC + 10 K*sin(x/(1 m))", False),
+        ("20 degC + (80 degC - 20 degC)*x/(40 mm)", False),
+        ("(20 degC + 80 degC)/2", False),
+        ("20 degC*(1 - x/(40 mm)) + 80 degC*x/(40 mm)", False),
+    ],
+)
+def test_a_sum_of_temperatures_is_remarked(wall, is_slip):
+    said = remarks(conditions={"faces": {"where": "boundary", "equation": f"T = {wall}"}})
+    assert ("adds temperatures" in said) == is_slip
+
+
+@pytest.mark.filterwarnings("ignore:units.rise")
+def test_a_difference_of_temperatures_is_shown_without_the_zero():
+    changes = {"outputs": {"rise": "maximum(T) - T(0)"}, "units": {"rise": "degC"}}
+    assert "rise = 12.5 " in solve_local(fp.Problem(**SLAB | changes)).verdict
+
+
+@pytest.mark.parametrize(
+    ("constants", "words"),
+    [({"v": "5 ms-1"}, "milliseconds"), ({"n": "60 rpm", "f": "1 Hz"}, "rad/s")],
+)
+def test_a_unit_that_may_be_meant_otherwise_is_remarked(constants, words):
+    assert words in remarks(constants=SLAB["constants"] | constants)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        *["x / mm,f / \u00b0C", "x mm,f \u00b0C", "x in mm,f in \u00b0C", "x_mm,f_degC"],
+        "X [mm],F [DEGC]",
+    ],
+)
+def test_a_table_states_its_units_in_many_ways(header, tmp_path):
+    (tmp_path / "a.csv").write_text(f"{header}\n10,25\n30,26\n", "utf-8")
+    problem = read_problem(SLAB | {"tables": {"f": "a.csv"}}, tmp_path)
+    np.testing.assert_allclose(problem.scope.tables["f"].rows, [[0.01, 0.03], [298.15, 299.15]])
+
+
+def test_units_come_back_as_typed_or_as_usual():
+    changes = {
+        "parameters": {"film": "10 W/(m^2*K)"},
+        "conditions": {"faces": {"where": "boundary", "equation": "-k*T_n = film*(T - 300 K)"}},
+        "outputs": {"field": "2 mT"},
+        "units": {},
+    }
+    units = read_problem(SLAB | changes).units
+    assert (units["film"].text, units["field"].text) == ("W/(m^2*K)", "T")
