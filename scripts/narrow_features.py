@@ -147,10 +147,8 @@ def main() -> int:
         found = verdict(seed, network=options.network, time_limit=options.time_limit)
         counts[kind][found] += 1
         if found != "right":
-            print(
-                f"seed {seed}: {found}: {kind}, {len(hidden.places)} of width {hidden.width:.1e}, {hidden.shape}",
-                flush=True,
-            )
+            features = f"{len(hidden.places)} of width {hidden.width:.1e}, {hidden.shape}"
+            print(f"seed {seed}: {found}: {kind}, {features}", flush=True)
     for kind, own in counts.items():
         print(f"{kind}: {dict(own)}")
     return int(any(own["WRONG"] for own in counts.values()))

@@ -119,7 +119,8 @@ def test_an_object_from_python_must_be_passed_again(tmp_path):
         fp.Problem(**LINE), network=Dense(), output=tmp_path, report=False, **POINTS
     )
     assert solution.status == "converged"
-    assert 1 / 3 < solution.result["estimated_l2_error"] / solution.result["relative_l2_error"] < 3
+    estimate, error = (solution.result[f"{own}_l2_error"] for own in ("estimated", "relative"))
+    assert 1 / 3 < (estimate + 1e-14) / (error + 1e-14) < 3  # but for rounding
     assert solution.result["uncorrected_l2_error"] > solution.result["relative_l2_error"]
     with pytest.raises(fp.InputError, match="Pass the same one again"):
         fp.load(tmp_path)

@@ -27,7 +27,7 @@ from fipinn_jax.symbolic.narrows import (
     scattered,
     search,
 )
-from fipinn_jax.symbolic.nodes import Flat, Larger, Table
+from fipinn_jax.symbolic.nodes import Flat, Larger, Step, Table
 from fipinn_jax.symbolic.obstacles import alternatives
 from fipinn_jax.symbolic.regions import at_points
 from fipinn_jax.terms.field import Field
@@ -37,6 +37,8 @@ _MOST_AXES = 4
 _CLOUD, _PROBES, _MOST_PROBED = 1024, 128, 512
 _SMOOTH = 512
 """Boxes, in each of which a deep network is taken to be smooth."""
+_PIERCED = 0.02
+"""Of the solution: by how much an obstacle must stand out of it, if no other feature shows it."""
 _LIMIT = 1.05
 """A cell sees a feature if it is at most this many times as large as the box in which it showed."""
 _IGNORED, _STANDS_OUT = 0.1, 30
@@ -116,6 +118,9 @@ class _Watch:
         every = [own for own in every if own.driver.free_symbols <= known]
         every = [own for own in every if self._coordinates.axes(own.driver).sum() <= _MOST_AXES]
         self._fixed = [own for own in every if self._is_data(own)]
+        self._is_obstacle = bool(alternatives(self._residual))
+        if self._is_obstacle:
+            every = [part for own in every for part in _gaps_of(own)]
         is_small = problem.domain.dimension < _MOST_AXES
         self._varying = [own for own in every if is_small and not self._is_data(own)]
 
@@ -148,7 +153,8 @@ class _Watch:
 
     def in_field(self, field: Field, cells: Boxes | None) -> Iterator[Spots]:
         for feature, place in itertools.product(self._varying, self.entry.where.places):
-            plain, reader = sampled(self._problem, self._formula, feature, field)
+            sought = self._beyond_contact(feature, field) if self._is_obstacle else feature
+            plain, reader = sampled(self._problem, self._formula, sought, field)
             if not len(
                 boxes := self._on(place, grid(self._window, _SMOOTH) if cells is None else cells)
             ):
@@ -164,6 +170,18 @@ class _Watch:
             yield from self._spots(
                 feature, seen, is_narrow, undecided[: 0 if _is_edge(feature) else None]
             )
+
+    def _beyond_contact(self, feature: Feature, field: Field) -> Feature:
+        """All through a contact the gap is zero but for rounding, which no search could follow."""
+        if not isinstance(feature.node, Larger):
+            return feature
+        level = feature.driver - 2.0 ** np.round(np.log2(_PIERCED * self._largest(field) + 1e-300))
+        return feature._replace(driver=level, watched=Step(level))
+
+    def _largest(self, field: Field) -> float:
+        boxes = getattr(field, "boxes", None)
+        points = self._cloud.points if boxes is None else boxes.mean(1)
+        return float(np.nan_to_num(np.abs(self._problem.values_of(field, points))).max())
 
     def unheeded(self, spots: Spots, field: Field, allowed: float, cells: Boxes | None) -> Spots:
         spots = spots.some(np.arange(0, len(spots.boxes), len(spots.boxes) // _MOST_PROBED + 1))
@@ -181,10 +199,9 @@ class _Watch:
                 self._residual, field, self._located(_holding(cells, spots.boxes), 32)
             )
             is_missed &= largest > _STANDS_OUT * np.quantile(usual.reshape(-1, 32), 0.75, axis=1)
-        if alternatives(self._residual) and isinstance(spots.feature.node, Larger):
+        if self._is_obstacle:
             # However narrow an obstacle is, it moves the solution by its height.
-            unknowns = self._problem.values_of(field, self._cloud.points)
-            return spots.some(is_missed & (largest > 1e-6 * np.nanmax(np.abs(unknowns))))
+            return spots.some(is_missed & (largest > 1e-6 * self._largest(field)))
         shares = np.sort(np.diff(spots.boxes, axis=1)[:, 0] / np.diff(self._window, axis=0))
         shares = shares[:, -(self.entry.where.dimension or shares.shape[1]) :].prod(1)
         weights = shares * sizes.reshape(-1, _PROBES).mean(1) * is_missed
@@ -265,7 +282,7 @@ class _Watch:
         cloud, sizes = self._cloud, (boxes[:, 1] - boxes[:, 0]).repeat(count, 0)
         gaps = (boxes.mean(1)[:, None] - cloud.points) / domain.half_width
         normals = cloud.normals[(gaps**2).sum(2).argmin(1)].repeat(count, 0)
-        is_beside = sizes[:, domain.space_axes].all(1) & normals.any(1)
+        is_beside = sizes[:, domain.space_axes].all(1) & normals[:, domain.space_axes].any(1)
         valid = ~is_beside & domain.holds(points)
         if is_beside.any():
             step = (normals * np.abs(sizes * normals).sum(1, keepdims=True))[is_beside]
@@ -279,6 +296,14 @@ class _Watch:
         passes = functools.partial(at_points, self._problem.domain, points=points)
         each = [passes(sp.Mul(*place.tests)) > 0 for place in self.entry.where.places]
         return np.asarray(np.any(each, 0))
+
+
+def _gaps_of(feature: Feature) -> list[Feature]:
+    """In place of the choice between an obstacle's parts: where the obstacle pierces the field."""
+    if not (isinstance(feature.node, Larger) and feature.driver.has(sp.Derivative)):
+        return [feature]
+    gaps = [own for own in feature.node.args if not own.has(sp.Derivative)]
+    return [feature._replace(driver=own, watched=Step(own)) for own in gaps]
 
 
 def _is_edge(feature: Feature) -> bool:

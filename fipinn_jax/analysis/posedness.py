@@ -29,6 +29,13 @@ _ROUNDING = 1e-9
 _MOST_AXES = 3
 
 
+class Missing(str):
+    """A warning that conditions are missing.
+
+    A smooth network then finds one of many solutions, and its error estimate nothing amiss.
+    """
+
+
 class _Row(NamedTuple):
     """A condition at one point, as its slope by each unknown and derivative."""
 
@@ -61,22 +68,6 @@ def posedness_warnings(problem: Statement) -> Iterator[str]:
             "each, or make it a constant."
         )
     yield from dict.fromkeys(found)
-
-
-def has_gaps(problem: Statement) -> bool:
-    """Whether a part of a side lacks the conditions that the rest of it has.
-
-    A smooth network fills such a gap with one of many solutions, and finds nothing amiss.
-    """
-    is_text = all(entry.is_text for entry in problem.typed)
-    tests = [
-        t for e in problem.typed if e.kind == "condition" for p in e.where.places for t in p.tests
-    ]
-    if problem.fewer or not is_text or not tests:
-        return False
-    inner = boundary.inner_points(problem.domain)
-    with np.errstate(all="ignore"):
-        return any(_Count(problem.without_ansatz(), inner, has_ansatz=bool(problem.ansatz)).gaps())
 
 
 class _Count:
@@ -158,6 +149,9 @@ class _Count:
         )
         among = [entry for entry in self.conditions if entry.where.pinned(axis) != {None}]
         points = self.inner[:_LOOKED_AT]
+        if any(place.tests for entry in among for place in entry.where.places):
+            points = np.vstack([points, *_between_switches(problem, among, points)])
+            points = points[self.domain.contains(points)]
         by_instant = [
             self.rows(np.where(np.arange(points.shape[1]) == axis, t, points), None, among)
             for t in instants
@@ -184,7 +178,7 @@ class _Count:
                     needed.values()
                 )
                 start = instants[0] if instants else self.domain.window[0][axis]
-                yield (
+                yield Missing(
                     f"conditions: the time derivatives call for {len(needed)} initial or terminal "
                     f"condition(s), but {given} given. Add one for {', '.join(lacking)} with "
                     f"'where: {time} = {start:g}'."
@@ -269,7 +263,9 @@ class _Count:
                     if flow is not None
                     else f"the equations have order {least[i]} across it"
                 )
-                yield (
+                # Conditions that tie two faces, as periodic ones do, may all stand on the other.
+                is_made_up = across is not None and (given + counted[across.name][0] >= least)[i]
+                yield (str if is_made_up else Missing)(
                     f"conditions: the boundary {side.name} has {given[i]}{part}, too few, as "
                     f"{why}. Add one there.{self.time_hint(side) if not given.any() else ''}"
                 )
@@ -303,10 +299,12 @@ class _Count:
             if (is_short := given < least // 2).any() and not is_short.all():
                 i = is_short.argmax()
                 found.append(
-                    f"conditions: the boundary {side.name} has "
-                    f"{'too few' if given[i] else 'no condition'} near "
-                    f"{_place(self.problem, side.points[i], '.8g')}. Close the gap, or add one "
-                    "with 'where: elsewhere'."
+                    Missing(
+                        f"conditions: the boundary {side.name} has "
+                        f"{'too few' if given[i] else 'no condition'} near "
+                        f"{_place(self.problem, side.points[i], '.8g')}. Close the gap, or add one "
+                        "with 'where: elsewhere'."
+                    )
                 )
         return found
 
@@ -468,21 +466,27 @@ class _Count:
 def _each_part(problem: Statement, side: Side, conditions: Sequence[Entry]) -> Side:
     """One point for each combination of the conditions that hold somewhere on a side."""
     domain, points, normals = problem.domain, [side.points], [side.normals]
-    tests = [test for entry in conditions for place in entry.where.places for test in place.tests]
-    for axis, x in enumerate(problem.symbols.coordinates):
-        lower, upper = (bound[axis] for bound in domain.window)
-        edges = np.unique([lower, *switch_points(tests, x, lower, upper), upper])
-        is_wide = np.diff(edges) > _ROUNDING * (upper - lower)
-        for middle in ((edges[1:] + edges[:-1]) / 2)[is_wide] if len(edges) > 2 else ():
-            moved, outward = side.points[:_LOOKED_AT].copy(), side.normals[:_LOOKED_AT]
-            moved[:, axis] = middle
-            behind, ahead = domain.beside(moved, outward)
-            points.append(moved[behind & ~ahead])
-            normals.append(outward[behind & ~ahead])
+    for moved in _between_switches(problem, conditions, side.points[:_LOOKED_AT]):
+        behind, ahead = domain.beside(moved, outward := side.normals[:_LOOKED_AT])
+        points.append(moved[behind & ~ahead])
+        normals.append(outward[behind & ~ahead])
     every = side._replace(points=np.concatenate(points), normals=np.concatenate(normals))
     patterns = [holds(domain, entry.where, every.points, every) for entry in conditions]
     first = np.unique(patterns, return_index=True, axis=1)[1]
     return side._replace(points=every.points[first], normals=every.normals[first])
+
+
+def _between_switches(
+    problem: Statement, conditions: Sequence[Entry], points: np.ndarray
+) -> Iterator[np.ndarray]:
+    """The points, moved along one axis into each stretch between the ends of some conditions."""
+    tests = [test for entry in conditions for place in entry.where.places for test in place.tests]
+    for axis, x in enumerate(problem.symbols.coordinates):
+        lower, upper = (bound[axis] for bound in problem.domain.window)
+        edges = np.unique([lower, *switch_points(tests, x, lower, upper), upper])
+        is_wide = np.diff(edges) > _ROUNDING * (upper - lower)
+        for middle in ((edges[1:] + edges[:-1]) / 2)[is_wide] if len(edges) > 2 else ():
+            yield np.where(np.arange(points.shape[1]) == axis, middle, points)
 
 
 def _matrix(rows: Sequence[_Row]) -> np.ndarray:

@@ -62,9 +62,8 @@ class LocalFinder:
 
     def estimate(self, state: State, clock: Clock) -> Round:
         checked = self._way.estimate(state, clock)
-        if checked.error.reason in ("overdue", "too_large") or not self._bridges_a_slit(
-            checked.field
-        ):
+        is_unsolved = checked.error.reason in ("overdue", "too_large")
+        if is_unsolved or not self._bridges_a_slit(checked.field):
             return checked
         error = Error("slit", level=checked.error.level)
         status = "stalled" if checked.status == "converged" else checked.status

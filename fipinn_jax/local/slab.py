@@ -217,7 +217,8 @@ class Stepper:
 
     def _spots(self, start: float, end: float) -> np.ndarray:
         first, last = self.context.splitter.marks.spots[..., self.line.axis].T
-        return np.asarray((first < max(start, end)) & (last > min(start, end)))
+        is_at_start = (first == start) & (last == start)
+        return np.asarray(is_at_start | (first < max(start, end)) & (last > min(start, end)))
 
     def _guess(self, system: System, attempt: LocalField | None) -> Weights:
         """An earlier attempt's solution, or else the state at the start, held all through."""

@@ -64,7 +64,7 @@ class Solved(NamedTuple):
     has_given_up: bool
     """Whether conjugate gradients did."""
     imbalances: np.ndarray
-    """By equation, if a level is free: the even source that would let the rows hold best."""
+    """By equation, on a line or if a level is free: the even source that the rows ask for."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -413,7 +413,8 @@ def solved(system: System, weights: np.ndarray, goal: float, clock: Clock) -> So
     near, field = fit.linearised, system.field(fit.weights)
     is_free = near.solver.free_direction() is not None
     found, has_given_up = failures(fit), near.solver.has_given_up
-    count = len(system.laws.interior) if system.laws.supplied else 0
+    may_clash = system.laws.supplied or system.mesh.features.dimension == 1
+    count = len(system.laws.interior) if may_clash else 0
     imbalances = np.array([near.imbalance(fit.weights, e) for e in range(count)])
     system.mesh.forget()
     return Solved(

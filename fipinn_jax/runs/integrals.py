@@ -29,6 +29,8 @@ from fipinn_jax.terms.field import Field
 
 _FIRST_BOXES, _BOXES_PER_FINENESS = 64, 700
 _NODES, _AT_A_TIME = 6, 2**13
+_LEAST = 1e-9
+"""Of a side. Boxes this small hold a share of an integral only if that has no bound."""
 _RESOLVED = 1e-2
 """Of an integral: what the boxes that a jump still crosses may add to it, if it counts as found."""
 
@@ -129,15 +131,16 @@ def _summed(
     if len(smooth) == len(first) and not len(crossed):
         return None
     formula, sums = problem.formula("outputs", inner, fineness), []
-    for boxes in (smooth, crossed):
+    is_least = (np.diff(smooth, axis=1)[:, 0] < _LEAST * (box[1] - box[0])).any(1)
+    for boxes in (smooth[~is_least], smooth[is_least], crossed):
         rule = field.rule if by_leaves else _gauss_rule
         points, weights = rule(boxes, axes, fineness) if len(boxes) else (box, np.zeros(2))
         points = np.where(box[0] == box[1], box[0], points)
         pieces = np.array_split(points, len(points) // _AT_A_TIME + 1)
         values = np.concatenate([formula.values(field, own.T, 0 * own.T) for own in pieces])
         sums.append(np.where(weights, weights * values, 0))
-    whole, unsure = np.concatenate(sums), np.abs(sums[1]).sum() / max(len(crossed), 1) ** 0.5
-    return float(whole.sum()), not len(crossed) or unsure < _RESOLVED * np.abs(whole).sum()
+    whole, unsure = np.concatenate(sums), np.abs(sums[2]).sum() / max(len(crossed), 1) ** 0.5
+    return float(whole.sum()), unsure + np.abs(sums[1]).sum() <= _RESOLVED * np.abs(whole).sum()
 
 
 def _needs_boxes(feature: Feature) -> bool:

@@ -25,6 +25,10 @@ FINENESS = 3
 """Of the integrals in outputs and in formulas that a solution is asked for."""
 _SETTLED, _ROUNDING = 1e-5, 2e-16
 """An output that a finer solution changes by less than this share does not grow without bound."""
+_GROWN = 0.05
+"""The share by which a finer solution raises the peak of a slope that may have no bound."""
+_NEARING = 1e-6, 1e-8, 1e-10
+"""Of the domain. At these distances a pole rises by steps that do not shrink."""
 _SLACK = 1e-4
 _PROBES = 4096
 
@@ -84,7 +88,9 @@ def _number(
     if note := singular.unbounded(field, expression, is_settled=is_settled):
         return found | note
     if not is_followed:
-        return found | {"note": "its integrand has something too narrow to integrate"}
+        return found | {"note": "its integrand has no bound, or is too narrow to integrate"}
+    if any(_keeps_growing(problem, answer, own) for own in expression.atoms(Extreme)):
+        return found | {"note": "it grows the closer one looks, so it may have no bound"}
     formula = problem.formula("outputs", plain, FINENESS)
     (beyond,) = left_out(problem.domain, formula, field, point.T, 0 * point.T)
     error = change + beyond + _ROUNDING * abs(value)
@@ -97,6 +103,32 @@ def _number(
         if np.isnan(deviation):
             found["note"] = "the fit's uncertainty could not be carried into it"
     return found | {"error": error if np.isfinite(error) else None}
+
+
+def _keeps_growing(problem: Statement, answer: Answer, node: Extreme) -> bool:
+    """Whether an extreme is a pole of its formula, or a slope that every finer solution raises."""
+    if node.inner.has(Extreme) or answer.better is None:
+        return False
+    inner, sign, _ = node.args
+    is_slope = inner.has(sp.Derivative)
+    if not is_slope and not inner.has(sp.log, sp.tan) and not _has_quotient(inner):
+        return False
+    value, point = extreme(problem, answer.field, node)
+    if is_slope and float(sign) * (extreme(problem, answer.better, node)[0] - value) > _GROWN * abs(
+        value
+    ):
+        return True
+    ways = np.vstack([np.eye(len(point)), -np.eye(len(point))]) * problem.domain.half_width
+    formula, tops = problem.formula("outputs", sign * inner, FINENESS), []
+    for distance in _NEARING:
+        points = (point + distance * ways)[problem.domain.holds(point + distance * ways)].T
+        tops.append(np.nanmin(formula.values(answer.field, points, 0 * points), initial=np.inf))
+    first, second = np.diff(tops)
+    return bool(second > 0.9 * first > _SETTLED * abs(tops[0]))
+
+
+def _has_quotient(formula: sp.Expr) -> bool:
+    return any(own.exp.is_negative for own in formula.atoms(sp.Pow))
 
 
 def resolved(

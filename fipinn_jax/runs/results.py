@@ -62,12 +62,12 @@ _DOUBTS = {
     "unseen": "something narrow lies between the points at which it was solved",
     "unsettled": "the linear solver did not settle",
     "slit": "its leaves lie across a thin slit, as if that were not there; widen the slit",
-    "unbalanced": "there is no solution, as the sources and the boundary's fluxes do not balance",
+    "unbalanced": "there is no solution, as the sources and the conditions do not balance",
     "shock": "no network can follow the solution through a shock",
     "eased": "the round solved an easier problem, on the way to the real one",
     "fitting": "the parameters are still being fitted",
     "overdue": "time ran out before one was made",
-    "too_large": "the factors that it takes would not fit in memory",
+    "too_large": "it is too large to factorise",
 }
 
 

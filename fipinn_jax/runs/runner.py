@@ -23,7 +23,7 @@ from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs import checkpoint as checkpoints
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs import losses, outputs, ownership, results
-from fipinn_jax.runs.audit import audited
+from fipinn_jax.runs.audit import audited, front_warnings
 from fipinn_jax.runs.checkpoint import Answer, Checkpoint
 from fipinn_jax.runs.logger import logger_for
 from fipinn_jax.runs.reference import with_reference
@@ -188,8 +188,9 @@ class Run:
         if (is_short or last.status == "time_limit") and last.error.reason not in _OF_ALL_ROUNDS:
             # New points unsettle the network at first. The checkpoint keeps the later round.
             place, answer = _better(records, checkpoint.kept, (place, answer))
-        for message in outputs.table_warnings(setup.problem, answer.field):
-            self._warn(message)
+        for doubts in (outputs.table_warnings, front_warnings):
+            for message in doubts(setup.problem, answer.field):
+                self._warn(message)
         result = results.summary(
             setup, records, last.status, checkpoint.seconds, self._warnings, place
         )
@@ -223,7 +224,7 @@ class Run:
         ]
         self._logger.begin(finder.progress(state).all_steps)
         saved_at, clock = -np.inf, Clock(self._cut_short, self._is_overdue, self._remaining)
-        audit = functools.partial(audited, self.setup, self._warn)
+        audit = functools.partial(audited, self.setup, self._warnings)
         events = timed(map(audit, rounds(finder, state, clock)), timing)
         for count, (event, timing) in enumerate(events):
             now = time.monotonic()

@@ -79,29 +79,30 @@ def test_every_pulse_of_a_train_is_counted():
     assert solution.outputs["end"] == pytest.approx(15 * math.sqrt(math.pi), rel=1e-6)
 
 
-def test_a_needle_of_an_obstacle_lifts_the_string():
-    solution = solve_local("""
-        coordinates: {x: [0, 1]}
+@pytest.mark.parametrize("needle", ["0.8*exp(-((x - 0.6)/1e-4)^2) - 0.3", "0.5 - 1e6*(x - 0.6)^2"])
+def test_a_needle_of_an_obstacle_lifts_the_string(needle):
+    solution = solve_local(f"""
+        coordinates: {{x: [0, 1]}}
         unknowns: [u]
-        equations: {string: 'min(-u_xx, u - (0.8*exp(-((x - 0.6)/1e-4)^2) - 0.3)) = 0'}
-        conditions: {ends: {where: boundary, equation: u = 0}}
-        outputs: {left: u(0.3)}
+        equations: {{string: 'min(-u_xx, u - ({needle})) = 0'}}
+        conditions: {{ends: {{where: boundary, equation: u = 0}}}}
+        outputs: {{left: u(0.3)}}
         tolerance: 1e-3
     """)
     assert solution.outputs["left"] == pytest.approx(0.25, rel=1e-2)
 
 
 def test_a_deep_network_that_misses_a_needle_says_where():
-    with pytest.warns(fp.ProblemWarning, match=r"narrow feature near x = 0\.61"):
-        solution = solve_text(
-            """
-            coordinates: {x: [0, 1]}
-            unknowns: [u]
-            equations: {heat: -u_xx = 1 + 1e8*exp(-((x - 0.613)/1e-8)^2)}
-            conditions: {ends: {where: boundary, equation: u = 0}}
-            """,
-            max_rounds=1,
-        )
+    solution = solve_text(
+        """
+        coordinates: {x: [0, 1]}
+        unknowns: [u]
+        equations: {heat: -u_xx = 1 + 1e8*exp(-((x - 0.613)/1e-8)^2)}
+        conditions: {ends: {where: boundary, equation: u = 0}}
+        """,
+        max_rounds=1,
+    )
+    assert "a narrow feature near x = 0.613" in solution.verdict
     assert solution.status != "converged"
     assert solution.result["no_estimate"]["code"] == "unseen"
 
@@ -147,6 +148,51 @@ def test_sources_must_balance_where_no_level_is_given(flux, status):
     }
     solution = solve_local(fp.Problem(**keys), tolerance=1e-2)
     assert solution.status == status and ("no solution" in solution.verdict) == (flux != -0.25)
+
+
+@pytest.mark.filterwarnings("ignore:conditions. the")
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {
+            "conditions": [
+                {"where": "t = 0 and x < 0.9999", "equation": "u = x"},
+                "u(0, t) = 0",
+                "u(1, t) = 1",
+            ]
+        },
+        {"conditions": ["u(x, 0) = x", "u(0, t) = 0"]},
+    ],
+)
+def test_a_missing_start_or_side_forbids_converged(changes):
+    keys = {
+        "coordinates": {"x": [0, 1], "t": [0, 1]},
+        "unknowns": ["u"],
+        "equations": ["u_t = u_xx"],
+    }
+    assert solve_local(fp.Problem(**keys | changes), max_rounds=1).result["no_estimate"]
+
+
+@pytest.mark.filterwarnings("ignore:conditions. too many")
+@pytest.mark.parametrize(("slope", "status"), [(-0.5, "converged"), (-0.501, "stalled")])
+def test_a_condition_too_many_must_agree_with_the_others(slope, status):
+    keys = {"coordinates": {"x": [0, 1]}, "unknowns": ["u"], "equations": ["u_xx = 1"]}
+    problem = fp.Problem(**keys, conditions=["u(0) = 0", "u(1) = 0", f"u_x(0) = {slope}"])
+    assert solve_local(problem, tolerance=1e-2).status == status
+
+
+def test_a_needle_in_the_initial_state_keeps_its_heat():
+    solution = solve_local("""
+        coordinates: {x: [0, 1], t: [0, 0.1]}
+        unknowns: [u]
+        equations: {heat: u_t = u_xx}
+        conditions:
+          start: {where: t = 0, equation: u = 1 + 1e3*exp(-((x - 0.37)/3e-4)^2)}
+          ends: {where: boundary, equation: u_n = 0}
+        outputs: {heat: 'integral(u(x, 0.1), x, 0, 1)'}
+        tolerance: 1e-2
+    """)
+    assert solution.outputs["heat"] == pytest.approx(1 + 0.3 * math.sqrt(math.pi), rel=1e-3)
 
 
 def test_a_front_that_leaves_its_bounds_is_named():

@@ -281,3 +281,18 @@ def test_a_help_text_that_is_no_string_is_let_through(monkeypatch):
         with pytest.raises(ValueError, match="badly formed"):
             parser._check_help(argparse.Namespace(help="100%"))
     assert argparse.ArgumentParser._check_help is check
+
+
+@pytest.mark.parametrize("entry", ["constants: {k: 010}", "constants: {NO: 2}"])
+def test_a_composed_problem_is_not_misread_as_old_yaml(entry, tmp_path, capsys):
+    (tmp_path / "problem").mkdir()
+    (tmp_path / "problem/base.yaml").write_text(f"{entry}\n")
+    (tmp_path / "problem/mine.yaml").write_text("defaults: [burgers, base, _self_]\n")
+    assert solve.main(["--config-dir", str(tmp_path), "problem=mine"]) == 2
+    assert "base.yaml, line 1" in capsys.readouterr().err
+
+
+def test_a_slurm_sweep_without_slurm_gets_a_message(monkeypatch, capsys, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert solve.main(["-m", "seed=0,1", "hydra/launcher=slurm"]) == 2
+    assert "srun is not on the PATH" in capsys.readouterr().err

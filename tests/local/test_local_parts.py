@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from conftest import statement
 
+from fipinn_jax.analysis.hidden import Hidden
 from fipinn_jax.leaves.cuts import Cutter
 from fipinn_jax.leaves.features import FREQUENCY, features_of, gauss
 from fipinn_jax.leaves.medium import Medium
@@ -122,6 +123,14 @@ def test_factors_beyond_the_memory_are_not_made():
         LeastSquares(block_problem(9, 0)[0], 64, memory=1e4)
 
 
+def test_the_memory_of_qr_is_counted_too(monkeypatch):
+    enough = LeastSquares(block_problem(9, 0)[0], 64).bytes
+    assert LeastSquares(block_problem(9, 0)[0], 64, memory=enough).is_squared
+    monkeypatch.setattr(least_squares, "_SQUARABLE", np.inf)
+    with pytest.raises(TooLarge):
+        LeastSquares(block_problem(9, 0)[0], 64, memory=enough)
+
+
 @pytest.mark.parametrize(
     ("shapes", "area"),
     [
@@ -142,11 +151,13 @@ def test_cut_cells_add_up_to_the_area(shapes, area):
 def test_the_first_tree_follows_jumps_and_closes_in_on_a_narrow_source():
     problem = plane("laplacian(u) = (x > 0.37) + exp(-((x - 0.61)^2 + (y - 0.23)^2) / 1e-10)")
     medium = Medium(problem)
-    splitter = Splitter(Cutter(medium), landmarks(problem, medium), [0, 1])
+    splitter = Splitter(
+        Cutter(medium), landmarks(problem, medium, Hidden(problem).in_data, None), [0, 1]
+    )
     tree = splitter.around_spots(splitter.first(), slice(None))
     (cell,) = tree.find(np.array([[0.61, 0.23]]), tree.depth)
     assert (tree.upper[cell] - tree.lower[cell]).max() < 2e-4
-    assert tree.upper[tree.children[0, 0], 0] == 0.37 and len(tree.cells) < 90
+    assert tree.upper[tree.children[0, 0], 0] == 0.37 and len(tree.cells) < 150
 
 
 def test_halving_the_leaves_gains_the_order_of_their_degree():

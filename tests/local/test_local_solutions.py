@@ -185,7 +185,7 @@ def test_a_parameter_that_a_condition_determines():
         ),
         (
             "[laplacian(u) = 1]\nconditions: [{where: boundary, equation: u_n = 0.49}]",
-            "unexplained",
+            "unbalanced",
         ),
     ],
 )

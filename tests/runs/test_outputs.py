@@ -67,12 +67,32 @@ def test_the_flux_beside_a_jump_of_the_data_has_no_error():
         coordinates: {x: [0, 1], y: [0, 1]}
         unknowns: [u]
         equations: {heat: laplacian(u) = 0}
-        conditions: {hot: {where: x = 0, equation: u = 1}, cold: {where: elsewhere, equation: u = 0}}
+        conditions:
+          hot: {where: x = 0, equation: u = 1}
+          cold: {where: elsewhere, equation: u = 0}
         outputs: {flux: 'integral(u_n, hot)', middle: 'u(0.5, 0.5)'}
         tolerance: 1e-3
     """)
     assert errors(solution)["flux"] is None
     assert abs(solution.outputs["middle"] - 0.25) < 1e-3 > errors(solution)["middle"]
+
+
+def test_poles_and_infinite_slopes_have_no_error_but_sharp_peaks_do():
+    solution = solve_local("""
+        coordinates: {x: [0, 1]}
+        unknowns: [u, v]
+        equations: [u_xx = -0.25*x^(-1.5), v_xx = 0]
+        conditions: [{where: boundary, equation: u = x}, {where: boundary, equation: v = x}]
+        outputs:
+          slope: maximum(u_x)
+          pole: maximum(1/(v - 0.37)^2)
+          sum: integral(1/v)
+          sharp: maximum(1/((v - 0.37)^2 + 1e-6))
+          rise: maximum(v) - v(0.25)
+        tolerance: 1e-4
+    """)
+    assert [name for name, own in errors(solution).items() if own] == ["sharp", "rise"]
+    assert [solution.outputs[name] for name in ("sharp", "rise")] == pytest.approx([1e6, 0.75])
 
 
 @pytest.mark.parametrize("solve", [solve_local, solve_small])

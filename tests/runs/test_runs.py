@@ -31,7 +31,7 @@ def weights(folder, prefix=""):
 
 def history(folder):
     rounds = json.loads((folder / "result.json").read_text())["rounds"]
-    return [{**entry, "seconds": 0} for entry in rounds]
+    return [{key: own for key, own in entry.items() if "seconds" not in key} for entry in rounds]
 
 
 @pytest.fixture
