@@ -17,4 +17,4 @@ conditions:
   air: {where: elsewhere, equation: -k*T_n = h*(T - 20 degC)}
 outputs:
   into_bolt: integral(-k*T_n, bolt)
-units: {x: mm, T: degC, into_bolt: W/m}
+units: {x: mm, y: mm, T: degC, into_bolt: W/m}

@@ -77,16 +77,17 @@ def _stated_units(above: Sequence[str], names: Sequence[str]) -> dict[str, str]:
             continue
         if len(columns) < len(names):
             continue
-        if depth == 2:
-            cells = [re.sub(r"^[\[(](.*)[\])]$", r"\1", c) for c in _split(above[-1], delimiter)]
-        else:
-            # A unit may hold the delimiter, so it goes through the split as digits.
-            coded = _UNITS.sub(lambda own: f"\1{(own[1] or own[2] or '').encode().hex()}\1", header)
-            cells = [
-                bytes.fromhex([*cell.split("\1"), ""][1]).decode()
-                for cell in _split(re.sub(r" *@ *\w+=[^\s,;]+", "", coded), delimiter)
-            ]
-        return {name: cells[i].strip() for name, i in columns.items() if i < len(cells)}
+        # A unit may hold the delimiter, so it goes through the split as digits.
+        coded = _UNITS.sub(lambda own: f"\1{(own[1] or own[2] or '').encode().hex()}\1", header)
+        cells = _split(re.sub(r" *@ *\w+=[^\s,;]+", "", coded), delimiter)
+        units = {
+            i: bytes.fromhex([*own.split("\1"), ""][1]).decode() for i, own in enumerate(cells)
+        }
+        for i, cell in enumerate(_split(above[-1], delimiter) if depth == 2 else ()):
+            below = re.sub(r"^[\[(](.*)[\])]$", r"\1", cell).strip()
+            if below not in ("", "-") or not units.get(i):
+                units[i] = below
+        return {name: units[i].strip() for name, i in columns.items() if i in units}
     return {}
 
 

@@ -130,7 +130,7 @@ def test_a_unit_that_may_be_meant_otherwise_is_remarked(constants, words):
     "header",
     [
         *["x / mm,f / \u00b0C", "x mm,f \u00b0C", "x in mm,f in \u00b0C", "x_mm,f_degC"],
-        "X [mm],F [DEGC]",
+        *["X [mm],F [DEGC]", "x [mm],f [degC]\nmm,-"],
     ],
 )
 def test_a_table_states_its_units_in_many_ways(header, tmp_path):
