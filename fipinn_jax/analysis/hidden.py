@@ -209,7 +209,7 @@ class _Watch:
             allowed *= _WEIGHTY
         if _is_edge(spots.feature):
             return spots.some(np.asarray(weights > _WEIGHTY_SLIVER * allowed))
-        return spots.some(is_missed & (weights.sum() > _WEIGHTY * allowed))
+        return spots.some(is_missed & bool(weights.sum() > _WEIGHTY * allowed))
 
     def _spots(
         self, feature: Feature, seen: Boxes, is_narrow: np.ndarray, undecided: Boxes

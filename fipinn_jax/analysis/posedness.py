@@ -287,7 +287,7 @@ class _Count:
         tests = [test for e in self.lasting for place in e.where.places for test in place.tests]
         if self.has_stand_in or not tests or self.domain.dimension > _MOST_AXES + 1:
             return []
-        found = []
+        found: list[str] = []
         for side in boundary.sides(self.domain, _SCANNED):
             side = _each_part(self.problem, side, self.lasting)
             if len(side.points) < 2 or self.inflow(side) is not None:

@@ -250,7 +250,7 @@ class Dimensions:
             return times(
                 {}, found, len(next(iter(scope.families.values()))) if name == "prod" else 1
             )
-        if len(parts) == 2 and not meaning.is_place(parts[1]):
+        if len(parts) == 2 and not meaning.is_region(parts[1]):
             return times(found, self._of(parts[1], meaning))
         if not scope.space.directions:
             return times(found, self.named(scope.arguments[0].name))

@@ -457,7 +457,7 @@ class Meaning:
         _count(typed, nodes, OPERATORS.get(name) or FUNCTIONS[name].counts)
         if name == "sum" and len(nodes) > 1:
             return self.over_index(nodes)
-        if name == "mean" or (name == "integral" and len(nodes) == 2 and self.is_place(nodes[1])):
+        if name == "mean" or (name == "integral" and len(nodes) == 2 and self.is_region(nodes[1])):
             integrate = self.region(*nodes[1:]).integrate
             whole = integrate(sp.Integer(1)) if name == "mean" else 1
             if whole == 0:
@@ -496,6 +496,9 @@ class Meaning:
             raise FormulaError("a constant cannot be taken over a place. Make it an output.")
         if node is None:
             return self.scope.region("", None)
+        if self.is_part(node):
+            whole, test = self.region(), self.scalar(node)
+            return whole._replace(integrate=lambda inner: whole.integrate(test * inner), test=test)
         if not self.is_place(node):
             name = as_text(node)
             raise FormulaError(f"'{name}' is not a place. {suggest(name, self.scope.places)}")
@@ -505,8 +508,11 @@ class Meaning:
 
     def is_extreme(self, typed: str, nodes: Sequence[Node]) -> bool:
         is_whole_word = typed.lower() in ("maximum", "minimum")
-        is_placed = len(nodes) == 2 and (self.is_place(nodes[1]) or self.is_part(nodes[1]))
+        is_placed = len(nodes) == 2 and self.is_region(nodes[1])
         return is_whole_word and (len(nodes) == 1 or is_placed)
+
+    def is_region(self, node: Node) -> bool:
+        return self.is_place(node) or self.is_part(node)
 
     def is_part(self, node: Node) -> bool:
         """Whether it is an inequality, where that can stand for the part in which it holds."""
@@ -518,10 +524,7 @@ class Meaning:
             raise FormulaError("an extreme over a place belongs in 'outputs'. Move it there.")
         if (inner := self.scalar(nodes[0])).has(imaginary.UNIT):
             raise FormulaError("a complex value has no extreme. Take its abs, re or im.")
-        if len(nodes) > 1 and self.is_part(nodes[1]):
-            self.scope.searched.append(self.region()._replace(test=self.scalar(nodes[1])))
-        else:
-            self.scope.searched.append(self.region(*nodes[1:]))
+        self.scope.searched.append(self.region(*nodes[1:]))
         return Extreme(algebra.without_marks(inner), sign, len(self.scope.searched) - 1)
 
     def binding(self, name: str, is_index: bool) -> "Meaning":

@@ -17,7 +17,8 @@ from fipinn_jax.terms.formulas import Formula
 
 _DRAWS, _STEPS = 8192, 90
 _MOST_STARTS, _FEWEST_STARTS, _STEPS_PER_CUT = 128, 6, 3
-"""Every few steps, the less promising half of the starts is dropped."""
+"""Every few steps, the starts that cannot beat the best any more are dropped."""
+_TIE = 1e-13
 _IN_A_BOX, _IN_BOXES = 48, 2**16
 _FIRST_STEP = 0.02
 
@@ -80,8 +81,8 @@ def _searched(
         if number % _STEPS_PER_CUT == 0:
             # What a start could still gain is about what its neighbours differ by.
             hopes = 2 * around.max(1) - around.min(1, where=around > -np.inf, initial=np.inf)
-            kept = np.argsort(-hopes)[: max(len(chart) // 2, _FEWEST_STARTS)]
-            kept = np.union1d(kept, around.max(1).argmax())
+            may_win = hopes > around.max() + _TIE * abs(around.max())
+            kept = np.union1d(np.flatnonzero(may_win), np.argsort(-around.max(1))[:_FEWEST_STARTS])
             chart, steps = chart[kept], steps[kept]
     found = heights(chart)
     value = found.max() if found.max() > -np.inf else np.nan

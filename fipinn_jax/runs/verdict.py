@@ -241,14 +241,10 @@ def _doubt(result: Result) -> str | None:
 
 def _way_on(result: Result) -> str:
     """After a run that a limit has ended."""
-    levels = [
-        max((own.get("errors_over_spread") or {}).values(), default=None)
-        for own in result["rounds"]
-        if not own.get("is_partial")
-    ]
-    is_idle = len(levels) > _IDLE_ROUNDS and None not in levels[-_IDLE_ROUNDS - 1 :]
-    is_idle = is_idle and min(levels[-_IDLE_ROUNDS:]) > _GAIN * levels[-_IDLE_ROUNDS - 1]
-    if is_idle:
+    whole = [own for own in result["rounds"] if not own.get("is_partial")]
+    latest = [own.get("errors_over_spread") for own in whole[-_IDLE_ROUNDS - 1 :]]
+    errors = [max(own.values()) for own in latest if own]
+    if len(errors) > _IDLE_ROUNDS and min(errors[1:]) > _GAIN * errors[0]:
         return "The last rounds gained nothing, so more will hardly help. Loosen the tolerance."
     if _doubt(result) == "too_large" and result["stop"] == "error":
         return "No further round can give an estimate. Use a smaller network, or stop=guarded."

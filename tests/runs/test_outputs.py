@@ -36,6 +36,20 @@ def test_the_highest_of_many_peaks_and_the_highest_in_a_part():
     assert solution.outputs == pytest.approx({"peak": first, "later": fourth}, rel=1e-6)
 
 
+def test_the_highest_of_peaks_that_nearly_tie_in_a_plane():
+    solution = solve_local("""
+        coordinates: {x: [0, 1], y: [0, 1]}
+        unknowns: [u]
+        equations: [laplacian(u) = 0]
+        conditions: [{where: boundary, equation: u = x}]
+        outputs:
+          peak: maximum(sin(9*pi*u)*sin(7*pi*y)*(1 - 1e-3*((x - 0.5)^2 + (y - 9/14)^2)))
+          spot: mean(u, (x - 0.31)^2 + (y - 0.5)^2 < 1e-6)
+          part: integral(u, x > 0.5)
+    """)
+    assert solution.outputs == pytest.approx({"peak": 1, "spot": 0.31, "part": 0.375}, rel=1e-6)
+
+
 def test_integrals_of_narrow_things():
     solution = solve_local("""
         coordinates: {x: [0, 1]}
