@@ -155,9 +155,8 @@ class _Watch:
         for feature, place in itertools.product(self._varying, self.entry.where.places):
             sought = self._beyond_contact(feature, field) if self._is_obstacle else feature
             plain, reader = sampled(self._problem, self._formula, sought, field)
-            if not len(
-                boxes := self._on(place, grid(self._window, _SMOOTH) if cells is None else cells)
-            ):
+            boxes = self._on(place, grid(self._window, _SMOOTH) if cells is None else cells)
+            if not len(boxes):
                 continue
             keep = functools.partial(self._may_meet, place)
             is_close = cells is not None and self._is_capacity(feature)

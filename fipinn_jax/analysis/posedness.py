@@ -265,7 +265,8 @@ class _Count:
                 )
                 # Conditions that tie two faces, as periodic ones do, may all stand on the other.
                 is_made_up = across is not None and (given + counted[across.name][0] >= least)[i]
-                yield (str if is_made_up else Missing)(
+                kind = str if is_made_up else Missing
+                yield kind(
                     f"conditions: the boundary {side.name} has {given[i]}{part}, too few, as "
                     f"{why}. Add one there.{self.time_hint(side) if not given.any() else ''}"
                 )

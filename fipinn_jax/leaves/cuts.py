@@ -31,8 +31,8 @@ _FEWEST_HITS = {0: 0.0, 1: 0.9, 2: 0.6}
 _MOST_KINKS, _MOST_PIECES = 3, 3
 _SHORTEST = 1e-4
 """Of a box: a shorter stretch gets no rays of its own."""
-_SLIT, _SLIT_RAYS = 0.02, 4
-"""A gap below this share of a part, on this many rays, is a slit."""
+_SLIT, _SLIT_RAYS = 0.02, 0.25
+"""A gap below this share of a part, on that share of its rays, is a slit."""
 _MARGIN = 0.02
 """A part may bulge between the rays that found it by this share of its size."""
 
@@ -346,9 +346,9 @@ def _over_slits(label: int, rays: _Rays) -> float:
     _, start, end, labels, _ = rays.found
     is_gap = (labels[:, 0] == OUTSIDE) & (start > 0) & (end < 1) & (end - start < _SLIT)
     is_gap &= (np.roll(labels[:, 0], 1) == label) & (np.roll(labels[:, 0], -1) == label)
-    segments = np.unique(rays.found.segment[is_gap])
-    # A ray that grazes a round hole has a short gap too.
-    return float(rays.weights[segments].sum()) if len(segments) >= _SLIT_RAYS else 0.0
+    share = float(rays.weights[np.unique(rays.found.segment[is_gap])].sum())
+    # Rays that graze a round hole, or pass the tip of a wedge, have a short gap too.
+    return share if share > _SLIT_RAYS else 0.0
 
 
 def _in_strips(chords: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

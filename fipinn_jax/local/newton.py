@@ -81,8 +81,8 @@ class Linearised:
         is_rough = not self.system.mesh.is_cut.any()
         return self.as_weights(self.solver.solve(left, is_rough=is_rough), change)
 
-    def imbalance(self, weights: Weights, equation: int) -> float:
-        """The even source in one equation that best explains the misfit which no step removes."""
+    def imbalances(self, weights: Weights) -> np.ndarray:
+        """By equation: the even source that best explains the misfit which no step removes."""
 
         def misfits(sources: np.ndarray | float) -> np.ndarray:
             moved = weights + self.step(weights, sources)
@@ -90,13 +90,14 @@ class Linearised:
             rows += [own.residuals(moved) for own in self.blocks]
             return np.concatenate([own.ravel() for own in rows])
 
-        size = _SMALL_SOURCE / max(own.largest_factor(equation) for own in self._interiors)
-        sources = size * np.eye(self.system.laws.equations.count)[:, [equation]]
-        plain = misfits(0.0)
-        response = misfits(sources) - plain
-        if np.linalg.norm(response) < _UNABSORBED * _SMALL_SOURCE:
-            return 0.0
-        return float(-size * (plain @ response) / (response @ response))
+        plain, found = misfits(0.0), np.zeros(self.system.laws.equations.count)
+        for equation, unit in enumerate(np.eye(len(found))[..., None]):
+            factor = max(own.largest_factor(equation) for own in self._interiors)
+            size = _SMALL_SOURCE / factor if factor else 0.0
+            response = misfits(size * unit) - plain
+            if np.linalg.norm(response) > _UNABSORBED * _SMALL_SOURCE:
+                found[equation] = -size * (plain @ response) / (response @ response)
+        return found
 
     def as_weights(self, mix: np.ndarray, change: np.ndarray | float = 0.0) -> Weights:
         """A mix of each leaf's free directions."""

@@ -132,12 +132,10 @@ class Stepper:
             growth = self._growth(found.real * shares[:, self.line.axis], threshold, degree)
             if length < shortest and slack == 1:
                 threshold = max(threshold, worst)
-            if worst <= threshold and (
-                closer := self._closer(guess, tree, start, length, threshold)
-            ):
-                (tree, length), sizes = closer, None
-                continue
             if worst <= threshold:
+                if closer := self._closer(guess, tree, start, length, threshold):
+                    (tree, length), sizes = closer, None
+                    continue
                 is_quiet = np.maximum(found.real[:, None] * shares, found.noise[:, None] / 1e3)
                 following = self._merged(system.mesh, is_quiet < threshold / 2 ** (degree - 1))
                 if is_young:
@@ -180,9 +178,8 @@ class Stepper:
     ) -> tuple[Tree, float] | None:
         """A tree and a length that stop before, or see, what a slab has stepped over."""
         axis, closer, shorter = self.line.axis, tree, length
-        for own in self.context.missed(
-            field, min(threshold, self.context.rule.aim), with_data=False
-        ):
+        aim = min(threshold, self.context.rule.aim)
+        for own in self.context.missed(field, aim, with_data=False):
             gaps = (self._direction * (own.boxes[..., axis] - start)).min(1)
             shorter = min(shorter, np.maximum(gaps, own.limits[:, axis]).min())
             near = own.some(gaps < (1 - 1e-6) * shorter)

@@ -414,8 +414,7 @@ def solved(system: System, weights: np.ndarray, goal: float, clock: Clock) -> So
     is_free = near.solver.free_direction() is not None
     found, has_given_up = failures(fit), near.solver.has_given_up
     may_clash = system.laws.supplied or system.mesh.features.dimension == 1
-    count = len(system.laws.interior) if may_clash else 0
-    imbalances = np.array([near.imbalance(fit.weights, e) for e in range(count)])
+    imbalances = near.imbalances(fit.weights) if may_clash else np.zeros(0)
     system.mesh.forget()
     return Solved(
         system, field, found, near.bytes, fit.factorisations, is_free, has_given_up, imbalances

@@ -69,13 +69,11 @@ def _searched(
     kept = np.argsort(-found)[: _MOST_STARTS if len(lower) <= 4 else _FEWEST_STARTS]
     chart, steps, ways = chart[kept], steps[kept], _ways(len(lower))
     for number in range(1, _STEPS + 1):
-        tries, rows = (
-            np.clip(chart[:, None] + steps[:, None] * ways, lower, upper),
-            range(len(chart)),
-        )
+        tries = np.clip(chart[:, None] + steps[:, None] * ways, lower, upper)
         around = heights(tries)
         best = around.argmax(1)
-        chart, steps = tries[rows, best], np.where(best[:, None] == 0, steps / 3, steps)
+        chart = tries[range(len(chart)), best]
+        steps = np.where(best[:, None] == 0, steps / 3, steps)
         if (steps < 1e-11 * (upper - lower)).all():
             break
         if number % _STEPS_PER_CUT == 0:
