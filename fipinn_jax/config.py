@@ -81,8 +81,8 @@ def resolve(choices: Mapping[str, Any], problem: Mapping[str, Any]) -> Config:
     """
     check_keys("", choices, KEYS)
     config, recipe = defaults(), _recipe(choices)
-    own = {k: problem[k] for k in (*TOLERANCES, "network") if problem.get(k) is not None}
-    layers = [recipe, own, recipe.get("problems", {}).get(problem.get("name"), {}), choices]
+    from_file = {k: problem[k] for k in (*TOLERANCES, "network") if problem.get(k) is not None}
+    layers = [recipe, from_file, recipe.get("problems", {}).get(problem.get("name"), {}), choices]
     for layer in layers:
         for key in GENERAL_KEYS:
             config[key] = layer.get(key, config[key])
@@ -137,7 +137,7 @@ def refuse_meaningless(network: Mapping[str, Any], choices: Mapping[str, Any]) -
     for key in _DEEP_ONLY if is_local(network) else ():
         if key in choices and (key == "optimizer" or choices[key] != defaults()[key]):
             entries = choices[key] if isinstance(choices[key], Mapping) else {}
-            name = ".".join([key, *[own for own in entries if own != "name"][:1]])
+            name = ".".join([key, *[entry for entry in entries if entry != "name"][:1]])
             raise InputError(
                 f"{name}: it means nothing to network=local. Leave it out, or use network=mlp."
             )

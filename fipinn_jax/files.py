@@ -54,7 +54,7 @@ def replace_atomically(path: Path) -> Iterator[IO[bytes]]:
 def partial_files(path: Path) -> list[Path]:
     """What killed processes have left of their attempts to replace a file."""
     found = path.parent.glob(f".{path.name}.*.partial")
-    return [own for own in found if own.suffixes[-2][1:].isdigit()]
+    return [candidate for candidate in found if candidate.suffixes[-2][1:].isdigit()]
 
 
 def write_text(path: Path, text: str) -> None:
@@ -205,6 +205,8 @@ def _fix(text: str) -> str:
         return "Some lines are indented with tabs; use spaces."
     fix = "Check the indentation and brackets, and give each entry its own name."
     formulas = (line.partition("{")[2].partition("=")[2] for line in text.split("\n"))
-    if re.search(r"[:,-] ++[|*&!%@]\S", text) or any("[" in own or "{" in own for own in formulas):
+    if re.search(r"[:,-] ++[|*&!%@]\S", text) or any(
+        "[" in formula or "{" in formula for formula in formulas
+    ):
         fix += " Put a formula in quotes if it starts with | or holds [ ] inside { }."
     return fix

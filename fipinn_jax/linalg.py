@@ -28,13 +28,25 @@ def qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     matrix, (rows, size) = np.asfortranarray(matrix), matrix.shape
     blocks = np.zeros((min(_PANEL, size), size), order="F")
 
-    def factorise(own: slice) -> None:
-        part, width = matrix[own.start :, own], own.stop - own.start
-        _call("dgeqrt", rows - own.start, width, width, part, blocks[:, own], np.empty(width**2), 0)
+    def factorise(panel: slice) -> None:
+        part, width = matrix[panel.start :, panel], panel.stop - panel.start
+        _call(
+            "dgeqrt",
+            rows - panel.start,
+            width,
+            width,
+            part,
+            blocks[:, panel],
+            np.empty(width**2),
+            0,
+        )
 
-    def update(own: slice, later: slice) -> None:
-        part, width = matrix[own.start :, later], own.stop - own.start
-        factors, work = (matrix[own.start :, own], blocks[:, own]), np.empty(width * part.shape[1])
+    def update(panel: slice, later: slice) -> None:
+        part, width = matrix[panel.start :, later], panel.stop - panel.start
+        factors, work = (
+            (matrix[panel.start :, panel], blocks[:, panel]),
+            np.empty(width * part.shape[1]),
+        )
         _call("dgemqrt", "L", "T", *part.shape, width, width, *factors, part, work, 0)
 
     _by_panels(size, factorise, update)
@@ -47,17 +59,17 @@ def fold(triangle: np.ndarray, rows: np.ndarray, *, is_triangular: bool) -> tupl
     rows, size = np.asfortranarray(rows), len(triangle)
     blocks = np.zeros((min(_INNER, size), size), order="F")
 
-    def sizes(own: slice) -> tuple[int, int, int, int]:
-        width, height = own.stop - own.start, own.stop if is_triangular else len(rows)
+    def sizes(panel: slice) -> tuple[int, int, int, int]:
+        width, height = panel.stop - panel.start, panel.stop if is_triangular else len(rows)
         return height, width, width * is_triangular, min(len(blocks), width)
 
-    def factorise(own: slice) -> None:
-        parts = triangle[own, own], rows[:, own], blocks[:, own]
-        _call("dtpqrt", *sizes(own), *parts, np.empty(_PANEL**2), 0)
+    def factorise(panel: slice) -> None:
+        parts = triangle[panel, panel], rows[:, panel], blocks[:, panel]
+        _call("dtpqrt", *sizes(panel), *parts, np.empty(_PANEL**2), 0)
 
-    def update(own: slice, later: slice) -> None:
-        (height, *rest), count = sizes(own), later.stop - later.start
-        parts = rows[:, own], blocks[:, own], triangle[own, later], rows[:, later]
+    def update(panel: slice, later: slice) -> None:
+        (height, *rest), count = sizes(panel), later.stop - later.start
+        parts = rows[:, panel], blocks[:, panel], triangle[panel, later], rows[:, later]
         _call("dtpmqrt", "L", "T", height, count, *rest, *parts, np.empty(_PANEL * count), 0)
 
     if len(rows):
@@ -76,15 +88,15 @@ def eliminate(head: np.ndarray, below: np.ndarray, rest: np.ndarray) -> None:
         raise np.linalg.LinAlgError
     cuts = [height // 2, round(height * 0.5**0.5)] if size * height**2 > _SHARED else [height] * 2
 
-    def solve(own: slice) -> None:
-        _call("dtrsm", "R", "L", "T", "N", len(below[own]), size, 1.0, head, below[own])
+    def solve(band: slice) -> None:
+        _call("dtrsm", "R", "L", "T", "N", len(below[band]), size, 1.0, head, below[band])
 
-    def update(own: slice) -> None:
-        part, before = below[own], below[: own.start]
-        _call("dsyrk", "L", "N", len(part), size, -1.0, part, 1.0, rest[own, own])
-        if own.start:
-            sizes = len(part), own.start, size
-            _call("dgemm", "N", "T", *sizes, -1.0, part, before, 1.0, rest[own, : own.start])
+    def update(band: slice) -> None:
+        part, before = below[band], below[: band.start]
+        _call("dsyrk", "L", "N", len(part), size, -1.0, part, 1.0, rest[band, band])
+        if band.start:
+            sizes = len(part), band.start, size
+            _call("dgemm", "N", "T", *sizes, -1.0, part, before, 1.0, rest[band, : band.start])
 
     for job, cut in zip((solve, update), cuts, strict=True):
         side_by_side(job, [slice(*ends) for ends in ((0, cut), (cut, height)) if ends[0] < ends[1]])
@@ -109,15 +121,15 @@ def _by_panels(
     """While one lane applies a panel to the last columns, the other gets the next panel ready."""
     panels = [slice(start, min(start + _PANEL, size)) for start in range(0, size, _PANEL)]
     factorise(panels[0])
-    for own, following in itertools.pairwise(panels):
-        cut = max(following.stop, own.stop + (size - following.stop) // 2)
+    for current, following in itertools.pairwise(panels):
+        cut = max(following.stop, current.stop + (size - following.stop) // 2)
 
-        def lane(later: slice, own: slice = own, following: slice = following) -> None:
-            update(own, later)
+        def lane(later: slice, panel: slice = current, following: slice = following) -> None:
+            update(panel, later)
             if later.start == following.start:
                 factorise(following)
 
-        side_by_side(lane, [slice(own.stop, cut), slice(cut, size)][: 1 + (cut < size)])
+        side_by_side(lane, [slice(current.stop, cut), slice(cut, size)][: 1 + (cut < size)])
 
 
 def _call(name: str, *arguments: Any) -> None:

@@ -34,7 +34,7 @@ def built(key: str, value: Any) -> Any:
         return [built(f"{key}.{i}", entry) for i, entry in enumerate(value)]
     if not isinstance(value, Mapping):
         return value
-    given = {name: built(f"{key}.{name}", own) for name, own in value.items()}
+    given = {name: built(f"{key}.{name}", entry) for name, entry in value.items()}
     if (target := given.pop("_target_", None)) is None:
         return given
     try:

@@ -58,7 +58,9 @@ class Solution:
     @property
     def outputs(self) -> dict[str, float]:
         """Those that are one number. `result["outputs"]` has their errors too."""
-        return {name: own["value"] for name, own in (self.result.get("outputs") or {}).items()}
+        return {
+            name: output["value"] for name, output in (self.result.get("outputs") or {}).items()
+        }
 
     @property
     def verdict(self) -> str:

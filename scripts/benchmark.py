@@ -80,8 +80,8 @@ def race(options: Options) -> Iterator[Row]:
     for seed in range(options.seeds):
         # A march has no answer before its end, so each point of this curve is a whole command.
         rows = [
-            solved(options, "burgers", seed, ["network=local", *own])
-            for own in ([f"tolerance={_LOOSE}"], [])
+            solved(options, "burgers", seed, ["network=local", *settings])
+            for settings in ([f"tolerance={_LOOSE}"], [])
         ]
         laps = [
             {"seconds": row["verdict_seconds"], "error": row["relative_l2_error"]} for row in rows
@@ -97,8 +97,8 @@ def startup(options: Options) -> Iterator[Row]:
     tools = Path(sys.executable).parent
     for _ in range(options.repeats):
         yield from (
-            {"case": own, **timed([sys.executable, "-c", own])}
-            for own in (_LIGHT_IMPORTS, _IMPORTS)
+            {"case": imports, **timed([sys.executable, "-c", imports])}
+            for imports in (_LIGHT_IMPORTS, _IMPORTS)
         )
         for words in (
             "fipinn-check lug",
@@ -153,15 +153,19 @@ def time_to(rows: Sequence[Row], error: float) -> str:
 
 def step_table(rows: Sequence[Row]) -> Table:
     yield ["Step", "Library", "ms", "Peak MB"]
-    for names, own in grouped(rows, "case", "who").items():
-        yield [*names, spread([r["measured"][0]["step_ms"] for r in own], ".1f"), most_memory(own)]
+    for names, of_case in grouped(rows, "case", "who").items():
+        yield [
+            *names,
+            spread([r["measured"][0]["step_ms"] for r in of_case], ".1f"),
+            most_memory(of_case),
+        ]
 
 
 def race_table(rows: Sequence[Row]) -> Table:
     """The first goal is the median, over its runs, of the lowest error that DeepXDE passes."""
 
-    def lowest(own: Sequence[Row]) -> list[float]:
-        return [min(lap["error"] for lap in row["measured"]) for row in own]
+    def lowest(runs: Sequence[Row]) -> list[float]:
+        return [min(lap["error"] for lap in row["measured"]) for row in runs]
 
     groups = grouped(rows, "who")
     goals = [statistics.median_low(lowest(groups.get(("DeepXDE/pytorch",), [])) or [2e-3]), 1e-4]
@@ -172,17 +176,20 @@ def race_table(rows: Sequence[Row]) -> Table:
         "at second",
         "Peak MB",
     ]
-    for (who,), own in groups.items():
-        when = [min(row["measured"], key=lambda lap: lap["error"])["seconds"] for row in own]
-        ending = spread(lowest(own), ".1e"), spread(when, ".0f"), most_memory(own)
-        yield [who, *(time_to(own, goal) for goal in goals), *ending]
+    for (who,), runs in groups.items():
+        when = [min(row["measured"], key=lambda lap: lap["error"])["seconds"] for row in runs]
+        ending = spread(lowest(runs), ".1e"), spread(when, ".0f"), most_memory(runs)
+        yield [who, *(time_to(runs, goal) for goal in goals), *ending]
 
 
 def cores_table(rows: Sequence[Row]) -> Table:
     yield ["Local networks", "Seconds on one core", "On two", "Ratio", "Same answer"]
-    for (case,), own in grouped(rows, "case").items():
-        one, two = ([row["verdict_seconds"] for row in own[i::2]] for i in (0, 1))
-        ratios, is_same = np.divide(one, two).tolist(), len({row["estimate"] for row in own}) == 1
+    for (case,), of_case in grouped(rows, "case").items():
+        one, two = ([row["verdict_seconds"] for row in of_case[i::2]] for i in (0, 1))
+        ratios, is_same = (
+            np.divide(one, two).tolist(),
+            len({row["estimate"] for row in of_case}) == 1,
+        )
         times = spread(one, ".1f"), spread(two, ".1f"), spread(ratios, ".2f")
         yield [f"`{case.split()[0]}`", *times, "yes" if is_same else "no"]
 
@@ -190,31 +197,36 @@ def cores_table(rows: Sequence[Row]) -> Table:
 def startup_table(rows: Sequence[Row]) -> Table:
     yield ["Command", "Seconds", "Over the light imports", "Peak MB"]
     groups = grouped(rows, "case")
-    for (case,), own in groups.items():
-        pairs = zip(own, groups[_LIGHT_IMPORTS,], strict=False)
+    for (case,), of_case in groups.items():
+        pairs = zip(of_case, groups[_LIGHT_IMPORTS,], strict=False)
         ratios = spread([row["wall_seconds"] / base["wall_seconds"] for row, base in pairs], ".1f")
-        yield [case, spread([row["wall_seconds"] for row in own], ".1f"), ratios, most_memory(own)]
+        yield [
+            case,
+            spread([row["wall_seconds"] for row in of_case], ".1f"),
+            ratios,
+            most_memory(of_case),
+        ]
 
 
 def accuracy_table(rows: Sequence[Row]) -> Table:
     yield ["Problem", "Relative L2 error", "Estimated", "Seconds", "Converged", "Peak MB"]
-    for (case,), own in grouped(rows, "case").items():
+    for (case,), of_case in grouped(rows, "case").items():
         yield [
             f"`{case}`",
             *(
-                spread([row[key] for row in own], ".1e")
+                spread([row[key] for row in of_case], ".1e")
                 for key in ("relative_l2_error", "estimate")
             ),
-            spread([row["wall_seconds"] for row in own], ".0f"),
-            f"{sum(row['status'] == 'converged' for row in own)} of {len(own)}",
-            most_memory(own),
+            spread([row["wall_seconds"] for row in of_case], ".0f"),
+            f"{sum(row['status'] == 'converged' for row in of_case)} of {len(of_case)}",
+            most_memory(of_case),
         ]
 
 
 def plot_race(rows: Sequence[Row], path: Path) -> None:
     figure, ((axes,),) = page.panels(1, 1)
-    for colour, ((who,), own) in enumerate(grouped(rows, "who").items()):
-        for i, row in enumerate(own):
+    for colour, ((who,), runs) in enumerate(grouped(rows, "who").items()):
+        for i, row in enumerate(runs):
             laps = np.array([[lap["seconds"], lap["error"]] for lap in row["measured"]]).T
             axes.loglog(*laps, f"C{colour}", label=None if i else who.replace("/", ", "))
     axes.set(xlabel="seconds, start-up and compilation included", ylabel="relative L2 error")
@@ -231,11 +243,13 @@ def compare_estimates(rows: Sequence[Row], path: Path) -> list[str]:
     """Plot the estimate over the true error, for every round that has both, and sum it up."""
     (figure, ((axes,),)), lines = page.panels(1, 1), []
     axes.axhspan(1 / 3, 3, color="0.9", label="within a factor of 3")
-    for (kind,), own in grouped(rows, "network").items():
-        true, estimate = np.reshape([p for row in own for p in row["rounds"] if all(p)], (-1, 2)).T
+    for (kind,), runs in grouped(rows, "network").items():
+        true, estimate = np.reshape([p for row in runs for p in row["rounds"] if all(p)], (-1, 2)).T
         if len(ratios := estimate / true):
             axes.loglog(true, ratios, ".", label=f"a round of {kind}")
-            near, close = (np.mean(np.abs(np.log(ratios)) <= np.log(own)) for own in (3, 1.25))
+            near, close = (
+                np.mean(np.abs(np.log(ratios)) <= np.log(factor)) for factor in (3, 1.25)
+            )
             lines.append(
                 f"{kind}: estimate / true error over {len(ratios)} rounds: "
                 f"{spread(ratios.tolist(), '.2g')}; {near:.0%} within a factor of 3, and "

@@ -53,8 +53,8 @@ def classical(options: Options) -> Iterator[Row]:
             ]
             goals[kind] = statistics.median(errors)
             for row, error in zip(rows, errors, strict=True):
-                own = {"who": kind, "error": error, "seconds": row["verdict_seconds"]}
-                yield {"case": problem, "beside": kind, "setting": row["status"], **own}
+                figures = {"who": kind, "error": error, "seconds": row["verdict_seconds"]}
+                yield {"case": problem, "beside": kind, "setting": row["status"], **figures}
         for level in range(2, finest) if goals else ():
             yield (row := _peer(options, peer, problem, level, truth))
             for kind in [
@@ -85,9 +85,9 @@ def classical_table(rows: Sequence[Row]) -> Table:
         [row for row in rows if row["beside"]], "case", "beside"
     ).items():
         ours, theirs = (
-            [row for row in both if (row["who"] == kind) == own] for own in (True, False)
+            [row for row in both if (row["who"] == kind) == is_ours] for is_ours in (True, False)
         )
-        times = [[row["seconds"] for row in own] for own in (ours, theirs)]
+        times = [[row["seconds"] for row in side] for side in (ours, theirs)]
         yield [
             *(f"`{case}`", f"`{kind}`", f"{statistics.median(row['error'] for row in ours):.1e}"),
             *(spread(times[0], ".1f"), f"{theirs[0]['who']}, {theirs[0]['setting']}"),
@@ -99,8 +99,8 @@ def classical_table(rows: Sequence[Row]) -> Table:
 
 def plot_classical(rows: Sequence[Row], path: Path) -> None:
     figure, panels = page.flowing(len(groups := grouped(rows, "case")), 4)
-    for axes, ((case,), own) in zip(panels, groups.items(), strict=True):
-        for (who,), each in grouped(own, "who").items():
+    for axes, ((case,), of_case) in zip(panels, groups.items(), strict=True):
+        for (who,), each in grouped(of_case, "who").items():
             style = {"local": "C0o", "mlp": "C1s"}.get(who, "C2.-")
             each = [row for row in each if row["beside"] in (None, who)]
             axes.loglog(*np.transpose([[r["seconds"], r["error"]] for r in each]), style, label=who)
@@ -118,24 +118,29 @@ def plot_classical(rows: Sequence[Row], path: Path) -> None:
 def _our_lines(problem: str) -> int:
     """Up to where the file turns to what only measures the error."""
     lines = config.option_path("problem", problem).read_text("utf-8").splitlines()
-    ends = [i for i, own in enumerate(lines) if own.startswith(("exact", "reference", "test"))]
-    return sum(not own.startswith(("description", "#")) for own in lines[: min(ends, default=None)])
+    ends = [i for i, line in enumerate(lines) if line.startswith(("exact", "reference", "test"))]
+    return sum(
+        not line.startswith(("description", "#")) for line in lines[: min(ends, default=None)]
+    )
 
 
 def _their_lines(problem: str) -> int:
     """Of the peer's function and its helpers, a statement to a line, without imports."""
     module = ast.parse(script_of(_PEERS[problem][0]).read_text("utf-8"))
-    functions = {own.name: own for own in module.body if isinstance(own, ast.FunctionDef)}
-    called = {own.id for own in ast.walk(functions[problem]) if isinstance(own, ast.Name)}
+    functions = {node.name: node for node in module.body if isinstance(node, ast.FunctionDef)}
+    called = {node.id for node in ast.walk(functions[problem]) if isinstance(node, ast.Name)}
     used = [functions[name] for name in {problem, *called & set(functions)} - {"_report"}]
-    return sum(len(ast.unparse(own).splitlines()) - bool(ast.get_docstring(own)) for own in used)
+    return sum(
+        len(ast.unparse(function).splitlines()) - bool(ast.get_docstring(function))
+        for function in used
+    )
 
 
 def _peer(options: Options, peer: str, problem: str, level: int, truth: np.ndarray) -> Row:
     row = contend(options, peer, problem, level=level)
     (found,) = row["measured"]
-    own = {"error": _error(np.array(found["values"]), truth), "seconds": row["wall_seconds"]}
-    return {"case": problem, "who": peer, "beside": None, "setting": found["setting"], **own}
+    figures = {"error": _error(np.array(found["values"]), truth), "seconds": row["wall_seconds"]}
+    return {"case": problem, "who": peer, "beside": None, "setting": found["setting"], **figures}
 
 
 def _error(values: np.ndarray, truth: np.ndarray) -> float:

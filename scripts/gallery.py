@@ -83,7 +83,7 @@ def main() -> None:
         return grouped(results.get("accuracy", []), "case")
 
     groups = {"The paper's problems": benchmark.PAPER_PROBLEMS, "Examples": benchmark.EXAMPLES}
-    every, known = [name for own in groups.values() for name in own], measured()
+    every, known = [name for members in groups.values() for name in members], measured()
     for names, more in ((every, []), ([*filter(also_local, every)], ["network=local"])):
         if missing := [n for n in names if len(known.get((" ".join([n, *more]),), ())) < 3]:
             words = ["accuracy", "--jobs", "2", "--output", str(options.output)]
@@ -93,7 +93,7 @@ def main() -> None:
         lines += [f"## {title}\n", "| Solution | Problem | Result |", "|---|---|---|"]
         for name in names:
             figure, (axes,) = page.flowing(1)
-            kinds = [known[own,] for own in (name, f"{name} network=local") if (own,) in known]
+            kinds = [known[case,] for case in (name, f"{name} network=local") if (case,) in known]
             draw(axes, options.output / kinds[-1][0]["folder"])
             page.save(figure, options.docs / "gallery" / f"{name}.png", dpi=64)
             lines.append(entry(name, kinds))

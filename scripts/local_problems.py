@@ -47,7 +47,7 @@ def row(name: str, settings: Sequence[str]) -> str:
             sizes = np.linalg.norm(values, axis=0)
             error = (np.linalg.norm(solution(points) - values, axis=0) / sizes).max()
             estimate = (np.linalg.norm(solution.error(points), axis=0) / sizes).max()
-    errors = ["" if own is None else f"{own:.1e}" for own in (error, estimate)]
+    errors = ["" if value is None else f"{value:.1e}" for value in (error, estimate)]
     cells = f"`{name}`", result["status"], *errors, result["leaves"], f"{seconds:.0f}"
     return f"| {' | '.join(map(str, cells))} | {usage.ru_maxrss / 1e6:.1f} |"
 
@@ -113,7 +113,7 @@ def reading() -> None:
         ring = (3 + np.cos(across)) * np.exp(1j * around)
         at = np.stack([ring.real, ring.imag, np.sin(across)], -1)
         halves = [
-            np.stack([at[:-1, :-1], own, at[1:, 1:]], 2) for own in (at[1:, :-1], at[:-1, 1:])
+            np.stack([at[:-1, :-1], middle, at[1:, 1:]], 2) for middle in (at[1:, :-1], at[:-1, 1:])
         ]
         facets = np.zeros(2 * side**2, [("", "<f4", 3), ("corners", "<f4", (3, 3)), ("", "<u2")])
         facets["corners"] = np.reshape(halves, (-1, 3, 3))
@@ -130,12 +130,12 @@ def reading() -> None:
 
 
 def main(words: Sequence[str]) -> None:
-    names = [own for own in words if "=" not in own]
-    for name in names or sorted(own.stem for own in FOLDER.glob("*.yaml")):
+    names = [word for word in words if "=" not in word]
+    for name in names or sorted(path.stem for path in FOLDER.glob("*.yaml")):
         if name in ("costs", "coverage", "reading"):
             {"costs": costs, "coverage": coverage, "reading": reading}[name]()
         else:
-            print(row(name, [own for own in words if "=" in own]), flush=True)
+            print(row(name, [word for word in words if "=" in word]), flush=True)
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ class Features(NamedTuple):
     shape: str
 
     def along(self, variable: str) -> str:
-        each = [self.shape.format(z=variable, c=own, w=self.width) for own in self.places]
+        each = [self.shape.format(z=variable, c=place, w=self.width) for place in self.places]
         return f"({' + '.join(each)}) / {self.width * len(each)}"
 
 
@@ -80,7 +80,9 @@ def _in_coefficient(hidden: Features) -> Case:
 
 def _in_table(hidden: Features) -> Case:
     width, height = hidden.width, 1 / hidden.width / len(hidden.places)
-    spikes = [[[own - width, 1], [own, 1 + height], [own + width, 1]] for own in hidden.places]
+    spikes = [
+        [[place - width, 1], [place, 1 + height], [place + width, 1]] for place in hidden.places
+    ]
     rows = [[0, 1], *(row for spike in spikes for row in spike), [1, 1]]
     keys = {
         "coordinates": {"t": [0, 1]},
@@ -149,9 +151,9 @@ def main() -> int:
         if found != "right":
             features = f"{len(hidden.places)} of width {hidden.width:.1e}, {hidden.shape}"
             print(f"seed {seed}: {found}: {kind}, {features}", flush=True)
-    for kind, own in counts.items():
-        print(f"{kind}: {dict(own)}")
-    return int(any(own["WRONG"] for own in counts.values()))
+    for kind, verdicts in counts.items():
+        print(f"{kind}: {dict(verdicts)}")
+    return int(any(verdicts["WRONG"] for verdicts in counts.values()))
 
 
 if __name__ == "__main__":

@@ -54,8 +54,10 @@ def main() -> None:
         ("Flax module, Adam", "adam", 500, _MLP, module),
         ("Flax module, Gauss-Newton", "gauss_newton", 12, _MLP, module),
     ]
-    for name, optimizer, steps, usual, own in trials:
-        pairs = [[step_time(optimizer, steps, one) for one in (usual, own)] for _ in range(_TURNS)]
+    for name, optimizer, steps, usual, users in trials:
+        pairs = [
+            [step_time(optimizer, steps, one) for one in (usual, users)] for _ in range(_TURNS)
+        ]
         before, after = map(statistics.median, zip(*pairs, strict=True))
         ratios = sorted(round(second / first, 2) for first, second in pairs)
         print(f"{name}: {after:.1f} ms beside {before:.1f}; ratios {ratios}", flush=True)

@@ -125,19 +125,19 @@ def _experiment(output: Path, name: str) -> Iterator[str]:
     }
     if not runs:
         return
-    results = {variant: list(map(_result, own)) for variant, own in runs.items()}
+    results = {variant: list(map(_result, seeds)) for variant, seeds in runs.items()}
     rows = [
         [
             variant,
             _PAPER[name][variant],
-            spread([result["relative_l2_error"] for result in own], ".1e"),
-            spread([len(result["rounds"]) - 1 for result in own], ".0f"),
-            f"{sum(result['status'] == 'converged' for result in own)} of {len(own)}",
+            spread([result["relative_l2_error"] for result in seeds], ".1e"),
+            spread([len(result["rounds"]) - 1 for result in seeds], ".0f"),
+            f"{sum(result['status'] == 'converged' for result in seeds)} of {len(seeds)}",
         ]
-        for variant, own in results.items()
+        for variant, seeds in results.items()
     ]
     yield page.table(["variant", "the paper's error", "ours", "updates", "converged"], rows)
-    firsts = {variant: own[0] for variant, own in runs.items()}
+    firsts = {variant: seeds[0] for variant, seeds in runs.items()}
     yield page.tag("p", _settings(list(firsts.values())[-1]))
     if name == "nine_dimensions":
         listed = ", ".join(f"{key} {_error_in_plane(run):.1e}" for key, run in firsts.items())
@@ -210,7 +210,7 @@ def _update_by_update(run: Path) -> Figure:
 
 def _rates(output: Path) -> Iterator[str]:
     folders = [output / "rates" / sweep for sweep in SWEEPS]
-    fits = [f for own in folders for f in rates.fit_slopes(rates.read_sweep([own])[0])]
+    fits = [f for folder in folders for f in rates.fit_slopes(rates.read_sweep([folder])[0])]
     if not fits:
         return
     rows = [
@@ -251,7 +251,9 @@ def _ablations(output: Path) -> Iterator[str]:
         for label in changes:
             for run in _finished(output / "ablations" / name, f"{label.replace(' ', '_')}/*"):
                 result = _result(run)
-                errors = ", ".join(f"{own['relative_l2_error']:.2g}" for own in result["rounds"])
+                errors = ", ".join(
+                    f"{record['relative_l2_error']:.2g}" for record in result["rounds"]
+                )
                 rows.append([name, label, errors, result["status"]])
     if rows:
         yield page.table(["experiment", "setting", "error by round, at seed 1", "ended"], rows)
@@ -269,18 +271,18 @@ def _samplers(output: Path) -> Iterator[str]:
     figure, grid = page.panels(len(found), 2)
     rows = []
     for (problem, results), (left, right) in zip(found.items(), grid, strict=True):
-        ends = [[own["rounds"][-1]["seconds"] for own in each] for each in results.values()]
+        ends = [[run["rounds"][-1]["seconds"] for run in each] for each in results.values()]
         budget = float(np.median(ends, axis=1).min())
-        at_end = [[own["rounds"][-1]["relative_l2_error"] for own in results[n]] for n in names]
-        in_time = [[_error_at(own, budget) for own in results[n]] for n in names]
-        count = max(own["n_points"] for each in results.values() for own in each)
+        at_end = [[run["rounds"][-1]["relative_l2_error"] for run in results[n]] for n in names]
+        in_time = [[_error_at(run, budget) for run in results[n]] for n in names]
+        count = max(run["n_points"] for each in results.values() for run in each)
         for label, cells in ((f"{count} points", at_end), (f"{budget:.0f} s", in_time)):
-            rows.append([problem, label, *(spread(own, ".0e") for own in cells)])
+            rows.append([problem, label, *(spread(cell, ".0e") for cell in cells)])
         for axes, key, label in ((left, "n_points", "points"), (right, "seconds", "seconds")):
             for i, name in enumerate(names):
-                for order, own in enumerate(results[name]):
+                for order, run in enumerate(results[name]):
                     along, errors = (
-                        plots.series(own["rounds"], k) for k in (key, "relative_l2_error")
+                        plots.series(run["rounds"], k) for k in (key, "relative_l2_error")
                     )
                     style = {"linewidth": 1, "markersize": 4, "label": None if order else name}
                     axes.plot(along, errors, f"C{i}o-", **style)

@@ -90,13 +90,13 @@ def run(job: Job, folder: Path) -> int:
         (folder / "log.txt").open("a", encoding="utf-8") as log,
         subprocess.Popen(
             command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
-        ) as own,
+        ) as process,
     ):
-        for line in own.stdout or ():
+        for line in process.stdout or ():
             log.write(line)
             if ", step " in line or any(mark in line for mark in _ROUNDS_SHOWN):
                 print("   ", " ".join(line.split()), flush=True)
-    return own.returncode
+    return process.returncode
 
 
 def duration(minutes: float) -> str:

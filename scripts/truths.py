@@ -134,7 +134,7 @@ def porous_electrode() -> Truth:
 
     times = np.linspace(0.05, 1, 20)
     found = solve_ivp(rates, (0, 1), np.ones(23), "Radau", times, rtol=1e-9, atol=1e-10).y.T
-    values = np.hstack([state(*own) for own in zip(times, found, strict=True)])
+    values = np.hstack([state(*pair) for pair in zip(times, found, strict=True)])
     return np.column_stack([np.tile(x, len(times)), times.repeat(len(x))]), values.T
 
 

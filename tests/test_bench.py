@@ -81,9 +81,11 @@ def test_the_worked_examples(word, tmp_path, monkeypatch, line_file):
     for name, code in re.findall(r"`(\w+\.py)`:\n\n```python\n(.*?)```", PAGE, re.DOTALL):
         (tmp_path / name).write_text(code)
     assert len((tmp_path / "my_r3.py").read_text().splitlines()) < 25
-    (line,) = (own for own in re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL) if word in own)
+    (line,) = (block for block in re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL) if word in block)
     typed = shlex.split(line.replace("\\\n", "").partition("fipinn ")[2])
-    small = [own for own in SMALL_ARGUMENTS if word != "my_net" or "network" not in own]
+    small = [
+        argument for argument in SMALL_ARGUMENTS if word != "my_net" or "network" not in argument
+    ]
     rest = ["problem_file=line.yaml", "max_rounds=2", "report=false", "hydra.run.dir=run"]
     assert solve.main([*typed, *small, *rest]) == 0
     error = np.abs(fp.load("run")(X) - np.sin(np.pi * X)).max()
@@ -97,11 +99,11 @@ def test_a_flax_module_with_the_weights_of_mlp_takes_the_same_step(float64):
         exact=None,
     )
     rng, found = np.random.default_rng(0), []
-    own, foreign = Ansatz(problem, Mlp(6, 2, "tanh")), Ansatz(problem, Flax(module=Dense()))
-    weights = own.initial(rng, np.ones(1), np.full(1, 2.0))
+    built_in, foreign = Ansatz(problem, Mlp(6, 2, "tanh")), Ansatz(problem, Flax(module=Dense()))
+    weights = built_in.initial(rng, np.ones(1), np.full(1, 2.0))
     turned = weights._replace(trained=jax.tree.map(np.transpose, weights.trained))
     rows = {t.name: Rows(*t.where.draw(rng, 90)[:2], np.full(90, 0.1)) for t in problem.terms}
-    for ansatz, start in ((own, weights), (foreign, turned)):
+    for ansatz, start in ((built_in, weights), (foreign, turned)):
         trainer = Trainer(ansatz, GaussNewton(), problem.terms, {})
         after = trainer.run(
             trainer.start(start, 0), start, trainer.prepare(rows), 1, is_free(start)
@@ -119,7 +121,7 @@ def test_an_object_from_python_must_be_passed_again(tmp_path):
         fp.Problem(**LINE), network=Dense(), output=tmp_path, report=False, **POINTS
     )
     assert solution.status == "converged"
-    estimate, error = (solution.result[f"{own}_l2_error"] for own in ("estimated", "relative"))
+    estimate, error = (solution.result[f"{kind}_l2_error"] for kind in ("estimated", "relative"))
     assert 1 / 3 < (estimate + 1e-14) / (error + 1e-14) < 3  # but for rounding
     assert solution.result["uncorrected_l2_error"] > solution.result["relative_l2_error"]
     with pytest.raises(fp.InputError, match="Pass the same one again"):
@@ -173,7 +175,7 @@ def test_a_stored_target_is_not_called_without_permission(tmp_path):
     module = {"_target_": "flax.linen.Sequential", "layers": [making]}
     stored["settings"]["network"] = {"name": "flax", "module": module}
     (folder / "run.json").write_text(json.dumps(stored))
-    for opening in (fp.load, lambda own: fp.solve(resume=own)):
+    for opening in (fp.load, lambda folder: fp.solve(resume=folder)):
         with pytest.raises(fp.InputError, match=r"calling os\.mkdir"):
             opening(folder)
     assert not (tmp_path / "made").exists()
@@ -185,7 +187,10 @@ def test_own_parts_resume_to_the_same_result_and_watching_changes_nothing(tmp_pa
 
     rate = optax.cosine_decay_schedule(1e-2, 60)
     transform = optax.chain(optax.add_noise(1e-6, 0.5, 0), optax.adamw(rate, mask=kernels))
-    own = {"network": Dense(), "optimizer": {"name": "optax", "transform": transform, "steps": 30}}
+    objects = {
+        "network": Dense(),
+        "optimizer": {"name": "optax", "transform": transform, "steps": 30},
+    }
     rest = {"sampler": {"_target_": "test_bench.Remembering"}, "points.every": 7, "max_rounds": 2}
     seen = []
 
@@ -194,10 +199,10 @@ def test_own_parts_resume_to_the_same_result_and_watching_changes_nothing(tmp_pa
         if row["step"] == 44:
             raise ZeroDivisionError("oh")
 
-    whole = plain(**own, **rest)
+    whole = plain(**objects, **rest)
     with pytest.raises(fp.InputError, match="callback: it raised ZeroDivisionError: oh at step 44"):
-        plain(**own, **rest, output=tmp_path, log_every=11, callback=failing)
-    resumed = fp.solve(resume=tmp_path, callback=seen.append, report=True, **own)
+        plain(**objects, **rest, output=tmp_path, log_every=11, callback=failing)
+    resumed = fp.solve(resume=tmp_path, callback=seen.append, report=True, **objects)
     np.testing.assert_array_equal(resumed(X), whole(X))
     assert np.load(tmp_path / "checkpoint.npz")["populations/0/state/calls"] == 9
     with (tmp_path / "losses.csv").open() as file:

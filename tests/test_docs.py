@@ -83,7 +83,7 @@ def test_every_link_leads_somewhere():
             target = page.parent / path if path else page
             assert target.exists(), (page.name, path)
             titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else []
-            slugs = [re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in titles]
+            slugs = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
             assert not anchor or anchor in slugs, (page.name, path, anchor)
 
 

@@ -27,8 +27,8 @@ def test_folding_rows_into_a_triangle_is_lapacks(size, count):
     rows = rng.normal(size=(count, size)) if count else 0.3 * np.eye(size)
     wanted = lapack.dtpqrt(0 if count else size, min(32, size), triangle, rows)
     _, *found = linalg.fold(triangle, rows.copy(), is_triangular=count is None)
-    for own, other in zip([triangle, *found], wanted, strict=False):
-        np.testing.assert_allclose(own, other, atol=1e-11)
+    for result, other in zip([triangle, *found], wanted, strict=False):
+        np.testing.assert_allclose(result, other, atol=1e-11)
 
 
 @pytest.mark.parametrize("failing", range(4))

@@ -32,7 +32,7 @@ def find_corners(problem: Statement, roughness: Roughness) -> Iterator[dict[str,
     space = problem.domain.space_axes
     # An edge is taken to run all along the third axis, which those of a solid's file do not.
     is_faceted = len(space) == 3 and any(
-        own.facets and own.has_slants for own in problem.domain.shapes
+        shape.facets and shape.has_slants for shape in problem.domain.shapes
     )
     if 2 <= len(space) <= 3 and roughness.order >= 2 and not is_faceted:
         for axes in itertools.combinations(space, 2):
@@ -51,7 +51,9 @@ def _bases(problem: Statement, axes: Sequence[int]) -> Iterator[np.ndarray]:
     domain = problem.domain
     yield (usual := domain.center + 0.137 * domain.half_width)
     marks = [entry.residual for entry in problem.typed]
-    marks += [test for entry in problem.typed for own in entry.where.places for test in own.tests]
+    marks += [
+        test for entry in problem.typed for place in entry.where.places for test in place.tests
+    ]
     for third in set(domain.space_axes) - set(axes):
         lower, upper = (bound[third] for bound in domain.window)
         cuts = switch_points(marks, problem.symbols.coordinates[third], lower, upper)
@@ -128,7 +130,8 @@ class _Plane:
                 )
             )
         found: list[np.ndarray] = []
-        for shape in (part for own in shapes for part in own.sections(self.axes, domain.window)):
+        sections = [part for whole in shapes for part in whole.sections(self.axes, domain.window)]
+        for shape in sections:
             found += [
                 *shape.corners[:_MOST_CANDIDATES],
                 *self.changes(shape.curve, [*self.cells, *marks]),
@@ -234,7 +237,7 @@ class _Plane:
             return None
         # With other angles, and in systems, even the plainest data leave a power of the distance.
         # A right angle does only beside a clamped side: one that slides is a mirror.
-        is_clamped = any(sum(map(bool, own)) >= min(len(problem.unknowns), 2) for own in kinds)
+        is_clamped = any(sum(map(bool, kind)) >= min(len(problem.unknowns), 2) for kind in kinds)
         is_mixed = is_clamped and kinds[0] != kinds[1]
         if opening > 0.4 * np.pi and (is_mixed or not _is_multiple(opening, np.pi / 2)):
             return self.graded(place, "a corner", 0.6)

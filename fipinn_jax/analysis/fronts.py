@@ -199,10 +199,12 @@ def _modes(problem: Statement, formula: Any, side: Side) -> Iterator[tuple[compl
                 )
     # A flow along the side thins a layer as a reaction does.
     factors[0] -= np.sign(factors[2]) * along
-    for own in factors.reshape(5, -1).T:
-        if np.isfinite(own).all() and own[2:].any():
-            for root in np.roots(own[::-1]):
-                sizes = np.abs(own * np.abs(root) ** np.arange(5))[: np.flatnonzero(own)[-1]]
+    for coefficients in factors.reshape(5, -1).T:
+        if np.isfinite(coefficients).all() and coefficients[2:].any():
+            for root in np.roots(coefficients[::-1]):
+                sizes = np.abs(coefficients * np.abs(root) ** np.arange(5))[
+                    : np.flatnonzero(coefficients)[-1]
+                ]
                 yield complex(root), int(sizes.argmax())
 
 
@@ -293,12 +295,12 @@ def _cloud(
         wrapped[:, axis] = lower + (first[:, axis] - lower) % period
     for entry in starts:
         is_lumped = entry.residual.atoms(AppliedUndef) <= set(problem.fewer)
-        own = holds(problem.domain, entry.where, wrapped) | is_lumped
+        applies = holds(problem.domain, entry.where, wrapped) | is_lumped
         found.append(
             (
-                _Moved(roughness.formulas[entry.key], (wrapped - first)[own].T),
-                first[own],
-                0 * first[own],
+                _Moved(roughness.formulas[entry.key], (wrapped - first)[applies].T),
+                first[applies],
+                0 * first[applies],
             )
         )
     found += [

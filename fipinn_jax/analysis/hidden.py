@@ -80,7 +80,7 @@ class Hidden:
     @functools.cached_property
     def in_data(self) -> list[Spots]:
         """Those that depend on the coordinates alone."""
-        return [spots for own in self._terms for spots in own.in_data]
+        return [spots for term in self._terms for spots in term.in_data]
 
     def missed(
         self,
@@ -115,14 +115,18 @@ class _Watch:
         self._coordinates = Coordinates(problem.symbols.coordinates)
         known = {*problem.symbols.coordinates, *problem.symbols.parameters}
         every = features(without_sums(self._residual)) if entry.where.dimension != 0 else []
-        every = [own for own in every if own.driver.free_symbols <= known]
-        every = [own for own in every if self._coordinates.axes(own.driver).sum() <= _MOST_AXES]
-        self._fixed = [own for own in every if self._is_data(own)]
+        every = [feature for feature in every if feature.driver.free_symbols <= known]
+        every = [
+            feature
+            for feature in every
+            if self._coordinates.axes(feature.driver).sum() <= _MOST_AXES
+        ]
+        self._fixed = [feature for feature in every if self._is_data(feature)]
         self._is_obstacle = bool(alternatives(self._residual))
         if self._is_obstacle:
-            every = [part for own in every for part in _gaps_of(own)]
+            every = [part for feature in every for part in _gaps_of(feature)]
         is_small = problem.domain.dimension < _MOST_AXES
-        self._varying = [own for own in every if is_small and not self._is_data(own)]
+        self._varying = [feature for feature in every if is_small and not self._is_data(feature)]
 
     def _is_data(self, feature: Feature) -> bool:
         driver = feature.driver
@@ -219,19 +223,21 @@ class _Watch:
             Spots(self.entry.key, feature, seen, limits).some(is_narrow.any(1)),
             Spots(self.entry.key, feature, undecided, np.where(sizes, sizes, np.inf), False),
         )
-        return [own for own in both if len(own.boxes)]
+        return [spots for spots in both if len(spots.boxes)]
 
     def _effects(self, feature: Feature, field: Field, found: Located) -> np.ndarray:
         """How much the residual differs between the node's lowest and highest value."""
         effects, slot = [], sp.Symbol("#feature")
         for node in feature.node if isinstance(feature.node, sp.Tuple) else [feature.node]:
             if isinstance(node, Larger):
-                extremes = [self._values(own, field, found) for own in node.args]
+                extremes = [self._values(branch, field, found) for branch in node.args]
             else:
                 values = np.where(found.valid, self._values(node, field, found), np.nan)
                 extremes = [pick.reduce(values) for pick in (np.fmin, np.fmax)]
             varied = self._residual.xreplace({node: slot})
-            one, other = (self._values(varied, field, found, {slot: own}) for own in extremes)
+            one, other = (
+                self._values(varied, field, found, {slot: extreme}) for extreme in extremes
+            )
             effects.append(np.nan_to_num(np.abs(one - other)) * found.valid)
         return np.asarray(np.max(effects, 0))
 
@@ -250,13 +256,15 @@ class _Watch:
         domain, planes = self._problem.domain, [dict(place.pins)]
         if place.outline is not None and not set(place.pins) & set(domain.space_axes):
             walls = [{axis: end} for axis in domain.space_axes for end in self._window[:, axis]]
-            planes = [planes[0] | own for own in (*walls, *[{}] * (not domain.is_box))]
+            planes = [planes[0] | wall for wall in (*walls, *[{}] * (not domain.is_box))]
         found = []
         for pins in planes:
             axes, values = [*pins], np.array([*pins.values()])
-            own = boxes[((boxes[:, 0, axes] <= values) & (values <= boxes[:, 1, axes])).all(1)]
-            own[..., axes] = values
-            found.append(own)
+            flattened = boxes[
+                ((boxes[:, 0, axes] <= values) & (values <= boxes[:, 1, axes])).all(1)
+            ]
+            flattened[..., axes] = values
+            found.append(flattened)
         return np.concatenate(found)
 
     def _may_meet(self, place: Place, boxes: Boxes) -> Bool[np.ndarray, " boxes"]:
@@ -301,8 +309,8 @@ def _gaps_of(feature: Feature) -> list[Feature]:
     """In place of the choice between an obstacle's parts: where the obstacle pierces the field."""
     if not (isinstance(feature.node, Larger) and feature.driver.has(sp.Derivative)):
         return [feature]
-    gaps = [own for own in feature.node.args if not own.has(sp.Derivative)]
-    return [feature._replace(driver=own, watched=Step(own)) for own in gaps]
+    gaps = [branch for branch in feature.node.args if not branch.has(sp.Derivative)]
+    return [feature._replace(driver=gap, watched=Step(gap)) for gap in gaps]
 
 
 def _is_edge(feature: Feature) -> bool:

@@ -50,7 +50,7 @@ def suits_local(problem: Statement) -> bool:
 
 def holds_in_volume(term: Term) -> bool:
     places = term.point_set.places
-    return term.kind == "equation" and not any(own.pins or own.outline for own in places)
+    return term.kind == "equation" and not any(place.pins or place.outline for place in places)
 
 
 def read_elsewhere(term: Term) -> list[Elsewhere]:
@@ -61,7 +61,9 @@ def read_elsewhere(term: Term) -> list[Elsewhere]:
         return nodes
     if term.point_set.dimension == 0 or term.point_set.places[0].outline == "once":
         return []
-    return [node for node in nodes if any(not isinstance(own, At) for own in node.atoms(Elsewhere))]
+    return [
+        node for node in nodes if any(not isinstance(inner, At) for inner in node.atoms(Elsewhere))
+    ]
 
 
 def _looks_back(problem: Statement, node: Elsewhere) -> bool:
@@ -69,6 +71,6 @@ def _looks_back(problem: Statement, node: Elsewhere) -> bool:
     if problem.domain.time_axis is None:
         return False
     time = problem.symbols.coordinates[problem.domain.time_axis]
-    moves = any(time in own.moves for own in node.atoms(At))
-    moves |= any(own.args[1] == time for own in node.atoms(Over, Total))
+    moves = any(time in reading.moves for reading in node.atoms(At))
+    moves |= any(total.args[1] == time for total in node.atoms(Over, Total))
     return moves and time in varies_with(node, problem.symbols.coordinates)

@@ -87,7 +87,7 @@ def _unfollowed_jumps(problem: Statement, law: Entry) -> Found:
                 other,
                 1e-6,
                 1e-9 * np.abs(at_points(domain, factor, sides.scattered(domain))).max(),
-            ) and not any(own.seam == axis for own in problem.interfaces):
+            ) and not any(interface.seam == axis for interface in problem.interfaces):
                 yield (
                     f"{law.key}: a factor differs at the two ends of the periodic {x}, where the "
                     "slope is continuous and not the flux. Make it periodic, or tie the ends by "
@@ -219,7 +219,7 @@ def _read_outside(problem: Statement, formula: sp.Expr, points: Any, normals: An
             )
             yield from visited(inner, used.ravel(), is_summed or weights.shape[1] > 1)
 
-    formula = formula.xreplace({own: sp.Float(0.73) for own in formula.atoms(Extreme)})
+    formula = formula.xreplace({peak: sp.Float(0.73) for peak in formula.atoms(Extreme)})
     with np.errstate(all="ignore"):
         linear = problem.formula("formula", formula).linearised(
             Level.of(problem, 0.73), points.T, normals.T

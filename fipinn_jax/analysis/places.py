@@ -65,7 +65,7 @@ def bare_places(problem: Statement) -> list[Place]:
     found = [*_sources(problem, roughness)]
     found += find_layers(problem, roughness, boundary.sides(problem.domain))
     if pressures(problem):
-        found += [own for own in find_corners(problem, roughness) if own["exponent"] < 1]
+        found += [corner for corner in find_corners(problem, roughness) if corner["exponent"] < 1]
     return [{**place, "bare": True} for place in found]
 
 

@@ -207,8 +207,12 @@ class _Count:
         counted = {}
         for side in sides:
             rows = self.rows(side.points, side, among)
-            yield from (clash for own in rows for clash in _clashes(own, side.name))
-            counted[side.name] = np.array([_rank(own) for own in rows]), *self.orders(side), rows
+            yield from (clash for at_point in rows for clash in _clashes(at_point, side.name))
+            counted[side.name] = (
+                np.array([_rank(at_point) for at_point in rows]),
+                *self.orders(side),
+                rows,
+            )
         for side in sides:
             given, least, most, rows = counted[side.name]
             axis, end = side.face or (-1, 0)
@@ -293,7 +297,9 @@ class _Count:
             side = _each_part(self.problem, side, self.lasting)
             if len(side.points) < 2 or self.inflow(side) is not None:
                 continue
-            given = np.array([_rank(own) for own in self.rows(side.points, side, self.lasting)])
+            given = np.array(
+                [_rank(at_point) for at_point in self.rows(side.points, side, self.lasting)]
+            )
             least, most = self.orders(side)
             if (given > (most + 1) // 2).any():  # which may make up for a gap, as Cauchy's data do
                 return []
@@ -348,7 +354,7 @@ class _Count:
             )
             present = ~(np.abs(slopes) <= 1e-4 * np.abs(near)) & (slopes != 0)
             orders = (present * np.arange(5)[:, None, None]).max(1) * active[:, None]
-            sums = np.array([_largest_matching(own) for own in orders.transpose(2, 0, 1)])
+            sums = np.array([_largest_matching(table) for table in orders.transpose(2, 0, 1)])
             # Where a factor vanishes or is infinite, as on an axis, being finite may suffice.
             is_singular = ((present != (near != 0)) | ~np.isfinite(slopes))[:, 1:].any((0, 1, 2))
             found.append([np.where(is_singular, 0, sums), np.where(is_singular, 8, sums)])
@@ -432,7 +438,9 @@ class _Count:
             for (u, partial), slope in row.slopes.items() if len(row.slopes) == 1 else ():
                 if not partial and abs(value := _STATES[1] - row.value / slope) > 1e-9:
                     given[u].append(value)
-        return list(np.array([(min(own), max(own)) if own else _STATES[1:] for own in given]).T)
+        return list(
+            np.array([(min(values), max(values)) if values else _STATES[1:] for values in given]).T
+        )
 
     def is_coupled_higher(self, entry: Entry, u: int, order: int) -> bool:
         """Whether another unknown, which may stand for a higher derivative, has as high a one."""
@@ -441,8 +449,8 @@ class _Count:
 
     def constants(self) -> Iterator[str]:
         def is_felt(linear: Linear) -> np.ndarray:
-            own = [linear.slopes[()].any(1)] if linear.slopes else []
-            return np.any([*own, *(is_felt(reach.inner) for reach in linear.elsewhere)], axis=0)
+            here = [linear.slopes[()].any(1)] if linear.slopes else []
+            return np.any([*here, *(is_felt(reach.inner) for reach in linear.elsewhere)], axis=0)
 
         if self.has_stand_in or self.problem.mode or not self.domain.is_bounded:
             return

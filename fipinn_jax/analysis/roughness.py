@@ -53,10 +53,10 @@ class Roughness:
     def equations_at(self, points: np.ndarray) -> list:
         """The part of a cloud for the equations. One with an integral has no local form."""
         entries = {entry.key: entry for entry in self.problem.typed}
-        own = {
+        samples = {
             key: points[holds(self.problem.domain, entries[key].where, points)] for key in self.laws
         }
-        return [(f, own[key], 0 * own[key]) for key, f in self.laws.items() if f.is_local]
+        return [(f, samples[key], 0 * samples[key]) for key, f in self.laws.items() if f.is_local]
 
     def exponent(
         self,
@@ -67,10 +67,10 @@ class Roughness:
         """For a relative radius, `cloud` gives the residuals to meet and each axis's radius."""
         misses = []
         for radius in _RADII:
-            own, radii = cloud(radius)
+            samples, radii = cloud(radius)
             level = 0.73 * (self._data or 1)
             miss, field = smooth_fit(
-                self.problem, own, point, radii, weights, self.order + 2, level
+                self.problem, samples, point, radii, weights, self.order + 2, level
             )
             misses.append(miss)
             self.state = Level.of(self.problem, field.coefficients[:, 0])

@@ -37,8 +37,8 @@ class _Sampled(NamedTuple):
     def at(self, points: np.ndarray) -> Mapping[sp.Symbol, Any]:
         columns = points.reshape(-1, points.shape[-1]).T
         return {**self.coordinates.at(points)} | {
-            symbol: own.values(self.field, columns, 0 * columns).reshape(points.shape[:-1])
-            for symbol, own in self.formulas.items()
+            symbol: formula.values(self.field, columns, 0 * columns).reshape(points.shape[:-1])
+            for symbol, formula in self.formulas.items()
         }
 
     def over(self, boxes: Boxes) -> Given:
@@ -59,7 +59,7 @@ def _with_symbols(
 ) -> tuple[Feature, dict[sp.Expr, sp.Symbol]]:
     """With a plain symbol for each unknown, derivative and parameter; and those symbols."""
     every = [*feature.driver.atoms(AppliedUndef, sp.Derivative), *parameters]
-    parts = {own: sp.Dummy() for own in sorted(every, key=sp.default_sort_key)}
+    parts = {part: sp.Dummy() for part in sorted(every, key=sp.default_sort_key)}
     driver = feature.driver.xreplace(parts)
     watched = None if feature.watched is None else feature.watched.xreplace(parts)
     used = {part: symbol for part, symbol in parts.items() if driver.has(symbol)}

@@ -49,11 +49,13 @@ class Characteristics:
         is_plain = domain.is_box and domain.is_bounded and not (problem.fewer or parameters)
         if not is_plain or len(laws) != len(unknowns) or not 0 < len(domain.space_axes) < 4:
             return None
-        if not all(isinstance(own, sp.Expr) and not own.has(Elsewhere) for own in laws):
+        if not all(isinstance(law, sp.Expr) and not law.has(Elsewhere) for law in laws):
             return None
         laws = list(map(without_marks, laws))
         parts = {part: sp.Dummy() for law in laws for part in law.atoms(sp.Derivative)}
-        if any(own.derivative_count > 1 for own in parts) or not (line := timeline(problem)):
+        if any(derivative.derivative_count > 1 for derivative in parts) or not (
+            line := timeline(problem)
+        ):
             return None
         slopes = [
             law.xreplace(parts).diff(parts.get(unknown.diff(coordinates[axis]), sp.Dummy()))
@@ -61,9 +63,9 @@ class Characteristics:
             for law in laws
             for unknown in unknowns
         ]
-        is_quasilinear = not any(own.has(*parts.values()) for own in slopes)
+        is_quasilinear = not any(slope.has(*parts.values()) for slope in slopes)
         in_space = slopes[len(laws) ** 2 :]
-        is_nonlinear = any(map(has_unknown, slopes)) and any(own != 0 for own in in_space)
+        is_nonlinear = any(map(has_unknown, slopes)) and any(factor != 0 for factor in in_space)
         has_rates = len(line.state) == len(unknowns) and line.start < line.end
         return cls(problem, line, slopes) if is_quasilinear and is_nonlinear and has_rates else None
 
@@ -78,11 +80,11 @@ class Characteristics:
                     given[unknown] = rest
         if len(given) < len(problem.unknowns):
             return None
-        tape = Tape([given[own] for own in problem.symbols.unknowns])
+        tape = Tape([given[unknown] for unknown in problem.symbols.unknowns])
 
         def values(points: np.ndarray) -> np.ndarray:
             found = tape(dict(zip(problem.symbols.coordinates, points.T, strict=True)))
-            return np.column_stack([own + 0 * points[:, 0] for own in found])
+            return np.column_stack([entry + 0 * points[:, 0] for entry in found])
 
         rate, point = self._squeeze(values, line.start, _DATA_ZOOMS)
         if (meetings := rate * (line.end - line.start)) <= 1:
@@ -98,7 +100,7 @@ class Characteristics:
         if rate * (time - line.start) <= max(_LOOKS_BACK) or point[line.axis] >= line.end:
             return None
         before = ((n, self._squeeze(values, time - n / rate)[0]) for n in _LOOKS_BACK)
-        return Shock(point) if all(own < 2 * rate / n for n, own in before) else None
+        return Shock(point) if all(earlier < 2 * rate / n for n, earlier in before) else None
 
     @np.errstate(all="ignore")
     def _squeeze(
@@ -129,14 +131,14 @@ class Characteristics:
                 point[axis] = lower[axis] + (point[axis] - lower[axis]) % (upper - lower)[axis]
             # Those that leave the domain first never meet.
             found.append((rate * (lower[axis] <= point[axis] <= upper[axis]), point))
-        return max(found, key=lambda own: own[0])
+        return max(found, key=lambda candidate: candidate[0])
 
     def _speeds(self, values: Values, lines: np.ndarray, number: int) -> np.ndarray:
         """In rising order, along one axis of space. NaN where the state has none."""
         symbols, points = self._problem.symbols, lines.reshape(-1, lines.shape[-1])
         names, count = [*symbols.coordinates, *symbols.unknowns], len(symbols.unknowns)
         found = self._tape(dict(zip(names, [*points.T, *values(points).T], strict=True)))
-        slopes = np.column_stack([own + 0 * points[:, 0] for own in found])
+        slopes = np.column_stack([entry + 0 * points[:, 0] for entry in found])
         is_known = np.isfinite(slopes).all(1, keepdims=True)
         slopes = np.where(is_known, slopes, 0).reshape(len(points), -1, count, count)
         speeds = np.linalg.eigvals(np.linalg.pinv(slopes[:, 0]) @ slopes[:, number]).real

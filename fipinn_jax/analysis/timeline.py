@@ -69,7 +69,7 @@ def timeline(problem: Statement, *, needs_start: bool = True) -> Timeline | None
     if axis is None or axis in domain.periodic or domain.base.is_gaussian[axis]:
         return None
     time, ends = problem.symbols.coordinates[axis], [bound[axis] for bound in domain.window]
-    extents = [own.extent(domain.dimension) for own in domain.shapes]
+    extents = [shape.extent(domain.dimension) for shape in domain.shapes]
     if any(term.is_python or _remembers(term.formula, time) for term in problem.terms) or any(
         lower[axis] > ends[0] or upper[axis] < ends[1] for lower, upper in extents
     ):
@@ -109,13 +109,15 @@ def timeline(problem: Statement, *, needs_start: bool = True) -> Timeline | None
 def unstated_starts(line: Timeline) -> dict[str, sp.Expr]:
     """The quantities of the state that no initial condition holds, if those are too few."""
     formulas = [term.formula.expression for term in line.initial]  # type: ignore[union-attr]
-    held = set().union(*(own.atoms(sp.Derivative) for own in formulas))
-    formulas = [own.xreplace(dict.fromkeys(held, sp.Dummy())) for own in formulas]
-    held |= set().union(*(own.atoms(sp.core.function.AppliedUndef) for own in formulas))
+    held = set().union(*(formula.atoms(sp.Derivative) for formula in formulas))
+    formulas = [formula.xreplace(dict.fromkeys(held, sp.Dummy())) for formula in formulas]
+    held |= set().union(*(formula.atoms(sp.core.function.AppliedUndef) for formula in formulas))
     needed = {
-        name: own.expression for name, own in line.state.items() if name not in line.unstarted
+        name: quantity.expression
+        for name, quantity in line.state.items()
+        if name not in line.unstarted
     }
-    missing = {name: own for name, own in needed.items() if own not in held}
+    missing = {name: quantity for name, quantity in needed.items() if quantity not in held}
     return missing if len(line.initial) < len(needed) else {}
 
 
@@ -153,10 +155,10 @@ def with_parameters(
 ) -> tuple[Term, ...]:
     """The same terms with numbers for the fitted parameters, which then stay as they are."""
     numbers = dict(zip(problem.symbols.parameters, map(sp.Float, values.tolist()), strict=True))
-    own: dict[str, Any] = {term.name: term.formula for term in problem.terms}
+    by_name: dict[str, Any] = {term.name: term.formula for term in problem.terms}
 
     def fixed(term: Term) -> Term:
-        expression = own[term.name].expression.xreplace(numbers)
+        expression = by_name[term.name].expression.xreplace(numbers)
         assert isinstance(term.formula, Formula)
         return dataclasses.replace(
             term, formula=Formula(term.key, expression, problem.symbols, term.formula.fineness)

@@ -47,10 +47,10 @@ def treated(problem: Statement, places: Sequence[Place]) -> Statement:
         return problem
     if problem.moving:
         return problem.solving(treated(problem.solved, places))
-    if all(own.get("bare") for own in places):
-        shaping = _shaping(problem, [own for own in places if own["kind"] == "source"])
-        points = [own for own in places if own["kind"] != "layer"]
-        layers = [_crowding(problem, own) for own in places if own["kind"] == "layer"]
+    if all(place.get("bare") for place in places):
+        shaping = _shaping(problem, [place for place in places if place["kind"] == "source"])
+        points = [place for place in places if place["kind"] != "layer"]
+        layers = [_crowding(problem, place) for place in places if place["kind"] == "layer"]
         bare = Treatment(
             places,
             shaping=shaping,
@@ -60,20 +60,24 @@ def treated(problem: Statement, places: Sequence[Place]) -> Statement:
         return assembled(problem, problem.entries, bare, before_treatment=problem)
     make = {"corner": _corner, "source": _corner, "front": _front, "layer": _layer}
     make |= {"inner layer": _inner_layer, "vast": _vast}
-    pairs = [(own, make[own["kind"]](problem, own)) for own in places if own["kind"] in make]
+    pairs = [
+        (place, make[place["kind"]](problem, place)) for place in places if place["kind"] in make
+    ]
     remedies, shaping = [remedy for _, remedy in pairs], _shaping(problem, places)
     layers = [place for place in places if place["kind"] == "layer"]
     unbounded = [p for p in places if p["kind"] in ("corner", "source") and shaping]
     distances = [abs(p.get("at", p.get("radius"))) / p["width"] for p in layers]
     treatment = Treatment(
         places,
-        [formula for own in remedies for formula in own.inputs],
+        [formula for remedy in remedies for formula in remedy.inputs],
         shaping,
         _cuts(problem, layers),
         _away_from(problem, unbounded),
         _COORDINATE_ROUNDING * max(distances, default=0),
     )
-    pulls = tuple(own.pull for place, own in pairs if place["kind"] == "layer" and own.pull)
+    pulls = tuple(
+        remedy.pull for place, remedy in pairs if place["kind"] == "layer" and remedy.pull
+    )
     interior, entries = (
         _pulled(problem, problem.interior, pulls),
         _weighted(problem, places, remedies),
@@ -82,7 +86,7 @@ def treated(problem: Statement, places: Sequence[Place]) -> Statement:
 
 
 def _away_from(problem: Statement, places: Sequence[Place]) -> sp.Expr:
-    return sp.Mul(*(Step(_offsets(problem, own)[1] - _APART**2) for own in places))
+    return sp.Mul(*(Step(_offsets(problem, place)[1] - _APART**2) for place in places))
 
 
 def _crowding(problem: Statement, layer: Place) -> sp.Expr:
@@ -95,7 +99,10 @@ def _weighted(
     problem: Statement, places: Sequence[Place], remedies: Sequence[_Remedy]
 ) -> Iterator[Entry]:
     """Each entry with its residual kept bounded, and its points drawn towards the places."""
-    pulls, space = tuple(own.pull for own in remedies if own.pull), problem.scope.space.coordinates
+    pulls, space = (
+        tuple(remedy.pull for remedy in remedies if remedy.pull),
+        problem.scope.space.coordinates,
+    )
     laws = [entry.residual for entry in problem.entries if entry.kind == "equation"]
     highest, pulled = max(order_along(law, space) for law in laws), dict[PointSet, PointSet]()
     for entry in problem.entries:
@@ -103,9 +110,9 @@ def _weighted(
             yield entry
             continue
         order, weight = order_along(entry.residual, space), sp.Integer(1)
-        for own in remedies if order or entry.kind != "equation" else ():
-            if (power := own.power - (highest - order)) > 0:
-                weight *= own.nearness ** _plain(power)
+        for remedy in remedies if order or entry.kind != "equation" else ():
+            if (power := remedy.power - (highest - order)) > 0:
+                weight *= remedy.nearness ** _plain(power)
         for place in (place for place in places if place["kind"] == "axis"):
             x, half = (
                 problem.symbols.coordinates[place["axis"]],
@@ -289,8 +296,8 @@ def _shaping(problem: Statement, places: Sequence[Place]) -> dict[sp.Expr, sp.Ex
 
 
 def _fundamental(problem: Statement, residual: sp.Expr, place: Place) -> tuple[sp.Expr, sp.Expr]:
-    own = [problem.symbols.coordinates[axis] for axis in place["axes"]]
-    at, strength = dict(zip(own, place["at"], strict=True)), residual
+    across = [problem.symbols.coordinates[axis] for axis in place["axes"]]
+    at, strength = dict(zip(across, place["at"], strict=True)), residual
     for x, value in at.items():
         nodes = [
             n
@@ -304,14 +311,14 @@ def _fundamental(problem: Statement, residual: sp.Expr, place: Place) -> tuple[s
         )
     plain = without_marks(residual)
     unknown = next(part.expr for part in plain.atoms(sp.Derivative) if len(part.variables) == 2)
-    factors = [factor_of(plain, unknown.diff(x, 2)).xreplace(at) for x in own]
+    factors = [factor_of(plain, unknown.diff(x, 2)).xreplace(at) for x in across]
     square = sp.Add(
-        *((x - at[x]) ** 2 * factors[0] / factor for x, factor in zip(own, factors, strict=True))
+        *((x - at[x]) ** 2 * factors[0] / factor for x, factor in zip(across, factors, strict=True))
     )
     size = float(problem.domain.half_width[place["axes"]].max())
     field = (
         sp.log(square / size**2) / (4 * math.pi)
-        if len(own) == 2
+        if len(across) == 2
         else -1 / (4 * math.pi * sp.sqrt(square))
     )
     stretch = sp.sqrt(sp.Mul(*(factor / factors[0] for factor in factors)))

@@ -76,7 +76,9 @@ def smooth_fit(
     from the constant `level`.
     """
     choices = [range(degree // weight + 1) for weight in weights]
-    powers = np.array([own for own in itertools.product(*choices) if own @ weights <= degree])
+    powers = np.array(
+        [powers for powers in itertools.product(*choices) if powers @ weights <= degree]
+    )
     start = np.zeros((len(problem.unknowns), len(powers)))
     start[:, 0] = level
     field = Polynomial(center, radii, powers, start, Level.of(problem, 0).parameters)

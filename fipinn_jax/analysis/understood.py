@@ -130,7 +130,7 @@ def _where(problem: Statement, entry: Entry) -> str:
     def one(pins: Any, outline: str | None, tests: Any) -> str:
         parts = [f"{problem.domain.names[axis]} = {value:.6g}" for axis, value in pins.items()]
         parts += [formula_text(problem, test) for test in tests]
-        outline = None if any(isinstance(own, Asked) for own in tests) else outline
+        outline = None if any(isinstance(test, Asked) for test in tests) else outline
         return " and ".join(
             [*filter(None, [{"once": "it holds once"}.get(outline or "", outline)]), *parts]
         )

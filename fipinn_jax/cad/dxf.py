@@ -40,19 +40,21 @@ def read_dxf(path: Path, layers: Sequence[str] | None) -> Part:
     """`layers` are those that make the outline; by default, all that are shown."""
     drawn, doubts = _read(path)
     by_layer = collections.defaultdict[str, list[_Drawn]](list)
-    for own in drawn:
-        by_layer[_same_layer(own.layer)].append(own)
+    for curve in drawn:
+        by_layer[_same_layer(curve.layer)].append(curve)
     for name in layers or ():
         if _same_layer(name) not in by_layer:
-            known = dict.fromkeys(own.layer for own in drawn)
+            known = dict.fromkeys(curve.layer for curve in drawn)
             raise Flaw(f"it has no curves on a layer '{name[:60]}'. {suggest(name, known)}")
     if layers is None:
-        every = [own for own in drawn if own.is_shown]
-        solid = [own for own in every if not own.is_auxiliary]
+        every = [curve for curve in drawn if curve.is_shown]
+        solid = [curve for curve in every if not curve.is_auxiliary]
     else:  # a layer of dashed lines alone is named for their sake
         each = [by_layer[name] for name in dict.fromkeys(map(_same_layer, layers))]
-        every = [own for some in each for own in some]
-        solid = [own for some in each for own in [o for o in some if not o.is_auxiliary] or some]
+        every = [curve for some in each for curve in some]
+        solid = [
+            curve for some in each for curve in [o for o in some if not o.is_auxiliary] or some
+        ]
     try:
         part = _outlined(solid, layers or ())
     except Flaw as flaw:
@@ -72,25 +74,28 @@ def _same_layer(name: str) -> str:
 def _outlined(drawn: Sequence[_Drawn], typed: Sequence[str]) -> Part:
     if not drawn:
         raise Flaw("it holds no lines, arcs or splines. Export the outline as a plane drawing.")
-    names = list(dict.fromkeys(typed or (own.layer for own in drawn)))
+    names = list(dict.fromkeys(typed or (curve.layer for curve in drawn)))
     layers, found = list(dict.fromkeys(map(_same_layer, names))), dict[Any, list[Controls]]()
     numbers = {
-        name: layers.index(_same_layer(name)) for name in {*names, *(own.layer for own in drawn)}
+        name: layers.index(_same_layer(name))
+        for name in {*names, *(curve.layer for curve in drawn)}
     }
-    for own in drawn:
-        found.setdefault((numbers[own.layer], own.controls.shape[1]), []).append(own.controls)
+    for curve in drawn:
+        found.setdefault((numbers[curve.layer], curve.controls.shape[1]), []).append(curve.controls)
     batches = [
-        (key[0], np.concatenate(found[key])) for key in sorted(found, key=lambda own: own[0])
+        (key[0], np.concatenate(found[key])) for key in sorted(found, key=lambda key: key[0])
     ]
     for _, controls in batches:
         check_finite(np.where(controls[..., 2:] > 0, controls, np.nan))
-    owners = np.concatenate([np.full(len(own), i) for i, own in batches])
-    curves, tiles, sources = mended_curves(Curves.of([own for _, own in batches]))
+    owners = np.concatenate([np.full(len(controls), i) for i, controls in batches])
+    curves, tiles, sources = mended_curves(Curves.of([controls for _, controls in batches]))
     skin = facing_out(curves)
     outlines = {
         name: skin.taken(np.unique(tiles[owners[sources] == numbers[name]])) for name in names
     }
-    return Part(skin, outlines={name: own for name, own in outlines.items() if len(own)})
+    return Part(
+        skin, outlines={name: outline for name, outline in outlines.items() if len(outline)}
+    )
 
 
 def _read(path: Path) -> tuple[list[_Drawn], list[str]]:
@@ -117,10 +122,12 @@ def _read(path: Path) -> tuple[list[_Drawn], list[str]]:
 
 
 def _unread(drawing: Any) -> Iterator[str]:
-    blocks = [own for own in drawing.blocks if not own.is_any_paperspace]
-    if count := sum(len(own.query("REGION")) for own in blocks):
+    blocks = [block for block in drawing.blocks if not block.is_any_paperspace]
+    if count := sum(len(block.query("REGION")) for block in blocks):
         yield f"{count} REGION entities are left out. Explode them, if they belong to the outline."
-    for name in (own.name for own in blocks if own.block.is_xref or own.block.is_xref_overlay):
+    for name in (
+        block.name for block in blocks if block.block.is_xref or block.block.is_xref_overlay
+    ):
         yield f"the external reference '{name[:60]}' is left out. Bind it to have it read."
 
 
@@ -131,7 +138,7 @@ def _count(drawing: Any) -> int:
     def in_block(name: str, depth: int) -> int:
         if depth > _DEEPEST:
             raise Flaw(f"its block '{name[:60]}' holds itself, or lies too deep. Explode it.")
-        return sum(weight(own, depth) for own in drawing.blocks.get(name) or ())
+        return sum(weight(entity, depth) for entity in drawing.blocks.get(name) or ())
 
     def weight(entity: Any, depth: int) -> int:
         if entity.dxftype() == "INSERT":
@@ -140,7 +147,7 @@ def _count(drawing: Any) -> int:
             return int(entity.control_point_count() or entity.fit_point_count())
         return len(entity) if entity.dxftype() in _POLYLINES else 1
 
-    return sum(weight(own, 0) for own in drawing.modelspace())
+    return sum(weight(entity, 0) for entity in drawing.modelspace())
 
 
 def _curves(drawing: Any, entities: Iterable[Any], outer: _Drawn | None) -> Iterator[_Drawn]:
@@ -163,11 +170,11 @@ def _curves(drawing: Any, entities: Iterable[Any], outer: _Drawn | None) -> Iter
             bool(_AUXILIARY.match(style) or entity.dxf.invisible or (outer and outer.is_auxiliary)),
         )
         if kind == "INSERT":
-            for own in entity.multi_insert() if entity.mcount > 1 else [entity]:
-                yield from _curves(drawing, own.virtual_entities(), drawn)
+            for copy in entity.multi_insert() if entity.mcount > 1 else [entity]:
+                yield from _curves(drawing, copy.virtual_entities(), drawn)
         else:
             plain = _sides(entity) if kind in _POLYLINES else [entity]
-            yield from (drawn._replace(controls=_controls(own)) for own in plain)
+            yield from (drawn._replace(controls=_controls(piece)) for piece in plain)
 
 
 def _sides(polyline: Any) -> list[Any]:
@@ -175,11 +182,11 @@ def _sides(polyline: Any) -> list[Any]:
         rows = polyline.get_points("xyb")
         polyline.set_points([(x, y, b * (abs(b) > _STRAIGHT)) for x, y, b in rows], "xyb")
     else:
-        on_it = [own for own in polyline.vertices if not own.dxf.flags & _FRAME]
+        on_it = [vertex for vertex in polyline.vertices if not vertex.dxf.flags & _FRAME]
         polyline.vertices[:] = on_it or polyline.vertices
-        for own in on_it:
-            own.dxf.bulge *= abs(own.dxf.bulge) > _STRAIGHT
-    return [own for own in polyline.virtual_entities() if own.dxftype() in _PLAIN]
+        for vertex in on_it:
+            vertex.dxf.bulge *= abs(vertex.dxf.bulge) > _STRAIGHT
+    return [piece for piece in polyline.virtual_entities() if piece.dxftype() in _PLAIN]
 
 
 def _closed_through(points: np.ndarray) -> Controls:
@@ -205,7 +212,7 @@ def _controls(entity: Any) -> Controls:
         return _closed_through(np.array(entity.fit_points)[:, :2])
     if kind == "SPLINE":
         tool = entity.construction_tool()
-        points = np.array([(own.x, own.y, 1.0) for own in tool.control_points])
+        points = np.array([(point.x, point.y, 1.0) for point in tool.control_points])
         weights = np.array(tool.weights() or [1.0])[:, None]
         return spline(points * weights, np.array(tool.knots()), tool.degree)
     if kind == "ELLIPSE":
@@ -214,7 +221,7 @@ def _controls(entity: Any) -> Controls:
     else:
         frame = entity.ocs()
         center = frame.to_wcs(given.center)
-        axes = [frame.to_wcs(own) for own in ((given.radius, 0, 0), (0, given.radius, 0))]
+        axes = [frame.to_wcs(axis) for axis in ((given.radius, 0, 0), (0, given.radius, 0))]
         first, last = np.radians(
             [given.start_angle, given.end_angle] if kind == "ARC" else [0, 360]
         )
@@ -223,5 +230,5 @@ def _controls(entity: Any) -> Controls:
     if is_whole or abs(last - first - math.tau) < _ROUNDED_TURN:
         turn = math.tau
     return arc(
-        np.array(center.xyz[:2]), np.array([own.xyz[:2] for own in axes]), first, first + turn
+        np.array(center.xyz[:2]), np.array([axis.xyz[:2] for axis in axes]), first, first + turn
     )

@@ -62,8 +62,11 @@ def _parsed(meshio: Any, path: Path, data: bytes) -> Mesh:
     names = {(int(dimension), abs(int(tag))): name for dimension, tag, name in named}
     if float(version) < 4.1:
         mesh = meshio.gmsh.read(path)
-        tags = [np.abs(own) for own in mesh.cell_data.get("gmsh:physical", ())]
-        members = [{tag: own == tag for tag in np.unique(own).tolist() if tag} for own in tags]
+        tags = [np.abs(physical) for physical in mesh.cell_data.get("gmsh:physical", ())]
+        members = [
+            {tag: of_block == tag for tag in np.unique(of_block).tolist() if tag}
+            for of_block in tags
+        ]
     else:
         groups: dict[Numbered, list[int]] = {}
         for name in _OWN_SECTIONS:
@@ -77,10 +80,11 @@ def _parsed(meshio: Any, path: Path, data: bytes) -> Mesh:
             mesh = meshio.gmsh.read(rest)
         entities = zip(mesh.cells, mesh.cell_data["gmsh:geometrical"], strict=True)
         each = [
-            groups.get((own.dim, int(tags[0])), []) if len(tags) else [] for own, tags in entities
+            groups.get((block.dim, int(tags[0])), []) if len(tags) else []
+            for block, tags in entities
         ]
-        members = [dict.fromkeys(own, slice(None)) for own in each]
-    blocks = [(own.type, own.data) for own in mesh.cells]
+        members = [dict.fromkeys(tags, slice(None)) for tags in each]
+    blocks = [(block.type, block.data) for block in mesh.cells]
     return Mesh(mesh.points, blocks, members or [{}] * len(blocks), names)
 
 
@@ -120,5 +124,5 @@ def _entities(
             groups = take("i", *take("n", 1))
             if dimension:
                 take("i", *take("n", 1))
-            found[dimension, tag] = [abs(own) for own in groups if of_parent == dimension]
+            found[dimension, tag] = [abs(group) for group in groups if of_parent == dimension]
     return found

@@ -91,7 +91,7 @@ def crossings(skin: Skin) -> Iterator[str]:
     numbers = skin.joints.numbers.ravel()
     places = np.flatnonzero(np.bincount(numbers)[numbers] == 4)
     if len(places := places[np.argsort(numbers[places], kind="stable")]):
-        ends, normals = (own.reshape(-1, 4, *own.shape[1:]) for own in skin.at_joints(places))
+        ends, normals = (array.reshape(-1, 4, *array.shape[1:]) for array in skin.at_joints(places))
         is_in_line = np.abs(normals @ normals.swapaxes(1, 2)) > 1 - 1e-6
         for point in ends[(is_in_line.sum(2) == 2).all(1), 0, 0][:1]:
             yield (

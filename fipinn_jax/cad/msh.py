@@ -73,11 +73,11 @@ def read_msh(path: Path) -> Part:
         skin = skin_of(_outer_sides(cells))
         doubts += _overlaps(skin, points[:, :size], cells)
     volumes, outlines = {}, {}
-    for name, own in _groups(mesh, blocks):
-        if (dimension := _dimension(own[0])) == size:
-            volumes[name] = facing_out(skin_of(_outer_sides(own)))
+    for name, members in _groups(mesh, blocks):
+        if (dimension := _dimension(members[0])) == size:
+            volumes[name] = facing_out(skin_of(_outer_sides(members)))
         elif dimension == size - 1:
-            outlines[name] = skin_of(_as_sides(own))
+            outlines[name] = skin_of(_as_sides(members))
     return Part(facing_out(skin), volumes, outlines, Cells(points[:, :size], cells), tuple(doubts))
 
 
@@ -97,7 +97,7 @@ def _groups(mesh: Mesh, blocks: Sequence[Block]) -> Iterator[tuple[str, list[Blo
 
 def _overlaps(skin: Skin, points: np.ndarray, cells: Sequence[Block]) -> Iterator[Flaw]:
     """Where two cells cover a place, their outlines make it count as outside."""
-    middles = np.vstack([points[own].mean(1) for _, own in cells])
+    middles = np.vstack([points[indices].mean(1) for _, indices in cells])
     middles = middles[:: len(middles) // _TRIALS + 1]
     for point in middles[~skin.encloses(middles)][:1]:
         yield Flaw(
@@ -115,21 +115,23 @@ def _dimension(block: Block) -> int:
 
 def _by_type(blocks: Sequence[Block], dimension: int) -> list[Block]:
     """Each cell once, though format 2.2 repeats one that is in several groups."""
-    kinds = dict.fromkeys(own[0] for own in blocks if _dimension(own) == dimension and len(own[1]))
-    each = [(kind, np.vstack([own for k, own in blocks if k == kind])) for kind in kinds]
-    return [(kind, own[numbered(np.sort(own))[0]]) for kind, own in each]
+    kinds = dict.fromkeys(
+        block[0] for block in blocks if _dimension(block) == dimension and len(block[1])
+    )
+    each = [(kind, np.vstack([cells for k, cells in blocks if k == kind])) for kind in kinds]
+    return [(kind, cells[numbered(np.sort(cells))[0]]) for kind, cells in each]
 
 
 def _as_sides(blocks: Sequence[Block]) -> np.ndarray:
     """Lines or triangles, each once."""
-    found = np.vstack([_halved(own[:, : _CORNERS[_family(kind)]]) for kind, own in blocks])
+    found = np.vstack([_halved(cells[:, : _CORNERS[_family(kind)]]) for kind, cells in blocks])
     return found[numbered(np.sort(found))[0]]
 
 
 def _outer_sides(blocks: Sequence[Block]) -> np.ndarray:
     """The lines or triangles that only one of the cells has."""
-    each = [own[:, [*map(int, side)]] for kind, own in blocks for side in _SIDES[_family(kind)]]
-    sides = np.vstack([_halved(own) for own in each])
+    each = [cells[:, [*map(int, side)]] for kind, cells in blocks for side in _SIDES[_family(kind)]]
+    sides = np.vstack([_halved(side) for side in each])
     first, numbers = numbered(np.sort(sides))
     return sides[first[np.bincount(numbers) == 1]]
 
@@ -145,8 +147,8 @@ def _halved(sides: np.ndarray) -> np.ndarray:
 def _skin_maker(points: np.ndarray, blocks: Sequence[Block]) -> Callable[[np.ndarray], Any]:
     """Sides of second order stay curved in the plane. In space each becomes four flat ones."""
     curved = [
-        own[:, [*map(int, edge), _CORNERS[_family(kind)] + i]]
-        for kind, own in blocks
+        cells[:, [*map(int, edge), _CORNERS[_family(kind)] + i]]
+        for kind, cells in blocks
         for i, edge in enumerate(_MIDDLES.get(kind, ()))
     ]
     known = np.vstack([np.empty((0, 3), int), *curved])

@@ -38,7 +38,7 @@ def library(name: str) -> ModuleType:
 
 
 def spot(point: np.ndarray) -> str:
-    return f"({', '.join(f'{own + 0.0:.7g}' for own in point)})"
+    return f"({', '.join(f'{x + 0.0:.7g}' for x in point)})"
 
 
 def check_facets(count: int) -> None:

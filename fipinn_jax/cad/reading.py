@@ -91,7 +91,7 @@ def _placing(
     skins: Sequence[Skin], scale: float, window: Bounds
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Scales points, and puts those of a flat face at one value: the one that a user would type."""
-    skin, (lower, upper) = skins[0], np.concatenate([own.boxes for own in skins], 1)
+    skin, (lower, upper) = skins[0], np.concatenate([skin.boxes for skin in skins], 1)
     slack = min(_LEVEL * np.abs(skin.extent).max(), 1e-5 * np.ptp(skin.extent, axis=0).max())
     sizes = upper - lower
     is_flat = (sizes <= slack) & (sizes < 1e-4 * sizes.max(1, keepdims=True))
@@ -99,14 +99,14 @@ def _placing(
     for axis, bounds in enumerate(np.transpose(window)):
         values = np.unique(lower[is_flat[:, axis], axis])
         values = values[np.diff(values, prepend=-np.inf) > 2 * slack]
-        typed = np.array([_typed(own, scale, slack) for own in values.tolist()])
+        typed = np.array([_typed(value, scale, slack) for value in values.tolist()])
         ends = bounds[np.abs(skin.extent[:, axis, None] - bounds / scale).min(0) <= slack]
         levels.append([np.array([values, typed]), np.array([ends / scale, ends])])
 
     def placed(points: np.ndarray) -> np.ndarray:
         found = points * scale
         for axis, each in enumerate(levels):
-            for values, targets in (own for own in each if own.size):
+            for values, targets in (found for found in each if found.size):
                 nearest = np.searchsorted((values[1:] + values[:-1]) / 2, points[:, axis])
                 is_on = np.abs(points[:, axis] - values[nearest]) <= 2 * slack
                 found[is_on, axis] = targets[nearest[is_on]]

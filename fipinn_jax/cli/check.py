@@ -41,7 +41,7 @@ def _picture(file: str, typed: str) -> Path:
         return Path(typed)
     stem = f"{Path(file).stem}_conditions"
     names = (Path(f"{stem}{f'_{n}' * bool(n)}.png") for n in itertools.count())
-    return next(own for own in names if not own.exists())
+    return next(path for path in names if not path.exists())
 
 
 def _check(file: str, picture: Path | None) -> None:

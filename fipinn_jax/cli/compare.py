@@ -142,7 +142,9 @@ def _compare(request: "Request") -> None:
         if name == leader:
             return setup_of(seed, name, {"exact_quota": False})
         led = files.read_json(request.folder / f"seed_{seed}" / leader / files.RESULT)["rounds"]
-        counts = [[t["n_points"] for t in own["terms"] if t["kind"] == "equation"] for own in led]
+        counts = [
+            [t["n_points"] for t in record["terms"] if t["kind"] == "equation"] for record in led
+        ]
         schedule = np.diff(counts, axis=0).tolist()
         sampler = {"name": name}
         if name in ("rar", "uniform"):

@@ -47,8 +47,8 @@ class _Recorder(Terminal):
     def closed(self, result: Record | None, folder: Path | None) -> None:
         super().closed(result, folder)
         typed = yaml.safe_load(self._hydra_files.get("overrides.yaml", "[]"))
-        kept = [own for own in typed if own.lstrip("+").startswith(("problem", "tolerance="))]
-        is_resumed = any(own.startswith("resume=") for own in typed)
+        kept = [word for word in typed if word.lstrip("+").startswith(("problem", "tolerance="))]
+        is_resumed = any(word.startswith("resume=") for word in typed)
         if result and suggests_local(result) and not is_resumed:
             self.say(f"With local networks: {shlex.join(['fipinn', *kept, 'network=local'])}")
 

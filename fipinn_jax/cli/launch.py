@@ -157,7 +157,7 @@ def _folders(texts: Sequence[str]) -> list[Path]:
 
 
 def _typed(overrides: Sequence[Override], key: str) -> list[Path]:
-    return [Path(str(own.value())) for own in overrides if own.key_or_group == key]
+    return [Path(str(override.value())) for override in overrides if override.key_or_group == key]
 
 
 def _spare_sweep_file(overrides: Sequence[Override]) -> None:
@@ -216,7 +216,7 @@ def _unescaped(key: str) -> str:
 def _with_plain_keys(entry: Any) -> Any:
     if not isinstance(entry, dict):
         return entry
-    return {_unescaped(str(key)): _with_plain_keys(own) for key, own in entry.items()}
+    return {_unescaped(str(key)): _with_plain_keys(value) for key, value in entry.items()}
 
 
 def _config_folders(flags: Sequence[str]) -> list[Path]:
@@ -245,7 +245,9 @@ def _own_files(flags: Sequence[str], texts: Sequence[str]) -> list[str]:
             paths = [next(filter(Path.is_file, places), None) for places in searched]
             contents = [read_yaml(group, path) for path in paths if path]
             # One that uses Hydra's own composition is left to Hydra.
-            is_plain = not any("defaults" in own or "${" in str(own) for own in contents)
+            is_plain = not any(
+                "defaults" in content or "${" in str(content) for content in contents
+            )
             if group == "problem" and not is_plain:
                 for folder in folders:
                     _refuse_old_yaml(folder / group, names.split(","))
@@ -264,7 +266,9 @@ def _refuse_old_yaml(folder: Path, names: Sequence[str]) -> None:
         seen.add(path)
         defaults = read_yaml("problem", path).get("defaults")
         waiting += (
-            [own for own in defaults if isinstance(own, str)] if isinstance(defaults, list) else []
+            [default for default in defaults if isinstance(default, str)]
+            if isinstance(defaults, list)
+            else []
         )
         if found := misread_by_old_yaml(path):
             raise InputError(
@@ -348,7 +352,7 @@ def _checked(flags: Sequence[str], texts: Sequence[str], extras: Sequence[str]) 
                 text = "++" + text
             values[key] = _swept(override)
         rewritten.append(text)
-    if not own_groups and (empty := [key for key, own in values.items() if not own]):
+    if not own_groups and (empty := [key for key, taken in values.items() if not taken]):
         raise InputError(f"{empty[0]}: the sweep has no values. See --help for the options.")
     if not own_groups and not any(
         o.key_or_group in ("resume", "sweep") or "${" in str(o.input_line) for o in overrides
@@ -510,7 +514,7 @@ def _task(
 
 def _show_settings(flags: Sequence[str], overrides: Sequence[str], extras: Sequence[str]) -> None:
     """`--cfg job`, with the recipe applied."""
-    paths = [f"hydra.searchpath=['file://{own.resolve()}']" for own in _config_folders(flags)]
+    paths = [f"hydra.searchpath=['file://{folder.resolve()}']" for folder in _config_folders(flags)]
     try:
         with hydra.initialize_config_dir(str(conf_folder().resolve()), version_base="1.3"):
             cfg = hydra.compose("config", [*overrides, *paths], return_hydra_config=True)

@@ -100,7 +100,7 @@ def _predict(options: argparse.Namespace) -> None:
         given = read_table("points", options.points, free, remarks=remarks)
         if problem.units:
             given.convert("points", problem.units)
-        table = {**given, **{name: np.array(own) for name, own in fixed.items()}}
+        table = {**given, **{name: np.array(value) for name, value in fixed.items()}}
         points = np.column_stack(np.broadcast_arrays(*(table[n] for n in solution.coordinates)))
         for remark in warnings_among(remarks):
             _warn(remark)
@@ -113,13 +113,14 @@ def _predict(options: argparse.Namespace) -> None:
     columns = dict(zip(solution.unknowns, solution(points).T, strict=True))
     with _warnings_as_lines():
         columns |= {
-            name: solution._at(own, points) for name, own in varying_outputs(problem).items()
+            name: solution._at(formula, points)
+            for name, formula in varying_outputs(problem).items()
         }
         columns |= {text: solution.evaluate(text, points) for text in _split(options.derivatives)}
     if options.errors:
         columns |= {
-            f"error_{u}": own
-            for u, own in zip(solution.unknowns, solution.error(points).T, strict=True)
+            f"error_{u}": errors
+            for u, errors in zip(solution.unknowns, solution.error(points).T, strict=True)
         }
     if options.residuals:
         columns |= {
@@ -161,7 +162,7 @@ def _part(solution: "Solution", fixed: dict[str, float]) -> tuple["Cells", "np.n
         )
     vtu_library()
     usual = zip(domain.names, main_plane(problem).through, strict=True)
-    through = np.array([fixed.get(name, own) for name, own in usual])
+    through = np.array([fixed.get(name, default) for name, default in usual])
     cells = meshed(domain, through)
     points = lifted(domain, cells.points, through)
     # The tip of a sharp corner may lie in no leaf, and takes the value beside it.
@@ -262,8 +263,8 @@ def _grid_ticks(text: str, problem: "Statement") -> list["np.ndarray"]:
         name, _, body = (piece.strip() for piece in part.rpartition("="))
         numbers = [given_value(problem, "--grid", name, piece) for piece in body.split(":")]
         if name and len(numbers) in (1, 3):
-            own = numbers if len(numbers) == 3 else [*numbers, *numbers, 1]
-            ranges |= dict.fromkeys(_members("--grid", name, problem), own)
+            span = numbers if len(numbers) == 3 else [*numbers, *numbers, 1]
+            ranges |= dict.fromkeys(_members("--grid", name, problem), span)
         elif not name and len(numbers) == 1:
             ranges = {key: [*entry[:2], *numbers] for key, entry in ranges.items()}
         else:

@@ -50,10 +50,10 @@ def study(arguments: Sequence[str]) -> None:
     problems, variants, seeds = _problems(typed), _variants(typed), _seeds(typed)
     runs: dict[tuple[str, str], list[Path]] = {}
     jobs = []
-    for seed, (label, place), (name, own) in itertools.product(
+    for seed, (label, place), (name, variant_folder) in itertools.product(
         seeds, _with_folders(problems).items(), _with_folders(variants).items()
     ):
-        run = folder.resolve() / place / own / f"seed_{seed}"
+        run = folder.resolve() / place / variant_folder / f"seed_{seed}"
         runs.setdefault((label, name), []).append(run)
         jobs.append(_Job(problems[label], name, {**variants[name], "seed": seed}, run))
 
@@ -167,8 +167,8 @@ def _variants(typed: Mapping[str, str]) -> dict[str, dict[str, Any]]:
         raise InputError("samplers: 'variants' is given too. Let each variant name its sampler.")
     else:
         given = read_yaml("variants", Path(typed["variants"]))
-    variants = {str(name): own or {} for name, own in given.items()}
-    if not variants or not all(isinstance(own, dict) for own in variants.values()):
+    variants = {str(name): changes or {} for name, changes in given.items()}
+    if not variants or not all(isinstance(changes, dict) for changes in variants.values()):
         raise InputError(
             "variants: expected names with their settings, as in 'wide: {network.width: 20}'."
         )
@@ -183,9 +183,9 @@ def _check_variants(typed: Mapping[str, str], variants: Mapping[str, dict[str, A
         config.resolve(shared := config.nested(given), {})
     except (InputError, yaml.YAMLError):
         return  # Hydra reads what is typed, with options of the user's own, and judges it
-    for name, own in variants.items():
+    for name, changes in variants.items():
         try:
-            config.build(config.resolve(_layered(shared, config.nested(own)), {}))
+            config.build(config.resolve(_layered(shared, config.nested(changes)), {}))
         except InputError as error:
             raise InputError(f"variants.{name}: {error}") from None
 
@@ -193,11 +193,11 @@ def _check_variants(typed: Mapping[str, str], variants: Mapping[str, dict[str, A
 def _seeds(typed: Mapping[str, str]) -> list[int]:
     text, first = typed.get("seeds", "3"), typed.get("seed", "0")
     numbers = _listed("seeds", text)
-    if not all(own.isdecimal() for own in [first, *numbers]) or text == "0":
+    if not all(word.isdecimal() for word in [first, *numbers]) or text == "0":
         raise InputError("seeds: expected a count, or a list of whole numbers as in [0,1,2].")
     if text.isdecimal():
         return list(range(int(first), int(first) + int(text)))
-    return [int(own) for own in numbers]
+    return [int(word) for word in numbers]
 
 
 def _with_folders(named: Mapping[str, Any]) -> dict[str, str]:
@@ -206,6 +206,10 @@ def _with_folders(named: Mapping[str, Any]) -> dict[str, str]:
     for name in named:
         stem = re.sub(r"[^a-z0-9-]+", "_", name.lower()).strip("_")[:60] or "variant"
         numbered = (f"{stem}_{number}" for number in itertools.count(2))
-        free = (own for own in itertools.chain([stem], numbered) if own not in folders.values())
+        free = (
+            candidate
+            for candidate in itertools.chain([stem], numbered)
+            if candidate not in folders.values()
+        )
         folders[name] = next(free)
     return folders

@@ -89,12 +89,12 @@ def inspect(
     """The failure check, with what this state holds each term to."""
     standards = [
         Standard(
-            len(own.points),
+            len(collocation.points),
             scale,
             limit,
             context.rule.placing_threshold(limit, scale, state.strictness),
         )
-        for own, scale, limit in zip(
+        for collocation, scale, limit in zip(
             state.points, scales.tolist(), context.epsilon_r(state.magnification), strict=False
         )
     ]

@@ -129,7 +129,9 @@ class Context:
 
     def stages(self, round_number: int) -> list["Stage"]:
         """What a round trains with. `first_steps` goes to the first round's first method."""
-        stages = [Stage(own, own.steps) for own in self.settings.optimizer.stages(round_number)]
+        stages = [
+            Stage(method, method.steps) for method in self.settings.optimizer.stages(round_number)
+        ]
         if round_number == 1 and self.settings.general.first_steps:
             stages[0] = stages[0]._replace(steps=self.settings.general.first_steps)
         return stages
@@ -162,7 +164,7 @@ class Context:
         if self.streams.part and self.rule.goes_by_error:  # a window has the whole run's
             pairs = zip(self.whole.problem.terms, self.whole.guess.terms, strict=True)
             whole = {term.name: self.magnification * scale for term, scale in pairs}
-            scales = np.array([whole.get(*own) for own in zip(names, scales, strict=True)])
+            scales = np.array([whole.get(*pair) for pair in zip(names, scales, strict=True)])
         return (self.whole.rule.failing_share * scales).tolist()
 
     def refined(self, fineness: int) -> "Context":
@@ -190,7 +192,7 @@ class Context:
         if all(term.formula is formula for term, formula in pairs):
             return self
         if (key := tuple(formulas)) not in self._twins:
-            terms = tuple(dataclasses.replace(term, formula=own) for term, own in pairs)
+            terms = tuple(dataclasses.replace(term, formula=formula) for term, formula in pairs)
             problem = dataclasses.replace(self.problem, terms=terms)
             twin = Context(
                 problem,

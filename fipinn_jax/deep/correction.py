@@ -231,16 +231,17 @@ def _linearised(system: System, field: Corrected, least: int) -> tuple[np.ndarra
 def _worst(seen: System, unseen: Sequence[Rows], field: Field, count: int) -> System:
     """The unseen rows that add most to the residual. The most crowded gain some weight."""
     sizes = [
-        np.abs(own.factors * term.residuals(field, own.points, own.extras))
-        for term, own in zip(seen.terms, unseen, strict=False)
+        np.abs(rows.factors * term.residuals(field, rows.points, rows.extras))
+        for term, rows in zip(seen.terms, unseen, strict=False)
     ]
     least = np.sort(np.concatenate(sizes))[-count:][0]
     lifted = [
-        own._replace(factors=own.factors**0.75 * np.median(own.factors) ** 0.25) for own in unseen
+        rows._replace(factors=rows.factors**0.75 * np.median(rows.factors) ** 0.25)
+        for rows in unseen
     ]
     chosen = [
-        Rows(*(part[size >= least] for part in own))
-        for own, size in zip(lifted, sizes, strict=True)
+        Rows(*(part[size >= least] for part in rows))
+        for rows, size in zip(lifted, sizes, strict=True)
     ]
     return System(seen.terms, chosen)
 
@@ -255,10 +256,10 @@ def _chord_steps(
     for _ in range(_CHORD_STEPS):
         step, promised = factors.solve(-residuals[:, None])
         field = stepped(field, step[:, 0])
-        own, *more = (system.residuals(field) for system in systems)
-        residuals = np.concatenate([own, padding, *more])
+        fitted, *more = (system.residuals(field) for system in systems)
+        residuals = np.concatenate([fitted, padding, *more])
         # Noise in the observations would hide how well the equations hold.
-        level = float(np.linalg.norm(np.concatenate([own[~first.is_observed], *more])))
+        level = float(np.linalg.norm(np.concatenate([fitted[~first.is_observed], *more])))
         if level < lowest:
             best, lowest = field, level
         if not is_inverse and level <= _KEPT_PROMISE * promised[0]:

@@ -88,7 +88,7 @@ def appraise(context: Context, state: State, measured: Measured, clock: Clock) -
     if not most or not np.isfinite(measured.residuals).all():
         return Appraisal(network, network, None, scales, None)
     pairs = zip(problem.terms, state.points, strict=False)
-    inner = [own.points for term, own in pairs if term.kind == "equation"]
+    inner = [collocation.points for term, collocation in pairs if term.kind == "equation"]
     norm = norm_points(problem.interior, inner, context.streams.rng("norm", state.round))
     values = functools.partial(problem.values_of, network)
     norm = with_peaks(norm, problem.interior, values, context.streams.rng("norm", state.round, 3))
@@ -166,7 +166,7 @@ def _anchor(context: Context, norm: Norm, measured: Measured) -> System | None:
         return None
     factors = np.outer(_ANCHOR / measured.spread, np.full(len(points), len(points) ** -0.5))
     terms = [Term("", "equation", problem.interior, value) for value in problem.wiring.values]
-    return System(terms, [Rows(points, points, own) for own in factors])
+    return System(terms, [Rows(points, points, factor) for factor in factors])
 
 
 def _joined(one: Rows, other: Rows) -> Rows:
@@ -232,14 +232,14 @@ def estimate(
         return Error("too_large" if context.ansatz(state.width).size > MAX_COLUMNS else "far")
     names = context.problem.unknowns
     weighted = [
-        own._replace(factors=own.factors / s) for own, s in zip(witnesses, scales, strict=False)
+        rows._replace(factors=rows.factors / s) for rows, s in zip(witnesses, scales, strict=False)
     ]
     system = System(step.seen.terms[: len(weighted)], weighted)
     level, left = max(system.level(field), step.before), max(system.level(step.field), step.after)
     # A residual in a small place acts through its integral, and not through its square's.
     means = [
-        own.factors @ np.abs(own.factors * t.residuals(step.field, *own[:2]))
-        for t, own in zip(system.terms, witnesses, strict=False)
+        rows.factors @ np.abs(rows.factors * t.residuals(step.field, *rows[:2]))
+        for t, rows in zip(system.terms, witnesses, strict=False)
     ]
     mean_left = np.linalg.norm(means / scales[: len(means)])
 

@@ -63,5 +63,5 @@ def _varied(
     others = (others - moving @ (moving.T @ others)) / _OTHER_DRAWS**0.5
     right = np.zeros((len(signs), moving.shape[1] + _OTHER_DRAWS))
     right[observed] = _SLIGHT * noise * np.hstack([moving, others])
-    fields = [stepped(step.field, own) for own in step.factors.solve(right)[0].T]
+    fields = [stepped(step.field, change) for change in step.factors.solve(right)[0].T]
     return [step.field, *fields], np.eye(len(fields)) / _SLIGHT**2

@@ -109,7 +109,7 @@ def needs_windows(context: Context, checked: Round) -> bool:
         return False
     if checked.status is not None:
         return error.level > ROUNDED_RESIDUAL
-    starts = [term for term in checked.terms if term.name in {own.name for own in line.initial}]
+    starts = [term for term in checked.terms if term.name in {term.name for term in line.initial}]
     if max(term.residual_mean / term.scale for term in starts) > _UNFITTED_START:
         return False  # the difficulty lies in space, and a shorter time would not lessen it
     if checked.mean_residual < HOLDS_THE_WHOLE and not context.problem.parameters:
@@ -161,6 +161,6 @@ def _repeated(context: Context, march: March) -> March | None:
     lowest = FINEST / general.tolerance
     if march.repeats >= _TIGHTENINGS or march.share < 3 * lowest or march.was_relaxed:
         return None
-    share = min(march.share, max(own.local_error for own in march.passed) / general.tolerance)
+    share = min(march.share, max(window.local_error for window in march.passed) / general.tolerance)
     share *= general.tolerance / march.error().worst / 5
     return dataclasses.replace(again, share=max(share, lowest))

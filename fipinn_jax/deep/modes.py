@@ -59,8 +59,8 @@ def at_mode(context: Context, state: State) -> State:
     reach = np.maximum(np.abs(values).max(0), 1e-6 * np.abs(values).max())
     weights = state.weights._replace(shift=0 * reach, scale=reach)
     rows = {
-        term.name: Rows(points, own[:, None] + 0 * points, np.full(len(own), 1 / size))
-        for term, own, size in zip(value_terms(problem), values.T, reach, strict=True)
+        term.name: Rows(points, column[:, None] + 0 * points, np.full(len(column), 1 / size))
+        for term, column, size in zip(value_terms(problem), values.T, reach, strict=True)
     }
     method = context.settings.optimizer
     trainer = context.trainer(

@@ -53,8 +53,8 @@ def with_populations(
 ) -> State:
     """Points that are new count as added in round `number`."""
     points = list(state.points)
-    for i, own in zip(replaced(context.problem.terms), populations, strict=False):
-        found, old = context.problem.terms[i].point_set.locate(own.points), points[i]
+    for i, population in zip(replaced(context.problem.terms), populations, strict=False):
+        found, old = context.problem.terms[i].point_set.locate(population.points), points[i]
         rounds = np.where((found.points == old.points).all(1), old.rounds, number)
         points[i] = Collocation(found.points, found.normals, rounds)
     return dataclasses.replace(state, points=tuple(points), populations=populations)
@@ -66,7 +66,7 @@ def replacing(
     if (replacer := context.replacer) is None:
         return None
     stages, stage = context.stages(state.round), state.underway.stage
-    steps = [own.steps for own in stages]
+    steps = [stage.steps for stage in stages]
     done = state.round - 1 + sum(steps[:stage]) / sum(steps)
     blocks = [
         blocks_for(len(rows[t.name].points), trainer.block) if t.name in rows else 0

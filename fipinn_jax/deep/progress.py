@@ -86,7 +86,7 @@ class March:
 
     @property
     def edges(self) -> np.ndarray:
-        return np.array([self.start, *(own.end for own in self.passed)])
+        return np.array([self.start, *(window.end for window in self.passed)])
 
     @property
     def reached(self) -> float:
@@ -98,14 +98,16 @@ class March:
 
     @property
     def all_passed(self) -> bool:
-        return all(own.converged for own in self.passed)
+        return all(window.converged for window in self.passed)
 
     @property
     def blows_up(self) -> bool:
         """Whether windows shrink to nothing while the solution grows beyond all that it was."""
         if len(self.passed) < 3 or self.is_complete:
             return False
-        size = np.array([np.hypot(own.moments[0], own.moments[1] ** 0.5) for own in self.passed])
+        size = np.array(
+            [np.hypot(window.moments[0], window.moments[1] ** 0.5) for window in self.passed]
+        )
         lengths = np.abs(np.diff(self.edges))
         usual = size[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)]
         is_stuck = abs(self.length) < 1e-7 * lengths.sum()
@@ -115,8 +117,8 @@ class March:
     def points(self) -> dict[str, Collocation]:
         """Each term's training points; their round is their window's number."""
         found: dict[str, list[Collocation]] = {}
-        for number, own in enumerate(self.passed, 1):
-            for name, at in own.points.items():
+        for number, window in enumerate(self.passed, 1):
+            for name, at in window.points.items():
                 found.setdefault(name, []).append(Collocation(at, at, np.full(len(at), number)))
         return {
             name: Collocation(*map(np.concatenate, zip(*parts, strict=True)))
@@ -134,7 +136,11 @@ class March:
         )
 
     def field(self, axis: int, part: str = "field") -> Windows:
-        fields = [own for own in (getattr(own, part) for own in self.passed) if own is not None]
+        fields = [
+            field
+            for field in (getattr(window, part) for window in self.passed)
+            if field is not None
+        ]
         edges, order = self.edges[: len(fields) + 1], 1 if self.end > self.start else -1
         is_open = (False, bool(edges[-1] != self.end))
         return Windows(
@@ -169,7 +175,7 @@ class March:
             dict(zip(self.names, over_size.tolist(), strict=True)),
             self.names[worst],
             self.passed[by_window[:, worst].argmax()].worst_points[worst].tolist(),
-            max(own.level for own in self.passed),
+            max(window.level for window in self.passed),
         )
 
     def summary(self, tolerance: float) -> dict[str, Any]:
@@ -188,25 +194,27 @@ class March:
         }
 
     def stored(self) -> dict[str, Any]:
-        def one(own: Passed) -> dict[str, Any]:
-            fields = {name: getattr(own, name) for name in _FIELDS}
-            return own._asdict() | {
+        def one(window: Passed) -> dict[str, Any]:
+            fields = {name: getattr(window, name) for name in _FIELDS}
+            return window._asdict() | {
                 name: field and field.stored() for name, field in fields.items()
             }
 
         shot = self.shot and self.shot._asdict() | {
             "varied": [f.stored() for f in self.shot.varied]
         }
-        return {**vars(self), "passed": [one(own) for own in self.passed], "shot": shot}
+        return {**vars(self), "passed": [one(window) for window in self.passed], "shot": shot}
 
     @classmethod
     def restored(cls, content: Mapping[str, Any], field: Callable[[Any], Any]) -> "March":
-        def one(own: dict[str, Any]) -> Passed:
+        def one(content: dict[str, Any]) -> Passed:
             sizes: dict[str, Any] = {
-                name: np.inf for name in ("local_error", "level") if own[name] is None
+                name: np.inf for name in ("local_error", "level") if content[name] is None
             }
-            fields: dict[str, Any] = {name: own[name] and field(own[name]) for name in _FIELDS}
-            return Passed(**own | sizes | fields)
+            fields: dict[str, Any] = {
+                name: content[name] and field(content[name]) for name in _FIELDS
+            }
+            return Passed(**content | sizes | fields)
 
         passed = tuple(map(one, content["passed"]))
         if shot := content["shot"]:
@@ -226,7 +234,7 @@ class March:
     def _totals(self) -> np.ndarray:
         """Each unknown's spread, RMS and RMS error over the windows so far."""
         lengths = np.diff(self.edges) / (self.reached - self.start)
-        means, variances, squares = np.stack([own.moments for own in self.passed], 1)
+        means, variances, squares = np.stack([window.moments for window in self.passed], 1)
         mean = lengths @ means
         variance = lengths @ (variances + (means - mean) ** 2)
         return np.sqrt([variance, variance + mean**2, lengths @ squares])
@@ -235,5 +243,5 @@ class March:
         """Over the spread, over the RMS, and each window's over the spread."""
         (spread, size), error = self.sizes(), self._totals()[2]
         with np.errstate(invalid="ignore"):
-            by_window = np.sqrt([own.moments[2] for own in self.passed]) / spread
+            by_window = np.sqrt([window.moments[2] for window in self.passed]) / spread
             return error / spread, error / size, by_window

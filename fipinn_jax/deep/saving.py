@@ -49,8 +49,8 @@ def restored_state(context: Context, saved: Saved) -> tuple[State, March | None]
         for i in range(count)
     )
     flat["memory"] = {
-        name.removeprefix("memory/"): own
-        for name, own in arrays.items()
+        name.removeprefix("memory/"): array
+        for name, array in arrays.items()
         if name.startswith("memory/")
     }
     flat["scales"], ansatz = arrays["scales"], context.ansatz(flat["width"])

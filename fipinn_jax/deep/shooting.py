@@ -55,15 +55,19 @@ def observed(context: Context, march: March, step: Step, norm: Norm) -> March:
     for owner, term in enumerate(_series(context)):
         points, data, unknown = term.where
         times = sign * points[:, problem.domain.time_axis]
-        own = ((times > sign * march.edges[-2]) | (len(march.passed) == 1)) & (
+        is_new = ((times > sign * march.edges[-2]) | (len(march.passed) == 1)) & (
             (times <= sign * last.end) | march.is_complete
         )
         values, by_parameter = (
-            part[:, unknown] / series_size(data) for part in slopes(points[own])
+            part[:, unknown] / series_size(data) for part in slopes(points[is_new])
         )
         rows.append(
             np.column_stack(
-                [np.full(own.sum(), owner), values - data[own] / series_size(data), by_parameter]
+                [
+                    np.full(is_new.sum(), owner),
+                    values - data[is_new] / series_size(data),
+                    by_parameter,
+                ]
             )
         )
     found, length = (
@@ -86,8 +90,8 @@ def _followed(march: March) -> March:
     )
     step /= max(np.abs(step).max() / _LONGEST_STEP * 3, 1)
     shift = sum(
-        own * (field.steps - last.better.steps)
-        for own, field in zip(step / _NUDGE, shot.varied, strict=True)
+        share * (field.steps - last.better.steps)
+        for share, field in zip(step / _NUDGE, shot.varied, strict=True)
     )
     better, *varied = (
         dataclasses.replace(field, steps=field.steps + shift)
@@ -144,7 +148,7 @@ def fitting_error(context: Context, march: March, error: Error) -> Error:
     total = np.hypot(solver, fit.noise_in_unknowns)
     # Only the last window's varied fields are kept, so these serve formulas of parameters alone.
     changes = _SLIGHT * np.vstack([0 * shot.sizes, np.diag(shot.sizes)])
-    varied = [Level(np.nan * spread, shot.parameters + own) for own in changes]
+    varied = [Level(np.nan * spread, shot.parameters + change) for change in changes]
     return error._replace(
         over_spread=dict(zip(march.names, (solver / spread).tolist(), strict=True)),
         over_size=dict(zip(march.names, (total / size).tolist(), strict=True)),
@@ -156,9 +160,9 @@ def misfits(context: Context, march: March) -> dict[str, tuple[float, float]]:
     found = {}
     for owner, term in enumerate(_series(context) if march.shot else ()):
         assert march.shot is not None
-        own, data = march.shot.rows[march.shot.rows[:, 0] == owner, 1], term.where.values
+        misfits, data = march.shot.rows[march.shot.rows[:, 0] == owner, 1], term.where.values
         found[term.name] = (
-            float(np.sqrt(own @ own / max(len(own), 1)) * series_size(data)),
+            float(np.sqrt(misfits @ misfits / max(len(misfits), 1)) * series_size(data)),
             float(data.std()),
         )
     return found

@@ -27,9 +27,9 @@ class System:
 
     def __init__(self, terms: Sequence[Term], rows: Sequence[Rows]) -> None:
         self.rows = rows
-        self.terms, self.size = terms, sum(len(own.points) for own in rows)
+        self.terms, self.size = terms, sum(len(of_term.points) for of_term in rows)
         self._lanes: list[list[_Piece]] = [[], []]
-        blocks = [-(-len(own.points) // BLOCK) for own in rows]
+        blocks = [-(-len(of_term.points) // BLOCK) for of_term in rows]
         loads, ranges = [0, 0], []
         for i, count in enumerate(blocks):
             lighter = int(loads[1] < loads[0]) if self.size >= _FEWEST_TO_DIVIDE else 0
@@ -40,8 +40,10 @@ class System:
         self.owners, start = np.empty(self.size, int), 0
         """The term of each entry."""
         for lane, i, part in sorted(ranges, key=lambda entry: entry[:2]):
-            own = Rows(*(array[part] for array in rows[i]))
-            self._lanes[lane].append(_Piece(i, own, slice(start, start := start + len(own.points))))
+            some = Rows(*(array[part] for array in rows[i]))
+            self._lanes[lane].append(
+                _Piece(i, some, slice(start, start := start + len(some.points)))
+            )
             self.owners[self._lanes[lane][-1].place] = i
         self._lanes = [lane for lane in self._lanes if lane]
         self.is_observed = np.array([term.kind == "observation" for term in terms])[self.owners]
@@ -52,7 +54,9 @@ class System:
 
     def residuals(self, field: Field) -> np.ndarray:
         def lane(pieces: list[_Piece]) -> np.ndarray:
-            parts = [own.factors * self.terms[i].residuals(field, *own[:2]) for i, own, _ in pieces]
+            parts = [
+                some.factors * self.terms[i].residuals(field, *some[:2]) for i, some, _ in pieces
+            ]
             return np.concatenate(parts)
 
         return np.concatenate(side_by_side(lane, self._lanes))
@@ -69,9 +73,9 @@ class System:
 
         def lane(pieces: list[_Piece]) -> np.ndarray:
             values = []
-            for i, own, place in pieces:
-                for start in range(0, len(own.points), BLOCK):
-                    block = [array[start : start + BLOCK].T for array in own]
+            for i, some, place in pieces:
+                for start in range(0, len(some.points), BLOCK):
+                    block = [array[start : start + BLOCK].T for array in some]
                     columns = slice(place.start + start, place.start + start + len(block[2]))
                     found, parts = jacobian(self.terms[i].formula, field, spaces, *block)
                     values.append(found)

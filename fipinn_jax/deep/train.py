@@ -33,7 +33,7 @@ def train(context: Context, state: State) -> Iterator[State]:
     """Run what remains of the round, yielding the state every so often."""
     stages, state = context.stages(state.round), populated(context, state)
     rows, every = training_rows(context, state), context.settings.general.log_every
-    prepared = functools.lru_cache(1)(lambda own: own.prepare(rows))
+    prepared = functools.lru_cache(1)(lambda trainer: trainer.prepare(rows))
     free = context.free_weights(state)
     while state.underway.stage < len(stages) and not has_diverged(state):
         underway, carried = state.underway, state.carried

@@ -28,10 +28,10 @@ def training_rows(context: Context, state: State) -> dict[str, Rows]:
         zip(problem.terms, term_weights(context, state), strict=True)
     ):
         points, extras = state.points[i][:2] if i < len(state.points) else context.probes[i]
-        if (own := populations.get(i)) is None:
+        if (population := populations.get(i)) is None:
             parts = shares(problem, points, term, settings.points.balance)
         else:
-            parts = own.weights / own.weights.sum()
+            parts = population.weights / population.weights.sum()
         if isinstance(term.formula, Handover):
             extras = term.formula.given(points.T)[:, None] * np.ones_like(points)
         rows[term.name] = Rows(points, extras, np.sqrt(weight * parts) / unit)

@@ -100,7 +100,7 @@ def advance(
         insists = context.is_small and lowest > tolerance and is_long and failures < _INSISTENCE
         if best is not None and error > lowest / 2 and not insists:
             # Shorter windows are no better, so this is all that the network can do here.
-            best = min(best, attempt, key=lambda own: own.checked.error.worst)
+            best = min(best, attempt, key=lambda attempt: attempt.checked.error.worst)
             share = 2 * best.checked.error.worst / tolerance
             march = dataclasses.replace(
                 march, share=share, was_relaxed=True, length=best.end - march.reached, too_long=0.0
@@ -215,7 +215,7 @@ def _passed(context: Context, march: March, attempt: _Attempt) -> March:
         rounding = _LAST_BITS * np.max(np.abs(mean) / (norm.rms(values - mean) + 1e-300))
         better = earlier and resolved(step, handed_from(step.seen.terms, earlier), rounding)
     errors = values - problem.values_of(better, points) if better else np.inf + values
-    own = Passed(
+    window = Passed(
         end,
         field,
         better,
@@ -225,11 +225,16 @@ def _passed(context: Context, march: March, attempt: _Attempt) -> March:
         assessment.error.worst,
         assessment.error.level,
         assessment.converged,
-        {t.name: own.points for t, own in zip(problem.terms, assessment.state.points, strict=True)},
+        {
+            t.name: collocation.points
+            for t, collocation in zip(problem.terms, assessment.state.points, strict=True)
+        },
         # With the sign of the difference so far, so that the two cannot cancel.
         np.copysign(assessment.error.unseen, -weights @ errors),
     )
-    march = dataclasses.replace(march, passed=(*march.passed, own), names=tuple(problem.unknowns))
+    march = dataclasses.replace(
+        march, passed=(*march.passed, window), names=tuple(problem.unknowns)
+    )
     if march.shot is None or step is None:
         return march
     return shooting.observed(context, march, step, norm)

@@ -37,7 +37,7 @@ def boundary_panels(domain: Domain) -> Panels:
     """They hold the boundary, and the ends of periodic axes. Normals point to either side."""
     axes, box = list(domain.space_axes), Box(*domain.window)
     shapes = [*filter(None, [domain.region]), box, *domain.holes.values()]
-    each = [own.panels(axes, domain.window) for own in shapes]
+    each = [shape.panels(axes, domain.window) for shape in shapes]
     return without_repeats(each, shapes, axes, domain.window)
 
 
@@ -80,16 +80,16 @@ def meshed(domain: Domain, through: np.ndarray) -> Cells:
     def holds(places: Rows) -> np.ndarray:
         return domain.holds(lifted(domain, places, through))
 
-    own = domain.region.cells if domain.region else None
+    mesh = domain.region.cells if domain.region else None
     if (
-        own is not None
+        mesh is not None
         and not domain.holes
-        and Box(*domain.window).contains(lifted(domain, own.points, through)).all()
+        and Box(*domain.window).contains(lifted(domain, mesh.points, through)).all()
     ):
         return (
-            _finer(own)
-            if len(axes) == 3 and own.blocks[0][0] == "triangle" and len(own.blocks) == 1
-            else own
+            _finer(mesh)
+            if len(axes) == 3 and mesh.blocks[0][0] == "triangle" and len(mesh.blocks) == 1
+            else mesh
         )
     points, corners = marched(_ticks(domain), holds, is_filled=True)
     volumes = np.linalg.det(points[corners[:, 1:]] - points[corners[:, :1]])
@@ -123,7 +123,7 @@ def _ticks(domain: Domain) -> list[np.ndarray]:
     if domain.region is not None:
         ends = np.clip(domain.region.extent(domain.dimension), *ends)
     flats = np.reshape(
-        [own for shape in shapes for own in shape.flats(domain.dimension)], (-1, *ends.shape)
+        [flat for shape in shapes for flat in shape.flats(domain.dimension)], (-1, *ends.shape)
     )
     length = (np.ptp(ends, axis=0)[axes].prod() / _CELLS[len(axes)]) ** (1 / len(axes))
     found = []

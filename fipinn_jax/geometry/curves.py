@@ -33,9 +33,9 @@ class Curves(Skin):
     @classmethod
     def of(cls, parts: Sequence[Controls]) -> "Curves":
         """From batches of any degrees. No two of them share a point yet."""
-        order = max(own.shape[1] for own in parts)
-        ends = np.concatenate([own[:, [0, -1], :2] / own[:, [0, -1], 2:] for own in parts])
-        bends = np.concatenate([_raised(_from_start(own), order) for own in parts])
+        order = max(part.shape[1] for part in parts)
+        ends = np.concatenate([part[:, [0, -1], :2] / part[:, [0, -1], 2:] for part in parts])
+        bends = np.concatenate([_raised(_from_start(part), order) for part in parts])
         return cls(ends.reshape(-1, 2), np.arange(2 * len(ends)).reshape(-1, 2), bends)
 
     @classmethod
@@ -118,7 +118,7 @@ class Curves(Skin):
     def monotone(self) -> tuple["Curves", Index]:
         """Cut wherever a curve turns back along an axis."""
         grid, every = np.linspace(_NEAR_END, 1 - _NEAR_END, _SCAN), np.arange(len(self))
-        slopes = np.stack([self.at(every, np.full(len(self), own))[1] for own in grid], 2)
+        slopes = np.stack([self.at(every, np.full(len(self), along))[1] for along in grid], 2)
         is_clear = np.abs(slopes).max(2) > 1e-9 * np.abs(slopes).max((1, 2))[:, None]
         tiles, axes, steps = np.nonzero(np.diff(slopes > 0) & is_clear[..., None])
 
@@ -153,14 +153,14 @@ def spline(controls: Float[np.ndarray, "n 3"], knots: np.ndarray, degree: int) -
     found = []
     for ends in range(degree + 1):
         rows = spans[:, None] + np.arange(-degree, 1)
-        own = controls[rows]
+        blended = controls[rows]
         for step in range(1, degree + 1):
             rows, at = rows[:, 1:], knots[spans + (step <= ends)][:, None]
             shares = ((at - knots[rows]) / (knots[rows + degree + 1 - step] - knots[rows]))[
                 ..., None
             ]
-            own = (1 - shares) * own[:, :-1] + shares * own[:, 1:]
-        found.append(own[:, 0])
+            blended = (1 - shares) * blended[:, :-1] + shares * blended[:, 1:]
+        found.append(blended[:, 0])
     return np.stack(found, 1)
 
 
@@ -194,7 +194,7 @@ def _with_slope(controls: np.ndarray, along: np.ndarray) -> tuple[np.ndarray, np
 def _between(controls: Controls, first: np.ndarray, last: np.ndarray) -> Controls:
     degree = controls.shape[1] - 1
     each = ([first] * (degree - i) + [last] * i for i in range(degree + 1))
-    return np.concatenate([functools.reduce(_reduced, own, controls) for own in each], 1)
+    return np.concatenate([functools.reduce(_reduced, factors, controls) for factors in each], 1)
 
 
 @np.errstate(all="ignore")

@@ -68,7 +68,7 @@ class Domain:
     @property
     def groups(self) -> dict[str, Group]:
         """By name, the parts of the files that its shapes were read from."""
-        return {name: group for own in self.shapes[::-1] for name, group in own.groups.items()}
+        return {name: group for shape in self.shapes[::-1] for name, group in shape.groups.items()}
 
     @functools.cached_property
     def window(self) -> tuple[np.ndarray, np.ndarray]:
@@ -136,9 +136,9 @@ class Domain:
             return in_box
         found = np.zeros(len(points), bool)
         for start in range(0, len(points), _AT_A_TIME):
-            own = np.arange(start, min(start + _AT_A_TIME, len(points)))
-            found[own] = self.contains(points[own])
-            doubtful = own[in_box[own] & ~found[own]]
+            rows = np.arange(start, min(start + _AT_A_TIME, len(points)))
+            found[rows] = self.contains(points[rows])
+            doubtful = rows[in_box[rows] & ~found[rows]]
             found[doubtful] = self.touches(points[doubtful])
         return found
 

@@ -44,16 +44,16 @@ class Enclosure(Panelled):
         return arithmetic.asking(self._holds, points[:, self.axes])
 
     def is_on(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        found, own, (lower, upper) = (
+        found, places, (lower, upper) = (
             np.zeros(len(points), bool),
             points[:, self.axes],
             self.skin.extent,
         )
         reach = np.abs(steps).max()
-        rows = np.flatnonzero(((lower - reach <= own) & (own <= upper + reach)).all(1))
+        rows = np.flatnonzero(((lower - reach <= places) & (places <= upper + reach)).all(1))
         for step in steps[:, self.axes]:
             runs = np.broadcast_to(2 * step, (len(rows), len(step)))
-            found[rows[self.skin.crossings(own[rows] - step, runs).segment]] = True
+            found[rows[self.skin.crossings(places[rows] - step, runs).segment]] = True
         return found
 
     def extent(self, dimension: int) -> Bounds:
@@ -69,7 +69,7 @@ class Enclosure(Panelled):
 
     def flats(self, dimension: int) -> list[Bounds]:
         """The largest, if there are very many."""
-        return [self._bounds(dimension, *own) for own in self._flats[:_MOST_FLATS]]
+        return [self._bounds(dimension, *flat) for flat in self._flats[:_MOST_FLATS]]
 
     @property
     def facets(self) -> int:
@@ -81,14 +81,14 @@ class Enclosure(Panelled):
         return np.asarray(self._kinks[:, 0])
 
     def vertices_in(self, dimension: int) -> list[Bounds]:
-        return [self._bounds(dimension, *own) for own in self._kinks]
+        return [self._bounds(dimension, *kink) for kink in self._kinks]
 
     def details(self, dimension: int) -> list[Bounds]:
         """Each separate skin, such as a hole's; and each face between sharp joints."""
         if not self.has_slants:
             return []
         pairs, bends = self._joined
-        whole, faces = (self._boxes_of(own) for own in (pairs, pairs[bends < _SHARP]))
+        whole, faces = (self._boxes_of(joints) for joints in (pairs, pairs[bends < _SHARP]))
         if len(self.axes) == 3 and len(self._flats) <= _MOST_FLATS:
             faces = faces[(faces[:, 0] < faces[:, 1]).all(1)]  # a flat one lies between cells
         sizes = faces[:, 1] - faces[:, 0]
@@ -96,7 +96,7 @@ class Enclosure(Panelled):
         faces = np.stack([faces.mean(1) - reach, faces.mean(1) + reach], 1)
         is_small = (np.ptp(faces, axis=1) < np.ptp(self.skin.extent, axis=0).max()).any(1)
         boxes = _largest_first([*whole, *faces[is_small]])[:_MOST_DETAILS]
-        return [self._bounds(dimension, *own) for own in boxes]
+        return [self._bounds(dimension, *box) for box in boxes]
 
     def _holds(self, points: Rows) -> np.ndarray:
         """A point of a flat face belongs to it, though a ray from there finds one side only."""
@@ -132,7 +132,7 @@ class Enclosure(Panelled):
     @functools.cached_property
     def _joined(self) -> tuple[Index, np.ndarray]:
         """The pairs of tiles that meet, and by how much their normals differ there."""
-        one, other = (self.skin.at_joints(own)[1] for own in self._meeting.T)
+        one, other = (self.skin.at_joints(side)[1] for side in self._meeting.T)
         return self._meeting // len(self.axes), np.linalg.norm(one - other, axis=1)
 
     @functools.cached_property

@@ -31,11 +31,11 @@ class Level(NamedTuple):
         """By Newton's method. NaN where that does not settle."""
         points, moving = points.copy(), np.arange(len(points))
         for _ in range(_NEWTON_STEPS):
-            own = points[moving]
-            slope = self.slope(own)
-            step = slope * (self.value(own) / (slope**2).sum(1))[:, None]
-            points[moving] = own - step
-            moving = moving[np.abs(step).max(1) > 1e-12 * np.abs(own).max(1)]
+            current = points[moving]
+            slope = self.slope(current)
+            step = slope * (self.value(current) / (slope**2).sum(1))[:, None]
+            points[moving] = current - step
+            moving = moving[np.abs(step).max(1) > 1e-12 * np.abs(current).max(1)]
             if not len(moving):
                 break
         points[moving] = np.nan
@@ -63,8 +63,10 @@ class Inequalities(Panelled):
         return self._bounds(dimension, *self._box)
 
     def crossings(self, starts: np.ndarray, runs: np.ndarray) -> Crossings:
-        own = starts[:, self.axes], runs[:, self.axes]
-        found = Crossings.joined(len(self.axes), (level_crossings(*f, *own) for f in self.levels))
+        segments = starts[:, self.axes], runs[:, self.axes]
+        found = Crossings.joined(
+            len(self.axes), (level_crossings(*f, *segments) for f in self.levels)
+        )
         return found._replace(normals=self._widened(found.normals, starts.shape[1]))
 
     def flats(self, dimension: int) -> list[Bounds]:
@@ -76,7 +78,7 @@ class Inequalities(Panelled):
         lower, upper = self._box
         pad = 0.0137 * (upper - lower)  # which keeps the grid off round numbers
         ticks = np.linspace(lower - pad, upper + 1.7 * pad, _TICKS[len(self.axes)]).T
-        return joined([self._panels_of(own, [*ticks]) for own in self.levels])
+        return joined([self._panels_of(level, [*ticks]) for level in self.levels])
 
     def _panels_of(self, level: Level, ticks: Sequence[np.ndarray]) -> Panels:
         """Flat ones near a level, each of whose points is then moved onto it."""
@@ -88,7 +90,7 @@ class Inequalities(Panelled):
                 return level.nearest(flat.at(index, unit + step)[0])
 
             places = moved(0.0)
-            slopes = [(moved(own) - moved(-own)) / (2 * _STEP) for own in _STEP * np.eye(size)]
+            slopes = [(moved(step) - moved(-step)) / (2 * _STEP) for step in _STEP * np.eye(size)]
             areas = on_the_right(*slopes) if size == 1 else np.cross(*slopes)
             normals = -unit_length(level.slope(places)) * np.linalg.norm(areas, axis=1)[:, None]
             return np.where(np.isnan(places), points[0], places), np.nan_to_num(normals)
@@ -99,16 +101,16 @@ class Inequalities(Panelled):
     def _box(self) -> np.ndarray:
         """Around its points within the window. An end that has none beyond it is infinite."""
         rng, size = np.random.default_rng(0), len(self.axes)
-        lower, upper = (np.clip(own, -_FARTHEST, _FARTHEST) for own in self.window)
+        lower, upper = (np.clip(bound, -_FARTHEST, _FARTHEST) for bound in self.window)
         tries = rng.uniform(lower, upper, (_SCOUTS, size))
         if not np.isfinite(self.window).all():
             tries *= np.geomspace(1e-14, 1, _SCOUTS)[:, None]
         found = np.empty((0, size))
         for _ in range(_ZOOMS):
-            places = [(own, own.nearest(tries)) for own in self.levels]
+            places = [(level, level.nearest(tries)) for level in self.levels]
             steps = [
-                (at, 1e-9 * np.abs(at).max(1)[:, None] * unit_length(own.slope(at)))
-                for own, at in places
+                (at, 1e-9 * np.abs(at).max(1)[:, None] * unit_length(level.slope(at)))
+                for level, at in places
             ]
             tries = np.vstack([tries, *(at + sign * to for at, to in steps for sign in (-1, 1))])
             is_within = ((lower <= tries) & (tries <= upper)).all(1)

@@ -50,10 +50,12 @@ class Panels:
         """Roughly the most that each variable moves a point."""
         every, size = np.arange(len(self)), self.dimension - 1
         corners = np.array(list(itertools.product((0.0, 1.0), repeat=size)))
-        each = [(self.whole or self.at)(every, np.tile(own, (len(self), 1)))[0] for own in corners]
+        each = [
+            (self.whole or self.at)(every, np.tile(corner, (len(self), 1)))[0] for corner in corners
+        ]
         grid = np.reshape(each, (*[2] * size, len(self), -1))
         spans = (np.linalg.norm(np.diff(grid, axis=axis), axis=-1) for axis in range(size))
-        return np.nan_to_num([own.reshape(-1, len(self)).max(0) for own in spans]).T
+        return np.nan_to_num([span.reshape(-1, len(self)).max(0) for span in spans]).T
 
     @functools.cached_property
     def _ends(self) -> np.ndarray:
@@ -103,9 +105,9 @@ def joined(parts: Sequence[Panels]) -> Panels:
 
     return Panels(
         parts[0].dimension,
-        functools.partial(at, [own.at for own in parts]),
-        np.concatenate([own.is_pointed for own in parts]),
-        functools.partial(at, [own.whole or own.at for own in parts]),
+        functools.partial(at, [part.at for part in parts]),
+        np.concatenate([part.is_pointed for part in parts]),
+        functools.partial(at, [part.whole or part.at for part in parts]),
     )
 
 

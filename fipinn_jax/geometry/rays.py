@@ -55,5 +55,7 @@ def level_crossings(
     def at(along: np.ndarray) -> Rows:
         return starts[segment] + along[:, None] * runs[segment]
 
-    along, _ = bisected(lambda own: level(at(own)) >= 0, grid[step], grid[step + 1], _HALVINGS)
+    along, _ = bisected(
+        lambda middle: level(at(middle)) >= 0, grid[step], grid[step + 1], _HALVINGS
+    )
     return Crossings(segment, along, slope(at(along)))

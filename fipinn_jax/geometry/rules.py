@@ -36,7 +36,7 @@ def over_boxes(lower: Rows, upper: Rows, read: Callable[[Rows], np.ndarray], cou
         return np.asarray(lower[boxes] + (upper - lower)[boxes] * unit)
 
     boxes, unit, weights, _ = _iterated(
-        lambda *own: read(at(*own)), len(lower), lower.shape[1], count
+        lambda *arguments: read(at(*arguments)), len(lower), lower.shape[1], count
     )
     return Nodes(at(boxes, unit), 0 * unit, weights * (upper - lower).prod(1)[boxes])
 
@@ -65,8 +65,8 @@ def over_panels(
     every = np.arange(len(sizes))
     seen = np.array(
         [
-            labels(every, np.tile(own, (len(every), 1)))
-            for own in itertools.product(ticks, repeat=size)
+            labels(every, np.tile(unit, (len(every), 1)))
+            for unit in itertools.product(ticks, repeat=size)
         ]
     )
     is_even = (seen == seen[0]).all(0)

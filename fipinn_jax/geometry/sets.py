@@ -248,7 +248,7 @@ class PointSet:
         shares = np.array([len(self.pulls), *[1.0] * len(self.pulls)])
         part, along = split_unit_interval(shares, choice)
         center, powers, least, radius = (
-            xp.asarray(np.array(own))[part - 1] for own in zip(*self.pulls, strict=True)
+            xp.asarray(np.array(column))[part - 1] for column in zip(*self.pulls, strict=True)
         )
         center = xp.where(xp.isinf(center), xp.clip(center, lower, upper), center)
         across = xp.where(powers == 1, points - center, 0)

@@ -101,13 +101,13 @@ class Shape(abc.ABC):
         """Of its outline in two or three `axes` of space. Where it has no end, `window` has."""
 
     def patches(
-        self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
+        self, variables: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
     ) -> list[Patch]:
         """For an integral along the coordinates `own`, by axis. It has three `spare` variables."""
         raise NotImplementedError
 
     def sheets(
-        self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
+        self, variables: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
     ) -> list[Sheet]:
         """The same for an integral over its outline."""
         raise NotImplementedError
@@ -212,7 +212,7 @@ class Box(Shape):
         finite, is_closed = np.isfinite(bounds), np.isfinite(self.upper - self.lower)
         chosen = xp.minimum((along * self.sides).astype(int), self.sides - 1)
         axes, ends, values = (
-            xp.asarray(own)[chosen, None] for own in zip(*self.faces, strict=True)
+            xp.asarray(column)[chosen, None] for column in zip(*self.faces, strict=True)
         )
         lower, upper = np.where(finite, bounds, 0)[:, None]
         points = xp.where(is_closed[None], lower + (upper - lower) * unit, points)
@@ -246,21 +246,24 @@ class Box(Shape):
         return box_panels(lower, upper, faces)
 
     def patches(
-        self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
+        self, variables: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
     ) -> list[Patch]:
-        ends = [(x, float(self.lower[axis]), float(self.upper[axis])) for axis, x in own.items()]
+        ends = [
+            (x, float(self.lower[axis]), float(self.upper[axis])) for axis, x in variables.items()
+        ]
         return [Patch(ends, {}, 1)]
 
     def sheets(
-        self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
+        self, variables: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
     ) -> list[Sheet]:
         ends = {
-            axis: (x, float(self.lower[axis]), float(self.upper[axis])) for axis, x in own.items()
+            axis: (x, float(self.lower[axis]), float(self.upper[axis]))
+            for axis, x in variables.items()
         }
         return [
             Sheet([ends[i] for i in ends if i != axis], {axis: value}, {axis: 2 * end - 1}, 1)
             for axis, end, value in self.faces
-            if axis in own
+            if axis in variables
         ]
 
 
@@ -304,9 +307,11 @@ class Body(Shape):
     def _placed(self, points: Points, places: Points, normals: Points) -> tuple[Points, Points]:
         """From its own coordinates to all."""
         xp, every = namespace(points), np.arange(points.shape[1])
-        is_own, own = np.isin(every, self.axes)[None], np.searchsorted(self.axes, every)
-        own = own.clip(max=len(self.axes) - 1)
-        return xp.where(is_own, places[:, own], points), xp.where(is_own, normals[:, own], 0)
+        is_own, positions = np.isin(every, self.axes)[None], np.searchsorted(self.axes, every)
+        positions = positions.clip(max=len(self.axes) - 1)
+        return xp.where(is_own, places[:, positions], points), xp.where(
+            is_own, normals[:, positions], 0
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -350,7 +355,7 @@ class Ball(Body):
         return [] if self.is_curved else Box(*self.extent(dimension)).flats(dimension)
 
     def patches(
-        self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
+        self, variables: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
     ) -> list[Patch]:
         (s, a, b), cos, sin = spare, arithmetic.cos, arithmetic.sin
         limits = [(s, 0.0, self.radius), (a, 0.0, 2 * math.pi), (b, 0.0, math.pi)][: len(self.axes)]
@@ -363,11 +368,11 @@ class Ball(Body):
         return [Patch(limits, _from_center(self.axes, self.center, s, direction), volume)]
 
     def sheets(
-        self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
+        self, variables: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
     ) -> list[Sheet]:
         if not self.is_curved:
-            return Box(*self.extent(self.axes.max() + 1)).sheets(own, spare, arithmetic)
-        ((limits, place, volume),), (s, *_) = self.patches(own, spare, arithmetic), spare
+            return Box(*self.extent(self.axes.max() + 1)).sheets(variables, spare, arithmetic)
+        ((limits, place, volume),), (s, *_) = self.patches(variables, spare, arithmetic), spare
         place = {axis: at.subs(s, self.radius) for axis, at in place.items()}
         normal = {
             i: (place[i] - at) / self.radius
@@ -413,7 +418,7 @@ class Polygon(Body):
         edge, fraction = split_unit_interval(lengths, along)
         normals = np.sign(self.signed_area) * self.edges[:, ::-1] * [1, -1] / lengths[:, None]
         starts, runs, normals = (
-            xp.asarray(own)[edge] for own in (self.vertices, self.edges, normals)
+            xp.asarray(column)[edge] for column in (self.vertices, self.edges, normals)
         )
         return self._placed(points, starts + fraction[:, None] * runs, normals)
 
@@ -440,13 +445,13 @@ class Polygon(Body):
     def flats(self, dimension: int) -> list[Bounds]:
         ends = np.stack([self.vertices, np.roll(self.vertices, -1, 0)], 1)
         straight = ends[(self.edges == 0).any(1)]
-        return [self._bounds(dimension, own.min(0), own.max(0)) for own in straight]
+        return [self._bounds(dimension, edge.min(0), edge.max(0)) for edge in straight]
 
     def vertices_in(self, dimension: int) -> list[Bounds]:
         return [self._bounds(dimension, vertex, vertex) for vertex in self.vertices]
 
     def patches(
-        self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
+        self, variables: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
     ) -> list[Patch]:
         """A fan of triangles, of which those that turn the other way count negative."""
         (s, a, _), first, found = spare, self.vertices[0], []
@@ -458,7 +463,7 @@ class Polygon(Body):
         return found
 
     def sheets(
-        self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
+        self, variables: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
     ) -> list[Sheet]:
         found, axes = [], self.axes.tolist()
         for start, run in zip(self.vertices, self.edges, strict=True):
@@ -527,14 +532,14 @@ class Polar(Body):
         return level_crossings(level, normals, starts, runs)
 
     def patches(
-        self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
+        self, variables: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
     ) -> list[Patch]:
         s, a, _ = spare
         place = _from_center(self.axes, self.center, s, [arithmetic.cos(a), arithmetic.sin(a)])
         return [Patch([(s, 0, self.radius(a)), (a, 0, 2 * math.pi)], place, s)]
 
     def sheets(
-        self, own: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
+        self, variables: Mapping[int, Any], spare: Sequence[Any], arithmetic: Arithmetic
     ) -> list[Sheet]:
         a = spare[1]
         cos, sin, radius, slope = (

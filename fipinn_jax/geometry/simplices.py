@@ -20,17 +20,17 @@ def marched(
     points = np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, size)
     is_inside, numbers = holds(points), np.arange(len(points)).reshape(shape)
     strides = np.array(numbers.strides) // numbers.itemsize
-    paths = [np.cumsum([0, *strides[list(own)]]) for own in itertools.permutations(range(size))]
+    paths = [np.cumsum([0, *strides[list(order)]]) for order in itertools.permutations(range(size))]
     corners = (numbers[(slice(-1),) * size].reshape(-1, 1, 1) + paths).reshape(-1, size + 1)
     counts, edges = is_inside[corners].sum(1), []
     for count in range(1, size + 2):
-        own = corners[counts == count]
-        own = np.take_along_axis(own, np.argsort(~is_inside[own], 1, kind="stable"), 1)
+        crossed = corners[counts == count]
+        crossed = np.take_along_axis(crossed, np.argsort(~is_inside[crossed], 1, kind="stable"), 1)
         # Each corner that is inside stays, and goes towards each of those that are not.
         targets = [*[None] * is_filled, *range(count, size + 1)]
         for stairs in _staircases(count, len(targets)):
             pairs = [(i, i if targets[j] is None else targets[j]) for i, j in stairs]
-            edges.append(own[:, np.array(pairs)])
+            edges.append(crossed[:, np.array(pairs)])
     every = np.concatenate(edges).reshape(-1, 2)
     first, simplices = numbered(every)
     inner, outer = points[every[first].T]
@@ -43,5 +43,5 @@ def _staircases(rows: int, columns: int) -> Iterator[list[tuple[int, int]]]:
     """The ways through a table, down and to the right. They divide a product of two simplices."""
     steps = range(rows + columns - 2)
     for downs in itertools.combinations(steps, rows - 1) if columns else ():
-        each = [sum(own < step for own in downs) for step in range(len(steps) + 1)]
+        each = [sum(down < step for down in downs) for step in range(len(steps) + 1)]
         yield [(row, step - row) for step, row in enumerate(each)]

@@ -38,8 +38,8 @@ class Skin(abc.ABC):
 
     @functools.cached_property
     def boxes(self) -> Float[np.ndarray, "2 tiles d"]:
-        own = self.points[self.corners.T]
-        return np.array([own.min(0), own.max(0)])
+        vertices = self.points[self.corners.T]
+        return np.array([vertices.min(0), vertices.max(0)])
 
     @property
     @abc.abstractmethod
@@ -107,12 +107,12 @@ class Triangles(Skin):
     @functools.cached_property
     def cover(self) -> Panels:
         """Each triangle grows from its sharpest corner, and a blunt one from two."""
-        own = self.points[self.corners]
-        lengths = np.linalg.norm(np.roll(own, -1, 1) - np.roll(own, 1, 1), axis=2)
+        vertices = self.points[self.corners]
+        lengths = np.linalg.norm(np.roll(vertices, -1, 1) - np.roll(vertices, 1, 1), axis=2)
 
         def turned(rows: np.ndarray, first: np.ndarray) -> np.ndarray:
             return np.take_along_axis(
-                own[rows], (first[rows, None, None] + np.arange(3)[:, None]) % 3, 1
+                vertices[rows], (first[rows, None, None] + np.arange(3)[:, None]) % 3, 1
             )
 
         heights = 2 * np.linalg.norm(self.panels.middles[1], axis=1) / lengths.max(1)
@@ -136,8 +136,10 @@ class Triangles(Skin):
         return self.points[ends], unit_length(self.panels.middles[1])[tiles]
 
     def taken(self, tiles: Index, is_flipped: np.ndarray | bool = False) -> "Triangles":
-        own = self.corners[tiles]
-        return Triangles(self.points, np.where(np.reshape(is_flipped, (-1, 1)), own[:, ::-1], own))
+        chosen = self.corners[tiles]
+        return Triangles(
+            self.points, np.where(np.reshape(is_flipped, (-1, 1)), chosen[:, ::-1], chosen)
+        )
 
     def moved(self, points: Rows, scale: float) -> "Triangles":
         return Triangles(points, self.corners)
@@ -154,7 +156,7 @@ class _Shadows:
     """
 
     def __init__(self, corners: Float[np.ndarray, "n 3 3"], axis: int) -> None:
-        self._across = [own for own in range(3) if own != axis]
+        self._across = [other for other in range(3) if other != axis]
         corners = corners[..., [*self._across, axis]]
         corners = np.take_along_axis(corners, np.argsort(corners[..., 1:2], 1), 1)
         normals = np.cross(*np.diff(corners, axis=1).swapaxes(0, 1))
@@ -178,13 +180,13 @@ class _Shadows:
         u, v = np.nan_to_num(points[:, self._across]).T
         squares = self._square(v, 1) * self._count + self._square(u, 0)
         line, rank = counted_out(self._starts[squares + 1] - self._starts[squares])
-        own, u, v = self._listed[self._starts[squares][line] + rank], u[line], v[line]
-        edges = self._edges[:, own]
+        listed, u, v = self._listed[self._starts[squares][line] + rank], u[line], v[line]
+        edges = self._edges[:, listed]
         long, short = self._sides(edges, v)
         keep = np.flatnonzero((edges[0] <= v) & (v < edges[2]) & ((u < long) != (u < short)))
-        u0, v0, h0, by_u, by_v, least, most = self._planes[own[keep]].T
+        u0, v0, h0, by_u, by_v, least, most = self._planes[listed[keep]].T
         heights = np.clip(h0 + by_u * (u[keep] - u0) + by_v * (v[keep] - v0), least, most)
-        return line[keep], heights, self._tiles[own[keep]]
+        return line[keep], heights, self._tiles[listed[keep]]
 
     @staticmethod
     def _sides(edges: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -206,9 +208,9 @@ class _Shadows:
         )
         low, high = np.clip(band, edges[0], edges[2])
         each = [
-            own
+            side
             for at in (low, high, np.clip(edges[1], low, high))
-            for own in self._sides(edges, at)
+            for side in self._sides(edges, at)
         ]
         left = self._square(np.min(each, 0), 0, -1e-9)
         strips, columns = counted_out(self._square(np.max(each, 0), 0, 1e-9) - left + 1)

@@ -26,22 +26,22 @@ class Plane(NamedTuple):
 
     def parts(self, one: Rows, other: Rows) -> Bool[np.ndarray, " n"]:
         """Whether it runs between each pair of points."""
-        heights = [(own - self.point) @ self.normal for own in (one, other)]
+        heights = [(side - self.point) @ self.normal for side in (one, other)]
         return np.asarray(heights[0] * heights[1] < 0)
 
 
 def slit_planes(domain: Domain) -> Iterator[Plane]:
     """The middle planes of the slits that no axis is normal to."""
-    if len(domain.space_axes) < 2 or not any(own.has_slants for own in domain.shapes):
+    if len(domain.space_axes) < 2 or not any(shape.has_slants for shape in domain.shapes):
         return
-    near, far = (own[:, list(domain.space_axes)] for own in _facing_points(domain))
+    near, far = (bank[:, list(domain.space_axes)] for bank in _facing_points(domain))
     rng = np.random.default_rng(0)
     for _ in range(_MOST):
         if len(near) < _FEWEST:
             return
         middles, size = (near + far) / 2, near.shape[1]
         tries = [_fitted(middles[rng.choice(len(near), size, False)]) for _ in range(_TRIES)]
-        is_parted = max((own.parts(near, far) for own in tries), key=np.sum)
+        is_parted = max((plane.parts(near, far) for plane in tries), key=np.sum)
         if is_parted.sum() < _FEWEST:
             return
         plane = _fitted(middles[is_parted])
@@ -54,8 +54,8 @@ def slit_planes(domain: Domain) -> Iterator[Plane]:
 def _facing_points(domain: Domain) -> tuple[Rows, Rows]:
     """Points of the boundary, and those that lie across a slit from them."""
     found = sides(domain, _SAMPLES)
-    points = np.concatenate([own.points for own in found])
-    normals = np.concatenate([own.normals for own in found])
+    points = np.concatenate([side.points for side in found])
+    normals = np.concatenate([side.normals for side in found])
     length = 2 * domain.half_width[list(domain.space_axes)].max()
     is_thin = domain.contains(points + _WIDEST * length * normals)
     near, normals = points[is_thin], normals[is_thin]

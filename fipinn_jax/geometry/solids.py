@@ -139,7 +139,7 @@ class Cylinder(Panelled):
         links = np.linspace(
             self.ends[0], self.ends[1], min(int(drift / (6 * self.radius)), _MOST_LINKS) + 2
         )
-        return [self._around(np.array(own), dimension) for own in itertools.pairwise(links)]
+        return [self._around(np.array(link), dimension) for link in itertools.pairwise(links)]
 
     def _around(self, centers: np.ndarray, dimension: int) -> Bounds:
         reach = self.radius * np.linalg.norm(self._frame[:2], axis=0)
@@ -162,52 +162,52 @@ class Combination(Panelled):
     def panels(self, axes: Sequence[int], window: Bounds) -> Panels:
         lower, upper = self.extent(len(window[0]))
         window = np.clip(lower, *window), np.clip(upper, *window)
-        each = [own.panels(axes, window) for own in self.parts]
+        each = [part.panels(axes, window) for part in self.parts]
         return without_repeats(each, self.parts, axes, window)
 
     def facing(self, points: Rows, normals: Rows) -> np.ndarray:
         return self._by_both_sides(points, normals)
 
     def inside(self, points: Points, arithmetic: Arithmetic) -> Values:
-        each = [own.inside(points, arithmetic) for own in self.parts]
-        return 1 - math.prod(1 - own for own in each) if self.is_union else math.prod(each)
+        each = [part.inside(points, arithmetic) for part in self.parts]
+        return 1 - math.prod(1 - within for within in each) if self.is_union else math.prod(each)
 
     def extent(self, dimension: int) -> Bounds:
-        lower, upper = np.array([own.extent(dimension) for own in self.parts]).swapaxes(0, 1)
+        lower, upper = np.array([part.extent(dimension) for part in self.parts]).swapaxes(0, 1)
         return (lower.min(0), upper.max(0)) if self.is_union else (lower.max(0), upper.min(0))
 
     def sections(self, axes: Sequence[int], window: Bounds) -> Sequence[Body]:
-        return [section for own in self.parts for section in own.sections(axes, window)]
+        return [section for part in self.parts for section in part.sections(axes, window)]
 
     def crossings(self, starts: np.ndarray, runs: np.ndarray) -> Crossings:
-        each = (own.crossings(starts, runs) for own in self.parts if own.has_slants)
+        each = (part.crossings(starts, runs) for part in self.parts if part.has_slants)
         return Crossings.joined(starts.shape[1], each)
 
     @property
     def has_slants(self) -> bool:
-        return any(own.has_slants for own in self.parts)
+        return any(part.has_slants for part in self.parts)
 
     def flats(self, dimension: int) -> list[Bounds]:
-        return self._clipped([box for own in self.parts for box in own.flats(dimension)])
+        return self._clipped([box for part in self.parts for box in part.flats(dimension)])
 
     def vertices_in(self, dimension: int) -> list[Bounds]:
-        return self._clipped([box for own in self.parts for box in own.vertices_in(dimension)])
+        return self._clipped([box for part in self.parts for box in part.vertices_in(dimension)])
 
     def details(self, dimension: int) -> list[Bounds]:
-        return self._clipped([box for own in self.parts for box in own.details(dimension)])
+        return self._clipped([box for part in self.parts for box in part.details(dimension)])
 
     @property
     def facets(self) -> int:
-        return sum(own.facets for own in self.parts)
+        return sum(part.facets for part in self.parts)
 
     @property
     def groups(self) -> Mapping[str, Group]:
-        return {name: group for own in self.parts for name, group in own.groups.items()}
+        return {name: group for part in self.parts for name, group in part.groups.items()}
 
     def _clipped(self, boxes: Sequence[Bounds]) -> list[Bounds]:
         least, most = self.extent(len(self.window[0]))
         each = [(np.maximum(lower, least), np.minimum(upper, most)) for lower, upper in boxes]
-        return [own for own in each if (own[0] <= own[1]).all()]
+        return [box for box in each if (box[0] <= box[1]).all()]
 
 
 def without_repeats(
@@ -217,15 +217,15 @@ def without_repeats(
     ends = np.nan_to_num(np.array(window), posinf=0, neginf=0)
     middle, reach = ends.mean(0), _BESIDE * np.abs(ends[:, axes]).max()
 
-    def after(own: Panels, earlier: Sequence[Shape]) -> Panels:
+    def after(part: Panels, earlier: Sequence[Shape]) -> Panels:
         def at(index: Index, unit: np.ndarray) -> tuple[Rows, Rows]:
-            places, normals = own.at(index, unit)
+            places, normals = part.at(index, unit)
             behind, ahead = np.tile(middle, (2, len(index), 1))
             step = reach * unit_length(normals)
             behind[:, axes], ahead[:, axes] = places - step, places + step
             is_new = np.all([one.contains(behind) == one.contains(ahead) for one in earlier], 0)
             return places, normals * is_new[:, None]
 
-        return own.trimmed(at) if earlier else own
+        return part.trimmed(at) if earlier else part
 
-    return joined([after(own, shapes[:i]) for i, own in enumerate(panels) if len(own)])
+    return joined([after(part, shapes[:i]) for i, part in enumerate(panels) if len(part)])

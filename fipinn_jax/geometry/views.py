@@ -38,7 +38,7 @@ def views(domain: Domain, through: np.ndarray) -> list[View]:
     axes = list(domain.space_axes)
     corners = np.array(list(itertools.product(*np.transpose(domain.window)[axes])))
     frames = [_frame(eye) for eye in _EYES]
-    pixel = max(np.ptp(corners @ own[:, :2], axis=0).max() for own in frames) / (_PIXELS - 1)
+    pixel = max(np.ptp(corners @ frame[:, :2], axis=0).max() for frame in frames) / (_PIXELS - 1)
     (points, normals), found = dotted(domain, pixel / _DOTS, through), []
     for frame in frames:
         origin = (corners @ frame[:, :2]).min(0)

@@ -34,7 +34,7 @@ _BY_LENGTH = {"grad": -1, "div": -1, "curl": -1, "laplacian": -2}
 def times(one: Powers, other: Powers, power: float = 1.0) -> Powers:
     """One times a power of the other."""
     found = {name: one.get(name, 0) + power * other.get(name, 0) for name in {**one, **other}}
-    return {name: own for name, own in found.items() if abs(own) > 1e-9}
+    return {name: power for name, power in found.items() if abs(power) > 1e-9}
 
 
 class Dimensions:
@@ -57,7 +57,7 @@ class Dimensions:
 
     def known(self, name: str) -> Dimension | None:
         found = self.named(name)
-        return tuple(found.get(own, 0.0) for own in BASE) if set(found) <= set(BASE) else None
+        return tuple(found.get(base, 0.0) for base in BASE) if set(found) <= set(BASE) else None
 
     @property
     def length(self) -> Powers:
@@ -102,20 +102,20 @@ class Dimensions:
     def _resolved(self, powers: Powers) -> Powers:
         total: Powers = {}
         for name, power in powers.items():
-            own = self._resolved(self._settled[name]) if name in self._settled else {name: 1.0}
-            total = times(total, own, power)
+            resolved = self._resolved(self._settled[name]) if name in self._settled else {name: 1.0}
+            total = times(total, resolved, power)
         return total
 
     def _words(self, powers: Powers) -> str:
         powers = self._resolved(powers)
-        known = in_words(tuple(powers.get(own, 0.0) for own in BASE))
+        known = in_words(tuple(powers.get(base, 0.0) for base in BASE))
         others = [n if p == 1 else f"{n}^{p:.3g}" for n, p in powers.items() if n not in BASE]
         return (
             f"is in {' '.join([*others, known]).replace(' 1/', '/')}" if powers else "has no unit"
         )
 
     def _alike(self, nodes: Sequence[Node], meaning: Meaning, *more: tuple[str, Powers]) -> Powers:
-        return self.equate(*more, *((as_text(own), self._of(own, meaning)) for own in nodes))
+        return self.equate(*more, *((as_text(node), self._of(node, meaning)) for node in nodes))
 
     def _plain(self, nodes: Sequence[Node], meaning: Meaning, what: str) -> Powers:
         return self._alike(nodes, meaning, (what, {}))
@@ -140,7 +140,7 @@ class Dimensions:
                 return self._call(value.text, parts, meaning)
             case "apply":
                 return self._apply(node, meaning)
-        each = [self._of(own, meaning) for own in parts]
+        each = [self._of(part, meaning) for part in parts]
         if kind in ("*", "/", DOT, CROSS):
             return times(each[0], each[1], -1 if kind == "/" else 1)
         if kind == "prime":
@@ -179,18 +179,18 @@ class Dimensions:
 
     def _apply(self, node: Node, meaning: Meaning) -> Powers:
         target, *arguments = node.parts
-        own, value, found = self._of(target, meaning), meaning.of(target), meaning.of(node)
+        dimension, value, found = self._of(target, meaning), meaning.of(target), meaning.of(node)
         may_multiply = (
             len(arguments) == 1 and arguments[0].kind != "named" and np.any(found != value)
         )
         if may_multiply and np.all(found == value * meaning.of(arguments[0])):
-            return times(own, self._of(arguments[0], meaning))
+            return times(dimension, self._of(arguments[0], meaning))
         along = meaning.along(value, len(arguments))
         if len(along) == len(arguments) and np.any(found != value):
             for x, argument in zip(along, arguments, strict=True):
                 name = argument.value if argument.kind == "named" else x.name
                 self._alike([argument], meaning, (name, self.named(name)))
-        return own
+        return dimension
 
     def _call(self, typed: str, parts: Sequence[Node], meaning: Meaning) -> Powers:
         scope = meaning.scope

@@ -58,7 +58,7 @@ def parse_value(key: str, text: Any, scope: Scope, *, is_side: bool = False) -> 
         if len(str(text)) > MAX_LENGTH:
             raise FormulaError(f"over {MAX_LENGTH} characters. Split it into definitions.")
         if key.startswith(_NUMBERS) and (
-            name := mixed_name(clean(str(text)), lambda own: bool(scope.declared(own)))
+            name := mixed_name(clean(str(text)), lambda word: bool(scope.declared(word)))
         ):
             number, _, unit = clean(str(text)).partition(" ")
             raise FormulaError(
@@ -118,7 +118,7 @@ def split_equation(key: str, text: Any) -> tuple[str, str]:
         if text.count("(", 0, sign.start()) <= text.count(")", 0, sign.start())
     ] or list(re.finditer("=", text))[:1] * (text.count("(") != text.count(")"))
     if not signs and len(sides := re.split("(<=|>=)", text)) == 3:
-        low, high = (own.strip() for own in (sides[::2] if sides[1] == "<=" else sides[::-2]))
+        low, high = (side.strip() for side in (sides[::2] if sides[1] == "<=" else sides[::-2]))
         raise InputError(
             f"{key}: an inequality is no equation. For an obstacle, write "
             f"min(a, {high} - ({low})) = 0, "
@@ -397,10 +397,10 @@ class Meaning:
     def along(self, value: Value, count: int) -> list[sp.Symbol]:
         """The coordinates that so many arguments stand for: all, or those that a value has."""
         every = self.scope.arguments
-        own = [x for x in every if any(part.has(x) for part in np.ravel(value))]
+        used = [x for x in every if any(part.has(x) for part in np.ravel(value))]
         unknowns = set().union(*(part.atoms(AppliedUndef) for part in np.ravel(value)))
         is_fewer = any(not set(every) <= set(unknown.args) for unknown in unknowns)
-        return own if is_fewer and count == len(own) else every
+        return used if is_fewer and count == len(used) else every
 
     def moves(
         self, label: str, value: Value, arguments: Sequence[Node], given: Sequence[sp.Expr]
@@ -531,8 +531,8 @@ class Meaning:
         """Within a sum or an integral over that name."""
         if name in self.scope.coordinates:
             return self
-        own = sp.Integer(1) if is_index else sp.Symbol(f"##{name}")
-        return Meaning(self.scope.extended({name: own}), self.key)
+        variable = sp.Integer(1) if is_index else sp.Symbol(f"##{name}")
+        return Meaning(self.scope.extended({name: variable}), self.key)
 
     def over_index(self, nodes: Sequence[Node]) -> Value:
         name = nodes[1].value.text if len(nodes) == 4 and nodes[1].kind == "name" else None
@@ -562,7 +562,7 @@ class Meaning:
 
     def directions(self, nodes: Sequence[Node]) -> list[sp.Symbol]:
         along: list[sp.Symbol] = []
-        listed = [own.parts if own.kind == "list" else [own] for own in nodes]
+        listed = [node.parts if node.kind == "list" else [node] for node in nodes]
         for node in (part for parts in listed for part in parts):
             entry = self.scalar(node)
             if entry in self.scope.coordinates.values():

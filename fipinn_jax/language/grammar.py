@@ -45,7 +45,7 @@ class Quantity(NamedTuple):
 def as_text(node: Node) -> str:
     """Near enough to how it was typed, for messages."""
     kind, parts, value = node
-    inner = [as_text(own) for own in parts]
+    inner = [as_text(part) for part in parts]
     match kind:
         case "number":
             return f"{value:.15g}"
@@ -302,22 +302,22 @@ class _Reader:
                 and self.tokens[start].kind != "number"
                 and self.tokens[self.at - 1].text not in ("pi", "\u03c0")
             ):
-                own, after = self.since(start), self.at
+                operand, after = self.since(start), self.at
                 self.power()
                 raise self.ambiguous(
                     first,
-                    f"{name}({own})*{self.since(after)}",
-                    f"{name}({own}*{self.since(after)})",
+                    f"{name}({operand})*{self.since(after)}",
+                    f"{name}({operand}*{self.since(after)})",
                 )
             node = Node("*", (node, self.power()))
         if sign := self.take("/", "*"):
-            own, after = self.text[self.tokens[start].start : sign.start].strip(), self.at
+            operand, after = self.text[self.tokens[start].start : sign.start].strip(), self.at
             if self.next.kind == "name" and self.is_function(self.next.text):
                 self.at -= 1
                 return node
             self.signed()
             more = sign.kind + self.since(after)
-            raise self.ambiguous(first, f"{name}({own}){more}", f"{name}({own}{more})")
+            raise self.ambiguous(first, f"{name}({operand}){more}", f"{name}({operand}{more})")
         return node
 
     def operand(self, first: int, name: str) -> Node:
@@ -326,10 +326,10 @@ class _Reader:
         with self.nested(self.bars):
             node = self.postfix()
         if not is_closed and (self.next.kind == "^" or self.starts_factor()):
-            own, after, is_power = self.since(start), self.at, self.take("^")
+            argument, after, is_power = self.since(start), self.at, self.take("^")
             self.signed()
             more = "*" * (not is_power) + self.since(after)
-            raise self.ambiguous(first, f"{name}({own}){more}", f"{name}({own}{more})")
+            raise self.ambiguous(first, f"{name}({argument}){more}", f"{name}({argument}{more})")
         return node
 
     def order(self) -> float:

@@ -38,7 +38,7 @@ class Temperatures:
     def has_temperatures(self, text: Any, scope: Scope) -> bool:
         """Whether any of its terms is one."""
         terms = _terms(syntax(text, scope))
-        return any(self._of(own, Meaning(scope)) != 0 for own in terms)
+        return any(self._of(term, Meaning(scope)) != 0 for term in terms)
 
     def slips(
         self, text: Any, scope: Scope, is_temperature: Callable[[Node], bool]
@@ -54,15 +54,15 @@ class Temperatures:
         """Those of several temperatures, but for the sum in a mean, which `is_shared` out."""
         terms = [*_terms(node)]
         if len(terms) > 1:
-            if not is_shared and sum(self._of(own, meaning) != 0 for own in terms) > 1:
+            if not is_shared and sum(self._of(term, meaning) != 0 for term in terms) > 1:
                 yield node
-            for own in terms:
-                yield from self._sums(own, meaning, is_shared=False)
+            for part in terms:
+                yield from self._sums(part, meaning, is_shared=False)
             return
-        is_share = any(own.kind == "number" and own.value < 1 for own in node.parts)
+        is_share = any(part.kind == "number" and part.value < 1 for part in node.parts)
         is_shared = node.kind == "/" or (node.kind in ("group", "*") and (is_shared or is_share))
-        for own in node.parts:
-            yield from self._sums(own, meaning, is_shared=is_shared)
+        for part in node.parts:
+            yield from self._sums(part, meaning, is_shared=is_shared)
 
     def _is_sound(self, count: sp.Expr) -> bool:
         if (
@@ -71,9 +71,10 @@ class Temperatures:
             or count.free_symbols - {*self._points, EITHER}
         ):
             return True
-        each = [evaluate(count, {**self._points, EITHER: own}) for own in (0.0, 1.0)]
+        each = [evaluate(count, {**self._points, EITHER: guess}) for guess in (0.0, 1.0)]
         return any(
-            np.allclose(own, np.round(own).clip(-1, 1)) and np.ptp(own) < 1e-6 for own in each
+            np.allclose(counts, np.round(counts).clip(-1, 1)) and np.ptp(counts) < 1e-6
+            for counts in each
         )
 
     def _of(self, node: Node, meaning: Meaning) -> sp.Expr:
@@ -88,7 +89,7 @@ class Temperatures:
             return self._of(parts[0], meaning) * (1 if parts[0].kind == "quantity" else -1)
         if kind not in ("+", "-", "*", "/"):
             return sp.S.Zero
-        first, *others = (self._of(own, meaning) for own in parts)
+        first, *others = (self._of(part, meaning) for part in parts)
         if kind in "+-":
             return first + sp.Add(*others) * (1 if kind == "+" else -1)
         if len(parts) != 2 or (first == 0) == (others[0] == 0) or (kind == "/" and first == 0):
@@ -101,7 +102,7 @@ class Temperatures:
 
 def _terms(node: Node) -> Iterator[Node]:
     if node.kind in ("+", "-"):
-        for own in node.parts:
-            yield from _terms(own)
+        for part in node.parts:
+            yield from _terms(part)
     else:
         yield node

@@ -83,23 +83,23 @@ def tokens(
         found += _tokens(match, is_known)
         at = match.end()
         if match.lastgroup in ("number", "fraction") and (
-            own := unit_after(text, at, is_free, is_variable)
+            unit := unit_after(text, at, is_free, is_variable)
         ):
-            found[-1:], at = _with_unit(found, *own), own[1]
+            found[-1:], at = _with_unit(found, *unit), unit[1]
     return [*found, Token("end", "", len(text), len(text))]
 
 
 def _with_unit(found: list[Token], unit: Unit, end: int) -> list[Token]:
     """What takes the place of the last token, a number."""
     *before, number = found
-    kinds = ["(", "(", *(own.kind for own in before[-2:])]
+    kinds = ["(", "(", *(token.kind for token in before[-2:])]
     is_signed = kinds[-1] in "+-" and kinds[-2] not in ("number", "name", ")", "]", "}", "'", "!")
     if kinds[-2 if is_signed else -1] == "^":  # as in 10^-3 m
         factor = Token("number", repr(unit.scale), number.end, end, unit=unit)
         if not unit.offset:
             return [number, Token("*", "*", number.end, number.end), factor]
     if kinds[-2:] == ["number", "/"] and not (before[-2].unit or unit.text.startswith("/")):
-        top, bottom = (f"{float(own.text):g}" for own in (before[-2], number))
+        top, bottom = (f"{float(token.text):g}" for token in (before[-2], number))
         raise FormulaError(
             f"'{top}/{bottom} {unit.text}' can be read in two ways. "
             f"Write ({top} {unit.text})/{bottom} "

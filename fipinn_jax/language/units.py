@@ -133,11 +133,11 @@ def unit_after(
     run = _product(text, first, lambda name: is_unit_name(name) and is_free(name, ends[name]))
     if run is None:
         return None
-    own = text[first : run.end]
-    if own in ("C", "F"):
-        word = "coulomb" if own == "C" else "farad"
-        raise FormulaError(f"the unit {own} can be read in two ways. Write deg{own} or {word}.")
-    return _valued(own, tuple(run.powers)), run.end
+    typed = text[first : run.end]
+    if typed in ("C", "F"):
+        word = "coulomb" if typed == "C" else "farad"
+        raise FormulaError(f"the unit {typed} can be read in two ways. Write deg{typed} or {word}.")
+    return _valued(typed, tuple(run.powers)), run.end
 
 
 def mixed_name(text: str, is_declared: Callable[[str], bool]) -> str | None:
@@ -164,20 +164,22 @@ def in_words(dimension: Dimension) -> str:
     derived = {"": (), "N": (1, 1, -2), "Pa": (1, -1, -2), "J": (1, 2, -2), "W": (1, 2, -3)}
     derived["V"] = 1, 2, -3, 0, -1
     choices = [
-        spelt(name, tuple(a - b for a, b in zip(dimension, (*own, *PLAIN), strict=False)))
-        for name, own in derived.items()
+        spelt(name, tuple(a - b for a, b in zip(dimension, (*powers, *PLAIN), strict=False)))
+        for name, powers in derived.items()
     ]
-    whole = [name for name, own in _ELECTRIC.items() if np.allclose(dimension, (*own, 0, 0))]
-    return min([*whole, *choices], key=lambda own: (len(re.findall("[ /]", own)), len(own)))
+    whole = [name for name, powers in _ELECTRIC.items() if np.allclose(dimension, (*powers, 0, 0))]
+    return min(
+        [*whole, *choices], key=lambda choice: (len(re.findall("[ /]", choice)), len(choice))
+    )
 
 
 def unit_doubts(units: Sequence[Unit]) -> Iterator[str]:
     """About the units of one problem that were read one way, and may be meant another."""
-    texts = dict.fromkeys(own.text for own in units)
+    texts = dict.fromkeys(unit.text for unit in units)
     for text in texts:
         if re.fullmatch(r"ms ?(\^|\*\*)?[({]?[-\u207b].*", text):
             yield f"units: '{text}' is read as a power of milliseconds. For metres, write m/s."
-    if "rpm" in texts and any(own.endswith("Hz") for own in texts):
+    if "rpm" in texts and any(text.endswith("Hz") for text in texts):
         yield (
             "units: rpm is read in rad/s, so 60 rpm is 2*pi times 1 Hz. To count revolutions, "
             "write 60 /min."
@@ -227,7 +229,7 @@ def _factor(text: str, start: int, accepts: Callable[[str], bool]) -> _Run | Non
         top = next(filter(None, raised.group(1, 3, 4, 5)))
         power = float(_normal(top).replace("\u2212", "-")) / float(raised[2] or 1)
     end = raised.end() if raised else run.end
-    powers = [(name, power * own) for name, own in run.powers]
+    powers = [(name, power * inner) for name, inner in run.powers]
     # A hyphen, or no gap after a power, binds tighter than a slash: W/m-K, W/m2K.
     is_tight = text.startswith("-", end) or bool(raised)
     following = end + text.startswith("-", end)
@@ -245,14 +247,14 @@ def _valued(text: str, powers: tuple[tuple[str, float], ...]) -> Unit:
     for name, power in powers:
         name = _SPELT.get(_normal(name), _normal(name)).replace("Ohm", "ohm")
         try:
-            zero, one = (_registry().Quantity(own, name).to_base_units() for own in (0.0, 1.0))
+            zero, one = (_registry().Quantity(value, name).to_base_units() for value in (0.0, 1.0))
         except (AttributeError, ValueError, TypeError):
             raise FormulaError(f"the unit '{name}' is not known. Give the value in SI.") from None
         step = float(f"{one.magnitude - zero.magnitude:.13g}") if name in _SCALES else one.magnitude
         scale *= (5 / 9 if name in ("degF", "fahrenheit") else step) ** power
         offset = zero.magnitude if len(powers) == 1 and power == 1 else 0.0
-        for i, own in enumerate(_BY_PINT):
-            dimension[i] += power * one.dimensionality.get(f"[{own}]", 0)
+        for i, quantity in enumerate(_BY_PINT):
+            dimension[i] += power * one.dimensionality.get(f"[{quantity}]", 0)
     if not 0 < scale < math.inf:
         raise FormulaError(f"the unit '{text[:40]}' is too large or too small. Check its powers.")
     return Unit(text, float(f"{scale:.15g}"), offset, tuple(dimension))

@@ -98,7 +98,7 @@ class Cutter:
             return self._remembered("parts", self._parts, lower, upper)
         labels = self.medium.labels((lower + upper) / 2).tolist()
         boxes = zip(labels, lower, upper, strict=True)
-        return [[Part(*own, is_cut=False)] if own[0] != OUTSIDE else [] for own in boxes]
+        return [[Part(*box, is_cut=False)] if box[0] != OUTSIDE else [] for box in boxes]
 
     def fillings(self, lower: Rows, upper: Rows, labels: np.ndarray, count: int) -> list[Filling]:
         """Of cut parts, with about `count` points along each axis."""
@@ -112,7 +112,7 @@ class Cutter:
                         *boxes,
                         axis,
                         self._fitting(
-                            *boxes, [own for own in self._space if own != axis], rays_along
+                            *boxes, [other for other in self._space if other != axis], rays_along
                         ),
                     )
                     for axis in self._space
@@ -133,7 +133,7 @@ class Cutter:
         def find(lower: Rows, upper: Rows, labels: np.ndarray) -> list[float]:
             areas = np.zeros(len(labels))
             for axis in self._space:
-                across = [own for own in self._space if own != axis]
+                across = [other for other in self._space if other != axis]
                 grid = gauss(_SCOUTS[len(self._space)], len(across))
                 each = zip(labels, self._rays(lower, upper, axis, grid), strict=True)
                 shares = [_over_slits(label, rays) for label, rays in each]
@@ -149,18 +149,18 @@ class Cutter:
 
         Above a face that `wraps` lies the lower end of the axis.
         """
-        along = [own for own in self._space if own != axis]
+        along = [other for other in self._space if other != axis]
         step = np.arange(lower.shape[1]) == axis
 
         def find(lower: Rows, upper: Rows, wraps: np.ndarray) -> Iterator[Any]:
             found, reach = dict[int, _Rays](), 2 * self.medium.hair
             for does in np.unique(wraps):
-                own = np.flatnonzero(wraps == does)
+                members = np.flatnonzero(wraps == does)
                 beyond = reach - does * 2 * self.medium.domain.half_width[axis]
-                grid = self._fitting(lower[own], upper[own], along[1:], count + 2)
+                grid = self._fitting(lower[members], upper[members], along[1:], count + 2)
                 shifts = -reach * step, beyond * step
-                each = self._rays(lower[own], upper[own], along[0], grid, along[1:], shifts)
-                found |= dict(zip(own.tolist(), each, strict=True))
+                each = self._rays(lower[members], upper[members], along[0], grid, along[1:], shifts)
+                found |= dict(zip(members.tolist(), each, strict=True))
             for rays in map(found.__getitem__, range(len(lower))):
                 labels = rays.found.labels
                 yield {
@@ -178,9 +178,9 @@ class Cutter:
         """
 
         def find(lower: Rows, upper: Rows, labels: np.ndarray) -> Iterator[Rule]:
-            finer = [own.fit for own in self.fillings(lower, upper, labels, count + 3)]
+            finer = [filling.fit for filling in self.fillings(lower, upper, labels, count + 3)]
             coarser = (
-                [own.fit for own in self.fillings(lower, upper, labels, count)]
+                [filling.fit for filling in self.fillings(lower, upper, labels, count)]
                 if len(self._space) == 2
                 else finer
             )
@@ -207,7 +207,7 @@ class Cutter:
         """
         each, corners = [], self.medium.corners
         for axis in across:
-            others = [own for own in self._space if own != axis and (upper > lower)[0, own]]
+            others = [other for other in self._space if other != axis and (upper > lower)[0, other]]
             ends = np.array(list(itertools.product((-1.0, 1.0), repeat=len(others)))) * (
                 1 - _THINNEST
             )
@@ -221,7 +221,7 @@ class Cutter:
                 )
             each.append(found)
         return (
-            [_product(own) for own in zip(*each, strict=True)]
+            [_product(grids) for grids in zip(*each, strict=True)]
             if each
             else [gauss(1, 0)] * len(lower)
         )
@@ -237,7 +237,7 @@ class Cutter:
     def _remembered(self, job: Any, find: Callable[..., Any], *columns: np.ndarray) -> list[Any]:
         keys = [(job, row.tobytes()) for row in np.column_stack(columns)]
         if new := [i for i, key in enumerate(keys) if key not in self._known]:
-            found = find(*(own[new] for own in columns))
+            found = find(*(column[new] for column in columns))
             self._known |= dict(zip([keys[i] for i in new], found, strict=True))
         return [self._known[key] for key in keys]
 
@@ -247,12 +247,12 @@ class Cutter:
         nodes = np.array(list(itertools.product(ticks, repeat=size)))
         each = [self._rays(lower, upper, axis, (nodes, np.ones(len(nodes)))) for axis in space]
         for low, high, *rays in zip(lower, upper, *each, strict=True):
-            labels = np.concatenate([own.found.labels[:, 0] for own in rays])
+            labels = np.concatenate([cast.found.labels[:, 0] for cast in rays])
             if (labels == labels[0]).all():
                 yield [Part(int(labels[0]), low, high, False)] if labels[0] != OUTSIDE else []
                 continue
             ends = np.concatenate(
-                [np.stack([own.at(..., at) for at in own.found[1:3]], 1) for own in rays]
+                [np.stack([cast.at(..., at) for at in cast.found[1:3]], 1) for cast in rays]
             )
             found = []
             for label in np.unique(labels[labels != OUTSIDE]).tolist():
@@ -275,10 +275,12 @@ class Cutter:
         shifts: Sequence[Any] = (0.0,),
     ) -> Iterator[_Rays]:
         """For each box, the rays along an axis through a grid on the axes `across`."""
-        across = [own for own in self._space if own != axis] if across is None else list(across)
+        across = (
+            [other for other in self._space if other != axis] if across is None else list(across)
+        )
         grids = grids if isinstance(grids, list) else [grids] * len(lower)
         counts = [len(weights) for _, weights in grids]
-        starts, sizes = (own.repeat(counts, 0) for own in ((lower + upper) / 2, upper - lower))
+        starts, sizes = (array.repeat(counts, 0) for array in ((lower + upper) / 2, upper - lower))
         starts[:, across] += sizes[:, across] / 2 * np.concatenate([nodes for nodes, _ in grids])
         starts[:, axis] = lower[:, axis].repeat(counts)
         runs, firsts = sizes * (np.arange(lower.shape[1]) == axis), np.cumsum([0, *counts])
@@ -286,12 +288,15 @@ class Cutter:
         edges = np.searchsorted(found.segment, firsts)
         for i, (_, weights) in enumerate(grids):
             check_deadline()
-            own, rays = (
+            stretches, rays = (
                 Stretches(*(part[edges[i] : edges[i + 1]] for part in found)),
                 slice(*firsts[i : i + 2]),
             )
             yield _Rays(
-                starts[rays], runs[rays], weights, own._replace(segment=own.segment - firsts[i])
+                starts[rays],
+                runs[rays],
+                weights,
+                stretches._replace(segment=stretches.segment - firsts[i]),
             )
 
 
@@ -301,16 +306,18 @@ def _pieces(edges: np.ndarray, count: int, dimension: int) -> Grid:
         edges = edges[[0, -1]]
     lengths = np.diff(edges)
     counts = np.full(len(lengths), count) if dimension < 3 else np.ceil(count * lengths**0.5)
-    rules = [gauss(max(int(own), 2), 1) for own in counts]
-    nodes = [2 * a + b * (own[0] + 1) - 1 for a, b, own in zip(edges, lengths, rules, strict=False)]
+    rules = [gauss(max(int(number), 2), 1) for number in counts]
+    nodes = [
+        2 * a + b * (rule[0] + 1) - 1 for a, b, rule in zip(edges, lengths, rules, strict=False)
+    ]
     return np.vstack(nodes), np.concatenate(
-        [b * own[1] for b, own in zip(lengths, rules, strict=True)]
+        [b * rule[1] for b, rule in zip(lengths, rules, strict=True)]
     )
 
 
 def _product(grids: Sequence[Grid]) -> Grid:
-    nodes = np.meshgrid(*(own[:, 0] for own, _ in grids), indexing="ij")
-    weights = functools.reduce(np.multiply.outer, [own for _, own in grids])
+    nodes = np.meshgrid(*(nodes_of[:, 0] for nodes_of, _ in grids), indexing="ij")
+    weights = functools.reduce(np.multiply.outer, [weights_of for _, weights_of in grids])
     return np.stack(nodes, -1).reshape(-1, len(grids)), weights.ravel()
 
 
@@ -330,13 +337,17 @@ def _filling(label: int, each: Sequence[_Rays], count: int) -> Filling:
         squareness.append(weights.sum())
     beyond, points, weights, normals = map(np.concatenate, zip(*hits, strict=True))
     walls = [
-        Wall(own, Rule(points[beyond == own], weights[beyond == own]), normals[beyond == own])
-        for own in np.unique(beyond).tolist()
+        Wall(
+            neighbour,
+            Rule(points[beyond == neighbour], weights[beyond == neighbour]),
+            normals[beyond == neighbour],
+        )
+        for neighbour in np.unique(beyond).tolist()
     ]
     order = np.argsort(squareness)
     fit, check = (
-        rays.rule(np.flatnonzero(rays.found.labels[:, 0] == label), own)
-        for rays, own in ((each[order[-1]], count), (each[order[0]], count - 1))
+        rays.rule(np.flatnonzero(rays.found.labels[:, 0] == label), nodes)
+        for rays, nodes in ((each[order[-1]], count), (each[order[0]], count - 1))
     )
     return Filling(fit if len(fit.points) else check, check if len(check.points) else fit, walls)
 
@@ -362,7 +373,7 @@ def _in_strips(chords: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, 
         points = middles[:, None] + half * np.concatenate([nodes[:, 0], ends])
         misses = half * np.abs(chords(points) @ np.concatenate([weights, -end_weights]))
         is_done = (misses < _AREA_ERROR) | (len(middles) > _MOST_STRIPS)
-        found += [(own[: len(nodes)], half * weights) for own in points[is_done]]
+        found += [(strip[: len(nodes)], half * weights) for strip in points[is_done]]
         half /= 2
         middles = (middles[~is_done, None] + [-half, half]).ravel()
     places, shares = map(np.concatenate, zip(*found, strict=True))

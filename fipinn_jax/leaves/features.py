@@ -32,14 +32,14 @@ class Features:
     def __init__(self, degree: int, dimension: int) -> None:
         self.degree, self.dimension = degree, dimension
         every = itertools.product(range(degree + 1), repeat=dimension)
-        kept = sorted((own for own in every if sum(own) <= degree), key=sum)
+        kept = sorted((powers for powers in every if sum(powers) <= degree), key=sum)
         self.powers = np.array(kept, int).reshape(len(kept), dimension)
         """Each feature's degree along each axis. A lower `degree` has the first of them."""
         self.degrees, self.size = self.powers.sum(1), len(kept)
-        self._series = [_series(degree)[:, :, own].copy() for own in self.powers.T]
+        self._series = [_series(degree)[:, :, along_axis].copy() for along_axis in self.powers.T]
         self._by_first: dict[tuple[int, ...], list[int]] = {}
-        for row, own in enumerate(kept):
-            self._by_first.setdefault(own[:-1], []).append(row)
+        for row, powers in enumerate(kept):
+            self._by_first.setdefault(powers[:-1], []).append(row)
 
     def at(
         self, unit: Float[Any, "... d"], partials: Iterable[Partial] = ((),)
@@ -51,7 +51,7 @@ class Features:
         y = unit.reshape(-1, self.dimension).T
         table = _chebyshev(y, self.degree + _SPARE_TERMS + 1)
         if xp is np and y.shape[1] >= _MANY and self.dimension > 1:
-            return {p: own.T.reshape(shape) for p, own in self._row_by_row(table, partials)}
+            return {p: values.T.reshape(shape) for p, values in self._row_by_row(table, partials)}
 
         @functools.cache
         def along(axis: int, order: int) -> Any:
@@ -77,10 +77,11 @@ class Features:
             found = np.empty((self.size, table.shape[2]))
             for (i, *rest), rows in self._by_first.items():
                 factor = math.prod(
-                    (own[j] for own, j in zip(others, rest, strict=True)), start=first[i]
+                    (along_axis[j] for along_axis, j in zip(others, rest, strict=True)),
+                    start=first[i],
                 )
-                for row, own in zip(rows, last, strict=False):
-                    np.multiply(factor, own, out=found[row])
+                for row, last_factor in zip(rows, last, strict=False):
+                    np.multiply(factor, last_factor, out=found[row])
             yield partial, found
 
 
@@ -130,6 +131,6 @@ def _series(degree: int) -> Float[np.ndarray, "orders terms features"]:
         columns.append(chebyshev.chebsub(raised, j * columns[j - 1]) / (j + 1))
     found = np.zeros((MAX_ORDER + 1, size, degree + 1))
     for order, j in itertools.product(range(MAX_ORDER + 1), range(degree + 1)):
-        own = chebyshev.chebder(columns[j][:size], order)
-        found[order, : len(own), j] = math.sqrt(2 * j + 1) * own
+        derivative = chebyshev.chebder(columns[j][:size], order)
+        found[order, : len(derivative), j] = math.sqrt(2 * j + 1) * derivative
     return found

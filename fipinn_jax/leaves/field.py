@@ -45,7 +45,7 @@ class Leaves(NamedTuple):
 
     def unit(self, leaves: Any, points: Any) -> Any:
         """Points in the coordinates of their leaves."""
-        lower, upper = (namespace(points).asarray(own)[leaves] for own in self[2:])
+        lower, upper = (namespace(points).asarray(bound)[leaves] for bound in self[2:])
         return ((points - lower) - (upper - points)) / (upper - lower)
 
 
@@ -81,8 +81,8 @@ class LocalField:
         if namespace(points) is not np or len(rows) <= _AT_A_TIME:
             return self.within(owners, rows, wanted)
         pieces = (slice(start, start + _AT_A_TIME) for start in range(0, len(rows), _AT_A_TIME))
-        found = [self.within(owners[own], rows[own], wanted) for own in pieces]
-        return {p: np.concatenate([own[p] for own in found], 1) for p in wanted.channels}
+        found = [self.within(owners[piece], rows[piece], wanted) for piece in pieces]
+        return {p: np.concatenate([part[p] for part in found], 1) for p in wanted.channels}
 
     def within(self, owners: Any, points: Float[Any, "n d"], wanted: Derivatives) -> Local:
         """By the networks of given leaves."""
@@ -96,10 +96,10 @@ class LocalField:
             weights = xp.asarray(self.weights)[owners].transpose(1, 2, 0)
         known = xp.where(owners < 0, xp.nan, 1.0)[None]
         plain = {
-            p: xp.einsum("ufn,nf->un", weights, own) * known * gain(half, p)[None]
-            for p, own in features.items()
+            p: xp.einsum("ufn,nf->un", weights, table) * known * gain(half, p)[None]
+            for p, table in features.items()
         }
-        return {p: sum(plain[own] for own in summands(wanted, p)) for p in wanted.channels}
+        return {p: sum(plain[partial] for partial in summands(wanted, p)) for p in wanted.channels}
 
     @functools.cached_property
     def _by_feature(self) -> Float[Any, "unknowns features leaves"]:
@@ -131,7 +131,7 @@ class LocalField:
 
         def nearby(at: Any) -> Any:
             ways = np.array(list(itertools.product((-1.0, 0.9), repeat=size)))
-            steps = np.concatenate([own * ways for own in _NUDGES]) * domain.half_width
+            steps = np.concatenate([nudge * ways for nudge in _NUDGES]) * domain.half_width
             tries = find((at[:, None] + steps[None]).reshape(-1, size)).reshape(len(at), len(steps))
             # The first that is a leaf. JAX cannot compile an argmax in 64 bits unless set to them.
             ranked = (
@@ -169,7 +169,7 @@ class LocalField:
             if (key := holds.tobytes()) not in known:
                 known[key] = self.rule(boxes[holds], axes, fineness)
             rules.append(known[key])
-        size = max([1, *(len(own.weights) for own in known.values())])
+        size = max([1, *(len(rule.weights) for rule in known.values())])
         weights, nodes = np.zeros((len(points), size)), np.repeat(points[:, None], size, 1)
         for i, rule in enumerate(rules):
             if count := len(rule.weights):  # or else the field is NaN there, and so is the sum
@@ -203,9 +203,12 @@ class LocalField:
 
     @classmethod
     def restored(cls, cutter: Cutter, content: Mapping[str, Any]) -> "LocalField":
-        tree, own = restored_tree(content["tree"]), content["leaves"]
+        tree, stored = restored_tree(content["tree"]), content["leaves"]
         leaves = Leaves(
-            own["cell"].astype(int), own["label"].astype(int), own["lower"], own["upper"]
+            stored["cell"].astype(int),
+            stored["label"].astype(int),
+            stored["lower"],
+            stored["upper"],
         )
         degree, weights = int(content["degree"]), content["weights"]
         if not 0 < degree < weights.shape[2] or len(weights) != len(leaves.cell):
@@ -227,20 +230,20 @@ def restored_tree(content: Mapping[str, Any]) -> Tree:
 
 def joined(fields: Sequence[LocalField], axis: int) -> LocalField:
     """One field of some that follow each other along an axis. Beyond them it is NaN."""
-    fields = sorted(fields, key=lambda own: own.tree.lower[0, axis])
-    (lower, upper), trees = fields[0].medium.domain.window, [own.tree for own in fields]
+    fields = sorted(fields, key=lambda field: field.tree.lower[0, axis])
+    (lower, upper), trees = fields[0].medium.domain.window, [field.tree for field in fields]
     is_axis, first, last = np.arange(len(lower)) == axis, trees[0].lower[0], trees[-1].upper[0]
     before = [Tree.of(lower, np.where(is_axis, first, upper))] if lower[axis] < first[axis] else []
     after = [Tree.of(np.where(is_axis, last, lower), upper)] if last[axis] < upper[axis] else []
     tree, offsets = in_a_row([*before, *trees, *after], axis)
     pairs = zip(fields, offsets[len(before) :], strict=False)
-    moved = [own.leaves._replace(cell=own.leaves.cell + start) for own, start in pairs]
+    moved = [field.leaves._replace(cell=field.leaves.cell + start) for field, start in pairs]
     return dataclasses.replace(
         fields[0],
         depth=tree.depth,
         tree=tree,
         leaves=Leaves(*map(np.concatenate, zip(*moved, strict=True))),
-        weights=np.concatenate([own.weights for own in fields]),
+        weights=np.concatenate([field.weights for field in fields]),
     )
 
 
@@ -250,7 +253,7 @@ def summands(wanted: Derivatives, channel: Partial) -> list[Partial]:
 
 def spelled(wanted: Derivatives) -> list[Partial]:
     """The plain derivatives that the channels are made of."""
-    return list(dict.fromkeys(p for own in wanted.channels for p in summands(wanted, own)))
+    return list(dict.fromkeys(p for channel in wanted.channels for p in summands(wanted, channel)))
 
 
 def gain(half: Float[Any, "... d"], partial: Partial) -> Any:

@@ -37,18 +37,26 @@ class Stretches(NamedTuple):
 class Medium:
     def __init__(self, problem: Statement) -> None:
         self.domain, self._coordinates = problem.domain, problem.symbols.coordinates
-        self.interfaces = [own for own in problem.interfaces if own.seam is None]
+        self.interfaces = [interface for interface in problem.interfaces if interface.seam is None]
         self.space = list(self.domain.space_axes)
         self.is_cartesian = problem.scope.space.is_cartesian
         self.hair = hair(self.domain) if self.space else 0.0
-        self._indicators = Tape([own.indicator for own in self.interfaces])
-        self.shapes = [*self.domain.shapes, *filter(None, (own.shape for own in self.interfaces))]
+        self._indicators = Tape([interface.indicator for interface in self.interfaces])
+        self.shapes = [
+            *self.domain.shapes,
+            *filter(None, (interface.shape for interface in self.interfaces)),
+        ]
         self.levels: list[sp.Expr] = sorted(
-            {f for own in self.interfaces if own.shape is None for f in levels_of(own.indicator)},
+            {
+                f
+                for interface in self.interfaces
+                if interface.shape is None
+                for f in levels_of(interface.indicator)
+            },
             key=sp.default_sort_key,
         )
-        curved = [self._of_level(own) for own in self.levels if len(own.free_symbols) > 1]
-        self._outlines = [*(own.crossings for own in self.shapes if own.has_slants), *curved]
+        curved = [self._of_level(level) for level in self.levels if len(level.free_symbols) > 1]
+        self._outlines = [*(shape.crossings for shape in self.shapes if shape.has_slants), *curved]
 
     @property
     def can_cut(self) -> bool:
@@ -62,8 +70,8 @@ class Medium:
         return np.reshape(
             [
                 box[0]
-                for own in self.shapes * (len(self.space) == 2)
-                for box in own.vertices_in(size)
+                for shape in self.shapes * (len(self.space) == 2)
+                for box in shape.vertices_in(size)
             ],
             (-1, size),
         )
@@ -72,7 +80,7 @@ class Medium:
         """The labels, as if the domain had no end. NumPy or JAX."""
         xp = namespace(points)
         found = self._indicators(dict(zip(self._coordinates, points.T, strict=True)), xp)
-        bits = (xp.asarray(own > 0.5).astype(int) << i for i, own in enumerate(found))
+        bits = (xp.asarray(indicator > 0.5).astype(int) << i for i, indicator in enumerate(found))
         return sum(bits, start=xp.zeros(len(points), int))
 
     def labels(self, points: Rows) -> np.ndarray:
@@ -82,7 +90,9 @@ class Medium:
         """With several `shifts`, each segment is moved by each, and any may change the label."""
         count, size = starts.shape
         slack = np.maximum(_SLACK, 4 * self.hair / np.abs(runs).max(1, initial=0))
-        found = [own(starts + shift, runs) for own in self._outlines for shift in shifts]
+        found = [
+            crossings(starts + shift, runs) for crossings in self._outlines for shift in shifts
+        ]
         segment, along, normals = Crossings.joined(size, found)
         is_inner = (along > slack[segment]) & (along < 1 - slack[segment])
         segment = np.concatenate([np.arange(count), segment[is_inner]])
@@ -106,7 +116,7 @@ class Medium:
     def _of_level(self, level: sp.Expr) -> Callable[[Rows, Rows], Crossings]:
         def columns(tape: Tape, points: Rows) -> Rows:
             found = tape(dict(zip(self._coordinates, points.T, strict=True)))
-            return np.stack([own + np.zeros(len(points)) for own in found], 1)
+            return np.stack([column + np.zeros(len(points)) for column in found], 1)
 
         value, slopes = Tape([level]), Tape([level.diff(x) for x in self._coordinates])
         return functools.partial(

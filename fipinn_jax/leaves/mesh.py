@@ -98,9 +98,9 @@ class Patches:
     def taken(self, rows: np.ndarray, flips: np.ndarray | None = None) -> "Patches":
         """Some of them, of which some have their two sides exchanged."""
         arrays: dict[str, Any] = {
-            name: own[rows] if len(own) == len(self.leaves) else own
-            for name, own in vars(self).items()
-            if isinstance(own, np.ndarray)
+            name: array[rows] if len(array) == len(self.leaves) else array
+            for name, array in vars(self).items()
+            if isinstance(array, np.ndarray)
         }
         if flips is not None:
             flips = flips[rows, None]
@@ -125,7 +125,9 @@ class Mesh:
         self.cutter, self.tree, self.degree = cutter, tree, degree
         self.features, cells = features_of(degree, tree.lower.shape[1]), tree.cells
         parts = cutter.parts(tree.lower[cells], tree.upper[cells])
-        rows = [(cell, *part) for cell, own in zip(cells, parts, strict=True) for part in own]
+        rows = [
+            (cell, *part) for cell, of_cell in zip(cells, parts, strict=True) for part in of_cell
+        ]
         *columns, self.is_cut = map(np.array, zip(*rows, strict=True))
         self.leaves = Leaves(*columns)
         self._count = degree + _SPARE_POINTS
@@ -154,7 +156,7 @@ class Mesh:
     @functools.cached_property
     def _fillings(self) -> dict[int, Filling]:
         cut = np.flatnonzero(self.is_cut)
-        found = self._filled(*(own[cut] for own in self.leaves[1:]))
+        found = self._filled(*(column[cut] for column in self.leaves[1:]))
         return dict(zip(cut.tolist(), found, strict=True))
 
     @functools.cached_property
@@ -166,31 +168,35 @@ class Mesh:
         """Of each leaf in the volume of the tree."""
         whole = self.tree.upper[0] - self.tree.lower[0]
         found = ((self.leaves.upper - self.leaves.lower) / whole).prod(1)
-        found[list(self._fillings)] *= [own.fit.weights.sum() for own in self._fillings.values()]
+        found[list(self._fillings)] *= [
+            filling.fit.weights.sum() for filling in self._fillings.values()
+        ]
         return np.asarray(found)
 
     @functools.cached_property
     def slants(self) -> Bool[np.ndarray, "leaves d"]:
         """The axes along which a leaf's walls change. A bore's do not along its own."""
         found = np.zeros(self.leaves.lower.shape, bool)
-        for leaf, own in self._fillings.items():
-            normals = np.vstack([np.zeros(found.shape[1]), *(wall.normals for wall in own.walls)])
+        for leaf, filling in self._fillings.items():
+            normals = np.vstack(
+                [np.zeros(found.shape[1]), *(wall.normals for wall in filling.walls)]
+            )
             found[leaf] = (np.abs(normals) > 1e-9).any(0)
         return found
 
     @functools.cached_property
     def volumes(self) -> list[Patches]:
         """Where the equations are fitted. Their tests are the moments of the features."""
-        pieces = [self._within(leaf, own.fit) for leaf, own in self._fillings.items()]
+        pieces = [self._within(leaf, filling.fit) for leaf, filling in self._fillings.items()]
         before = self.cutter.moments.get(self.degree, {})
         self.cutter.moments = {self.degree: {}}
-        cut = [self._with_moments(own, before) for own in self._batched(pieces, _untested)]
+        cut = [self._with_moments(patches, before) for patches in self._batched(pieces, _untested)]
         return [*self._plain(self._count), *cut]
 
     @functools.cached_property
     def checks(self) -> list[Patches]:
         """Other points of the same leaves. They reach the ends of time, to miss no event."""
-        pieces = [self._within(leaf, own.check) for leaf, own in self._fillings.items()]
+        pieces = [self._within(leaf, filling.check) for leaf, filling in self._fillings.items()]
         return [
             *self._plain(self._count + 1, to_the_ends=True),
             *self._batched(pieces, _untested),
@@ -199,7 +205,9 @@ class Mesh:
     @functools.cached_property
     def surfaces(self) -> list[Patches]:
         """All faces and outlines, each once. The first side is always a leaf."""
-        found = [own for axis in range(self.features.dimension) for own in self._faces(axis)]
+        found = [
+            patches for axis in range(self.features.dimension) for patches in self._faces(axis)
+        ]
         return [*found, *self._batched(list(self._walls()), _pointwise)]
 
     def section(self, pins: Mapping[int, float]) -> list[Patches]:
@@ -209,8 +217,10 @@ class Mesh:
         is_near = ((lower[:, axes] <= values) & (values <= upper[:, axes])).all(1)
         lower[:, axes] = upper[:, axes] = values
         if len(axes) == 1 and axes[0] not in medium.space:
-            own = np.flatnonzero(is_near & ~self.is_cut)
-            plain = self._flat(own[:, None], lower[own], upper[own], axes[0], has_normal=False)
+            whole = np.flatnonzero(is_near & ~self.is_cut)
+            plain = self._flat(
+                whole[:, None], lower[whole], upper[whole], axes[0], has_normal=False
+            )
             pieces = [
                 _Piece([leaf], self._spread(filling.fit, lower[leaf], upper[leaf]))
                 for leaf, filling in self._fillings.items()
@@ -237,12 +247,12 @@ class Mesh:
         whole = np.flatnonzero(~self.is_cut)
         sizes = np.round(np.log2(self.leaves.upper - self.leaves.lower)[whole], 6)
         # Leaves of one size come together, as they may have the same rows.
-        for own in self._chunks(whole[np.lexsort(sizes.T)], self.features.size // 2):
-            lower, upper = self.leaves.lower[own, None], self.leaves.upper[own, None]
+        for chunk in self._chunks(whole[np.lexsort(sizes.T)], self.features.size // 2):
+            lower, upper = self.leaves.lower[chunk, None], self.leaves.upper[chunk, None]
             points = (lower + upper) / 2 + (upper - lower) / 2 * unit
             shared = unit[None, None], weights[None], tests[None]
             normals = np.broadcast_to(0.0, points.shape)
-            yield Patches(own[:, None], points, normals, *shared, self.degree, None, True, kept)
+            yield Patches(chunk[:, None], points, normals, *shared, self.degree, None, True, kept)
 
     def _faces(self, axis: int) -> Iterator[Patches]:
         tree, domain = self.tree, self.cutter.medium.domain
@@ -256,26 +266,26 @@ class Mesh:
         owners, is_cut = np.full(len(tree.axis) + 1, NOBODY), np.zeros(len(tree.axis) + 1, bool)
         owners[self.leaves.cell], is_cut[self.leaves.cell] = np.arange(len(self)), self.is_cut
         leaves, is_cut = owners[cells], is_cut[cells].any(1)
-        own = ~is_cut & (leaves >= 0).any(1)
-        found = [*self._flat(leaves[own], lower[own], upper[own], axis, has_normal=True)]
+        faces = ~is_cut & (leaves >= 0).any(1)
+        found = [*self._flat(leaves[faces], lower[faces], upper[faces], axis, has_normal=True)]
         if is_cut.any():
             pieces = self._cut_faces(cells[is_cut], lower[is_cut], upper[is_cut], axis)
             found += self._batched(list(pieces), self._face_moments, axis)
-        for own in found:
-            yield own.taken(np.arange(len(own.leaves)), own.leaves[:, 0] == NOBODY)
+        for faces in found:
+            yield faces.taken(np.arange(len(faces.leaves)), faces.leaves[:, 0] == NOBODY)
 
     def _cut_faces(
         self, cells: np.ndarray, lower: np.ndarray, upper: np.ndarray, axis: int
     ) -> Iterator[_Piece]:
         space, sizes = self.cutter.medium.space, self.leaves.upper - self.leaves.lower
-        along = [own for own in space if own != axis]
+        along = [other for other in space if other != axis]
         if axis in space:
             wraps = (cells[:, 1] >= 0) & (lower[:, axis] == self.tree.upper[0, axis])
             rules = self.cutter.face_parts(lower, upper, axis, wraps, self._count)
         else:
             rules = [self._shared_parts(*box) for box in zip(lower, upper, strict=True)]
-        for pair, low, high, own in zip(cells, lower, upper, rules, strict=True):
-            for labels, rule in own.items():
+        for pair, low, high, by_labels in zip(cells, lower, upper, rules, strict=True):
+            for labels, rule in by_labels.items():
                 leaves = self.leaves.of(pair, np.array(labels))
                 is_lost = (leaves == NOBODY) & (np.array(labels) != OUTSIDE)
                 if (leaves == NOBODY).all():
@@ -315,13 +325,13 @@ class Mesh:
     ) -> Iterator[Patches]:
         size = self.features.dimension
         nodes, weights, tests = face_rule(self.degree, size)
-        for own in self._chunks(np.arange(len(leaves)), len(nodes) // 2 + 1):
-            low, high = lower[own, None], upper[own, None]
+        for chunk in self._chunks(np.arange(len(leaves)), len(nodes) // 2 + 1):
+            low, high = lower[chunk, None], upper[chunk, None]
             points = (low + high) / 2 + (high - low) / 2 * np.insert(nodes, axis, 0.0, 1)
             normals = np.broadcast_to(np.eye(size)[axis] if has_normal else 0.0, points.shape)
-            unit = self._unit(leaves[own], points, axis)
+            unit = self._unit(leaves[chunk], points, axis)
             yield Patches(
-                leaves[own],
+                leaves[chunk],
                 points,
                 normals,
                 unit,
@@ -336,7 +346,7 @@ class Mesh:
         self, pieces: Sequence[_Piece], tests: Callable[..., np.ndarray], axis: int | None = None
     ) -> Iterator[Patches]:
         """Those of about one size are filled up with points of no weight."""
-        sizes = np.array([len(own.rule.points) for own in pieces], int)
+        sizes = np.array([len(piece.rule.points) for piece in pieces], int)
         classes = np.where(sizes > 0, np.ceil(np.log(np.maximum(sizes, 1)) / np.log(1.5)), -1)
         for size_class in np.unique(classes[classes >= 0]):
             members = np.flatnonzero(classes == size_class)
@@ -345,8 +355,8 @@ class Mesh:
                 filled = [_filled_up(pieces[i], size) for i in chunk]
                 leaves, points, normals, weights = map(np.array, zip(*filled, strict=True))
                 unit = self._unit(leaves, points, axis)
-                own = tests(unit[:, 0], weights, axis)
-                yield Patches(leaves, points, normals, unit, weights, own, self.degree, axis)
+                moments_of = tests(unit[:, 0], weights, axis)
+                yield Patches(leaves, points, normals, unit, weights, moments_of, self.degree, axis)
 
     def _unit(self, leaves: np.ndarray, points: np.ndarray, axis: int | None) -> np.ndarray:
         owners = np.where(leaves == NOBODY, leaves.max(1, keepdims=True), leaves)
@@ -358,28 +368,28 @@ class Mesh:
 
     def _with_moments(self, patches: Patches, before: dict[bytes, np.ndarray]) -> Patches:
         """Of cut leaves. One that the mesh `before` had too keeps its factorisation."""
-        keys = [own.tobytes() for own in np.column_stack(self.leaves[1:])[patches.leaves[:, 0]]]
+        keys = [leaf.tobytes() for leaf in np.column_stack(self.leaves[1:])[patches.leaves[:, 0]]]
         tests = np.zeros((len(keys), self.features.size, patches.weights.shape[1]))
         if new := [i for i, key in enumerate(keys) if key not in before]:
             tests[new] = moments(self.features.at(patches.unit[new, 0])[()], patches.weights[new])
-        for key, own, count in zip(keys, tests, (patches.weights > 0).sum(1), strict=True):
-            own[:, :count] = before.pop(key, own[:, :count])
-            self.cutter.moments[self.degree][key] = own[:, :count]
+        for key, leaf_tests, count in zip(keys, tests, (patches.weights > 0).sum(1), strict=True):
+            leaf_tests[:, :count] = before.pop(key, leaf_tests[:, :count])
+            self.cutter.moments[self.degree][key] = leaf_tests[:, :count]
         return dataclasses.replace(patches, tests=tests)
 
     def _face_moments(self, unit: np.ndarray, weights: np.ndarray, axis: int) -> np.ndarray:
-        own = np.delete(unit, axis, 2)
-        least, most = own.min(1, keepdims=True), own.max(1, keepdims=True)
-        own = (2 * own - least - most) / np.maximum(most - least, 1e-300)
-        values = features_of(self.degree, own.shape[2]).at(own)[()]
-        return np.asarray(moments(values, weights) * _emphasis(self.degree, own.shape[2]))
+        along = np.delete(unit, axis, 2)
+        least, most = along.min(1, keepdims=True), along.max(1, keepdims=True)
+        along = (2 * along - least - most) / np.maximum(most - least, 1e-300)
+        values = features_of(self.degree, along.shape[2]).at(along)[()]
+        return np.asarray(moments(values, weights) * _emphasis(self.degree, along.shape[2]))
 
     def _within(self, leaf: int, rule: Rule) -> _Piece:
         return _Piece([leaf], self._spread(rule, self.leaves.lower[leaf], self.leaves.upper[leaf]))
 
     def _spread(self, rule: Rule, lower: np.ndarray, upper: np.ndarray) -> Rule:
         """A rule in space, times Gauss's along the other axes of a box."""
-        others = [own for own in range(len(lower)) if own not in self.cutter.medium.space]
+        others = [axis for axis in range(len(lower)) if axis not in self.cutter.medium.space]
         if not others:
             return rule
         nodes, weights = self._gauss(lower, upper, others)
@@ -388,7 +398,7 @@ class Mesh:
         return Rule(points, np.outer(rule.weights, weights).ravel())
 
     def _gauss(self, lower: np.ndarray, upper: np.ndarray, axes: Iterable[int]) -> Rule:
-        axes = [own for own in axes if upper[own] > lower[own]]
+        axes = [axis for axis in axes if upper[axis] > lower[axis]]
         nodes, weights = gauss(self._count, len(axes))
         points = np.tile((lower + upper) / 2, (len(nodes), 1))
         points[:, axes] += (upper - lower)[axes] / 2 * nodes

@@ -21,8 +21,8 @@ def rule_over(cutter: Cutter, lower: Rows, upper: Rows, axes: Sequence[int], cou
 
 def _rules(cutter: Cutter, lower: Rows, upper: Rows, axes: list[int], count: int) -> Iterator[Rule]:
     nodes, weights = gauss(count, len(axes))
-    parts = [part for own in cutter.parts(lower, upper) for part in own]
-    exact = iter(cutter.exact_rules([own for own in parts if own.is_cut], count))
+    parts = [part for of_cell in cutter.parts(lower, upper) for part in of_cell]
+    exact = iter(cutter.exact_rules([part for part in parts if part.is_cut], count))
     for part in parts:
         sizes = (part.upper - part.lower)[axes]
         if part.is_cut:

@@ -41,7 +41,7 @@ class Tree(NamedTuple):
     def split(self, cells: np.ndarray, axes: np.ndarray, places: np.ndarray) -> "Tree":
         """Nodes keep their numbers, and the two children of each cell follow in order."""
         new = len(self.axis) + np.arange(2 * len(cells))
-        lower, upper = (np.concatenate([own, own[cells].repeat(2, 0)]) for own in self[:2])
+        lower, upper = (np.concatenate([bound, bound[cells].repeat(2, 0)]) for bound in self[:2])
         upper[new[::2], axes] = lower[new[1::2], axes] = places
         axis = np.concatenate([self.axis, 0 * new])
         children = np.concatenate([self.children, np.column_stack([new, new])])
@@ -54,7 +54,7 @@ class Tree(NamedTuple):
         is_kept[children[parents]] = False
         children[parents] = parents[:, None]
         numbers = np.cumsum(is_kept) - 1
-        return Tree(*(own[is_kept] for own in (*self[:3], numbers[children])))
+        return Tree(*(array[is_kept] for array in (*self[:3], numbers[children])))
 
     def find(self, points: Float[Any, "n d"], depth: int) -> Int[Any, " n"]:
         """The cell of each point, in NumPy or JAX. One on a cut belongs to the lower side."""
@@ -88,7 +88,7 @@ class Tree(NamedTuple):
 
 def in_a_row(trees: Sequence[Tree], axis: int) -> tuple[Tree, np.ndarray]:
     """One tree of some whose roots follow each other along an axis, and where each begins in it."""
-    sizes = [len(own.axis) for own in trees]
+    sizes = [len(tree.axis) for tree in trees]
     offsets = len(trees) - 1 + np.cumsum([0, *sizes[:-1]])
     top: list[Any] = []
 
@@ -102,5 +102,5 @@ def in_a_row(trees: Sequence[Tree], axis: int) -> tuple[Tree, np.ndarray]:
         return number
 
     node(0, len(trees) - 1)
-    moved = [(*own[:3], own.children + start) for own, start in zip(trees, offsets, strict=True)]
+    moved = [(*tree[:3], tree.children + start) for tree, start in zip(trees, offsets, strict=True)]
     return Tree(*map(np.concatenate, zip(*top, *moved, strict=True))), offsets

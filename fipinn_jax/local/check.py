@@ -68,8 +68,8 @@ def failures(fit: Fitted) -> Failures:
     counts = _counts(system, units)
     for rows, residuals in near.blocks:
         # A face is no larger than the smaller of its leaves, and is blamed on both alike.
-        own = counts[rows.blocks]
-        parts = (own.min(1, keepdims=True) / own / own.shape[1]) ** 2
+        of_sides = counts[rows.blocks]
+        parts = (of_sides.min(1, keepdims=True) / of_sides / of_sides.shape[1]) ** 2
         misfits, added = (residuals(weights) ** 2).sum(1), rows.squares(columns) / 100
         for total, each in ((squares, misfits), (noise, added)):
             total += np.bincount(rows.blocks.ravel(), (each[:, None] * parts).ravel(), len(mesh))

@@ -24,10 +24,10 @@ class Supplied(NamedTuple):
 def free_levels(problem: Statement) -> Iterator[Supplied]:
     """For each unknown that enters by its derivatives alone."""
     domain, formulas = problem.domain, list(problem.expressions().values())
-    hidden = {part: sp.Dummy() for own in formulas for part in own.atoms(sp.Derivative)}
-    formulas = [own.xreplace(hidden) for own in formulas]
+    hidden = {part: sp.Dummy() for formula in formulas for part in formula.atoms(sp.Derivative)}
+    formulas = [formula.xreplace(hidden) for formula in formulas]
     for i, unknown in enumerate(problem.symbols.unknowns):
-        if domain.space_axes and not any(own.has(unknown) for own in formulas):
+        if domain.space_axes and not any(formula.has(unknown) for formula in formulas):
             points = inner_points(domain)
             point = points[(((points - domain.center) / domain.half_width) ** 2).sum(1).argmin()]
             point = domain.center if domain.contains(domain.center[None])[0] else point

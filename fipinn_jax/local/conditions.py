@@ -42,7 +42,7 @@ class _Tabled:
         plain = {
             p: np.einsum("nuf,nf->un", weights, f) * gain(half, p) for p, f in features.items()
         }
-        return {p: sum(plain[own] for own in summands(wanted, p)) for p in wanted.channels}
+        return {p: sum(plain[partial] for partial in summands(wanted, p)) for p in wanted.channels}
 
     def table(self, points: Columns, wanted: Derivatives) -> _Table:
         key = wanted, points is self.points or points.tobytes()
@@ -94,7 +94,7 @@ def _block(
     field, (count, size) = _Tabled(system, patches, weights), mask.shape
     linear = formula.linearised(field, field.points, field.normals)
     each = np.flatnonzero(mask)
-    reads = [_slopes(system, field, units, *own) for own in _reads(linear, each, each, 1.0)]
+    reads = [_slopes(system, field, units, *reading) for reading in _reads(linear, each, each, 1.0)]
     rows, owners, scales, slopes = map(np.concatenate, zip(*reads, strict=True))
     if not np.isfinite(scales).all():
         raise FloatingPointError
@@ -128,9 +128,9 @@ def _reads(linear: Linear, rows: np.ndarray, at: np.ndarray, factors: Any) -> It
         yield linear, rows, at, factors
     for slope, weights, inner in linear.elsewhere:
         nodes = np.arange(weights.shape[1])
-        own = at if len(weights) > 1 else 0 * at
-        more = ((factors * slope[at])[:, None] * weights[own]).ravel()
-        used, points = more != 0, (own[:, None] * len(nodes) + nodes).ravel()
+        sources = at if len(weights) > 1 else 0 * at
+        more = ((factors * slope[at])[:, None] * weights[sources]).ravel()
+        used, points = more != 0, (sources[:, None] * len(nodes) + nodes).ravel()
         yield from _reads(inner, rows.repeat(len(nodes))[used], points[used], more[used])
 
 
@@ -150,10 +150,10 @@ def _slopes(
     for channel, slopes in linear.slopes.items():
         for unknown in np.flatnonzero(slopes.any(1)):
             for p in summands(linear.wanted, channel):
-                own = factors * slopes[unknown, at] * units[owners, unknown]
-                scales += np.abs(own) * gain(system.reach[owners], p) * system.steepness(p)
-                own *= gain(system.half[owners], p)
-                matrix[:, unknown] += own[:, None] * features[p][at]
+                weighted = factors * slopes[unknown, at] * units[owners, unknown]
+                scales += np.abs(weighted) * gain(system.reach[owners], p) * system.steepness(p)
+                weighted *= gain(system.half[owners], p)
+                matrix[:, unknown] += weighted[:, None] * features[p][at]
     flat = matrix.reshape(len(at), matrix.shape[1] * matrix.shape[2])
     return rows, owners, scales, flat[:, system.columns]
 

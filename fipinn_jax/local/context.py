@@ -54,7 +54,7 @@ class Context:
         self.rule, self.streams = stop_rule(settings.general), Streams(settings.general.seed)
         self.hidden = Hidden(problem)
         self.cutter = Cutter(medium := Medium(problem))
-        facets = sum(own.facets for own in medium.shapes) if len(medium.space) == 3 else 0
+        facets = sum(shape.facets for shape in medium.shapes) if len(medium.space) == 3 else 0
         self.degree = settings.network.degree_for(size, facets)
 
     @functools.cached_property
@@ -74,7 +74,7 @@ class Context:
     @functools.cached_property
     def splitter(self) -> Splitter:
         marched = None if self.line is None else self.line.axis
-        axes = [own for own in range(self.problem.domain.dimension) if own != marched]
+        axes = [axis for axis in range(self.problem.domain.dimension) if axis != marched]
         marks = landmarks(self.problem, self.cutter.medium, self.hidden.in_data, marched)
         return Splitter(self.cutter, marks, axes)
 
@@ -92,18 +92,20 @@ class Context:
             count = 8 if term.where.dimension == 0 else _PROBES
             return term.where.draw(self.streams.rng("probes", 0, i), count)[:2]
 
-        return guess_scales(self.problem, [probe(*own) for own in enumerate(self.problem.terms)])
+        return guess_scales(
+            self.problem, [probe(*numbered) for numbered in enumerate(self.problem.terms)]
+        )
 
     @functools.cached_property
     def first_values(self) -> tuple[np.ndarray, np.ndarray]:
         """A level and a size for each unknown of the laws."""
         problem, guess = self.problem, self.guess
         point, levels, sizes = inner_points(problem.domain)[:1].T, [*self._levels()], [*guess.scale]
-        for own in self.laws.further:
-            formula = problem.formula("equations", own)
+        for quantity in self.laws.further:
+            formula = problem.formula("equations", quantity)
             level, raised = (
                 formula.values(Level.of(problem, at), point, 0 * point)[0]
-                for at in (levels[: len(guess.scale)] + own * guess.scale for own in (0, 1))
+                for at in (levels[: len(guess.scale)] + step * guess.scale for step in (0, 1))
             )
             levels.append(level)
             sizes.append(max(abs(level), abs(raised)) or guess.scale.max())
@@ -126,7 +128,10 @@ class Context:
     @property
     def given(self) -> np.ndarray:
         """The first guesses of the parameters that are fitted."""
-        guesses = [*self.problem.parameters.values(), *(own.value for own in self.laws.supplied)]
+        guesses = [
+            *self.problem.parameters.values(),
+            *(level.value for level in self.laws.supplied),
+        ]
         return np.array(guesses if self.problem.is_observed else [], float)
 
     def _levels(self) -> np.ndarray:
@@ -143,7 +148,7 @@ class Context:
                         field = Level.of(problem, np.where(at[1], level, levels))
                         return float(at[0].residuals(field, *at[2]).mean())
 
-                    signs = np.sign([misfit(own) for own in tries])
+                    signs = np.sign([misfit(level) for level in tries])
                     for i in np.flatnonzero(signs[1:] * signs[:-1] < 0)[:1]:
                         levels[unknown] = bisected(
                             lambda at: np.sign([misfit(*at)]),
@@ -156,7 +161,9 @@ class Context:
     @property
     def epsilon_r(self) -> list[float]:
         given, count = self.settings.general.epsilon_r, len(self.problem.sampled_terms)
-        return [given or self.rule.failing_share * own for own in self.guess.terms[:count].tolist()]
+        return [
+            given or self.rule.failing_share * scale for scale in self.guess.terms[:count].tolist()
+        ]
 
     def answer(self, field: LocalField) -> LocalField:
         """Of the problem's own unknowns and parameters."""
@@ -189,7 +196,7 @@ class Context:
     ) -> Error:
         """By the worst of some measures. What the tolerance limits is taken `more` times."""
         names, relative = self.problem.unknowns, []
-        for found in (own.of_first(len(names)) for own in measures):
+        for found in (measure.of_first(len(names)) for measure in measures):
             errors = np.maximum(np.sqrt(found.square_error), _ROUNDING * found.rms)
             relative.append(errors / found.yardsticks(self.guess.scale) * [[more], [1]])
         over_spread, over_size = np.max(relative, 0)
@@ -225,6 +232,6 @@ class Context:
 
     def _pinned(self) -> Iterator[tuple[str, str]]:
         names = self.problem.domain.names
-        for own in () if self.problem.is_observed else self.laws.supplied:
-            pins = own.where.places[0].pins
-            yield own.name, ", ".join(f"{names[axis]} = {at:.6g}" for axis, at in pins.items())
+        for level in () if self.problem.is_observed else self.laws.supplied:
+            pins = level.where.places[0].pins
+            yield level.name, ", ".join(f"{names[axis]} = {at:.6g}" for axis, at in pins.items())

@@ -33,15 +33,15 @@ def evenness(
     points, sides = points[sides >= 0], sides[sides >= 0]
     field = dataclasses.replace(field, weights=field.weights[:, :count])
     values, stiffness = values_at(field, points), np.zeros((len(points), count))
-    for entry in (own for own in problem.typed if own.kind == "equation"):
+    for entry in (entry for entry in problem.typed if entry.kind == "equation"):
         linear = problem.formula(entry.key, entry.residual).linearised(
             field, points.T, 0 * points.T
         )
-        seconds = (own for p, own in linear.slopes.items() if p == LAPLACIAN or len(p) > 1)
-        stiffness += sum(np.abs(own.T) for own in seconds)
+        seconds = (slope for p, slope in linear.slopes.items() if p == LAPLACIAN or len(p) > 1)
+        stiffness += sum(np.abs(slope.T) for slope in seconds)
     kinds = np.unique(sides)
-    stiff = np.array([np.median(stiffness[sides == own], 0) for own in kinds])
-    spreads = np.array([np.nanstd(values[sides == own], 0) for own in kinds])
+    stiff = np.array([np.median(stiffness[sides == kind], 0) for kind in kinds])
+    spreads = np.array([np.nanstd(values[sides == kind], 0) for kind in kinds])
     least = np.where(stiff.min(0) > 0, stiff.min(0) / stiff, 1)
     shares = np.fmax(_ROOM * spreads / np.nanstd(values, 0) * is_solved, least)
     for kind, share in zip(kinds, shares, strict=True):

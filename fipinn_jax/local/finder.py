@@ -39,8 +39,8 @@ class LocalFinder:
 
     def refuse_unsuited(self) -> None:
         terms = self.context.problem.sampled_terms
-        order = max(len(p) for own in terms for p in own.derivatives.partials)
-        order = max(order, 2 * any(own.derivatives.laplacian for own in terms))
+        order = max(len(p) for term in terms for p in term.derivatives.partials)
+        order = max(order, 2 * any(term.derivatives.laplacian for term in terms))
         if self.context.degree <= order:
             raise InputError(
                 f"network.degree: the problem has derivatives of order {order}. Give {order + 1} "
@@ -72,7 +72,7 @@ class LocalFinder:
     def _bridges_a_slit(self, field: LocalField) -> bool:
         """Both solutions would then let the same flux through it."""
         medium, leaves = field.medium, field.leaves
-        if len(medium.space) < 2 or not any(own.has_slants for own in medium.domain.shapes):
+        if len(medium.space) < 2 or not any(shape.has_slants for shape in medium.domain.shapes):
             return False
         lower, upper = (bound + 0 * leaves.lower for bound in medium.domain.window)
         lower[:, medium.space] = leaves.lower[:, medium.space]

@@ -99,9 +99,11 @@ class Fitter:
     def estimate(self, state: Fitting, clock: Clock) -> Round:
         context, checked = self.context, self._forward.estimate(state.inner, clock)
         error, status, misfits = checked.error, checked.status, {}
-        for name, own in self._series.items():
-            misses = self._values(checked.field, own.points)[:, own.unknown] - own.values
-            misfits[name] = float(np.sqrt(np.mean(misses**2))), float(own.values.std())
+        for name, observed in self._series.items():
+            misses = (
+                self._values(checked.field, observed.points)[:, observed.unknown] - observed.values
+            )
+            misfits[name] = float(np.sqrt(np.mean(misses**2))), float(observed.values.std())
         if error.reason is None:
             error = (
                 self._error(state, state.anchor, error)
@@ -137,8 +139,8 @@ class Fitter:
         if not (fields := self._varied(state, parameters, sizes)):
             return anchor, moved / 3
         at_data, at_probes = (
-            (np.array(own[1:]) - own[0]) / _CHANGE
-            for own in (
+            (np.array(values[1:]) - values[0]) / _CHANGE
+            for values in (
                 [self._misfits(f) for f in fields],
                 [self._values(f, self._probes) for f in fields],
             )
@@ -150,24 +152,26 @@ class Fitter:
         """The solution, and one for a small change in each parameter; or none."""
         forward: Any = self._forward
         changes = _CHANGE * np.vstack([0 * sizes, np.diag(sizes)])
-        fields = [forward.varied(state.inner, parameters + own) for own in changes]
+        fields = [forward.varied(state.inner, parameters + change) for change in changes]
         return fields if all(fields) else []
 
     def _error(self, state: Fitting, anchor: Anchor, error: Error) -> Error:
         """With the step that the finer solution would still take, and with what the noise adds."""
         names, series, better = list(self.context.problem.parameters), self._series, error.better
         assert isinstance(better, LocalField)
-        owners = np.repeat(range(len(series)), [len(own.values) for own in series.values()])
-        sizes = {name: series_size(own.values) for name, own in series.items()}
+        owners = np.repeat(
+            range(len(series)), [len(observed.values) for observed in series.values()]
+        )
+        sizes = {name: series_size(observed.values) for name, observed in series.items()}
         names += [f"#{i}" for i in range(len(anchor.sizes) - len(names))]
         fit = analyse_slopes(names, owners, *anchor[2:4], anchor.sizes, anchor.gram, sizes)
         shown = list(self.context.problem.parameters)
         varied = self._varied(state, *anchor[:2]) if self.context.problem.outputs else []
         fit = fit._replace(
             standard_errors={name: fit.standard_errors[name] for name in shown},
-            undetermined=tuple(own for own in fit.undetermined if own in shown),
-            tied=tuple(own for own in fit.tied if own in shown),
-            varied=[self.context.answer(own) for own in varied],
+            undetermined=tuple(name for name in fit.undetermined if name in shown),
+            tied=tuple(name for name in fit.tied if name in shown),
+            varied=[self.context.answer(field) for field in varied],
             covariance=fit.covariance / _CHANGE**2,
         )
         step, values = (
@@ -192,9 +196,9 @@ class Fitter:
     def _misfits(self, field: LocalField) -> np.ndarray:
         return np.concatenate(
             [
-                (self._values(field, own.points)[:, own.unknown] - own.values)
-                / series_size(own.values)
-                for own in self._series.values()
+                (self._values(field, observed.points)[:, observed.unknown] - observed.values)
+                / series_size(observed.values)
+                for observed in self._series.values()
             ]
         )
 

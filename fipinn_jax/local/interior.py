@@ -63,7 +63,7 @@ class Reading(NamedTuple):
 
     def scales(self, system: System, units: Units) -> Float[np.ndarray, "leaves equations #n"]:
         """What each residual is made of, if each unknown changes by its unit within the leaf."""
-        width = max((own.shape[1] for own in self.slopes), default=1)
+        width = max((slope.shape[1] for slope in self.slopes), default=1)
         total = np.zeros((*self.values.shape[:2], width))
         for (e, (u, partial)), slope in zip(system.laws.equations.reads, self.slopes, strict=True):
             total[:, e] += np.abs(slope) * (system.steepness(partial) * units[:, u, None])
@@ -72,9 +72,9 @@ class Reading(NamedTuple):
 
 def read(system: System, patches: Patches, weights: Weights, *, slopes: bool) -> Reading:
     equations, leaves = system.laws.equations, patches.leaves[:, 0]
-    own, half = weights[leaves], system.half[leaves]
+    leaf_weights, half = weights[leaves], system.half[leaves]
     gains = {partial: gain(half, partial)[:, None] for partial in equations.partials}
-    local = {p: _applied(own, f) for p, f in patches.features(equations.partials).items()}
+    local = {p: _applied(leaf_weights, f) for p, f in patches.features(equations.partials).items()}
     given = (
         system.placed(patches.points),
         {(u, p): local[p][:, u] * gains[p] for u, p in equations.slots},
@@ -123,7 +123,7 @@ class Interior:
         self._system, self._patches, self.leaves = system, patches, patches.leaves[:, 0]
         laws, features = system.laws, system.mesh.features
         reading = read(system, patches, weights, slopes=True)
-        if not all(np.isfinite(own).all() for own in (reading.values, *reading.slopes)):
+        if not all(np.isfinite(array).all() for array in (reading.values, *reading.slopes)):
             raise FloatingPointError
         responses = _responses(system, reading, lambda _: True)
         self.units = self._units(responses)
@@ -158,8 +158,8 @@ class Interior:
         values = np.where(self._factors == 0, 0, values * self._factors)
         found = _applied(values, self._patches.tests).reshape(len(values), -1)
         change = np.empty((len(values), self.rows.matrix.shape[-1]))
-        for members, exact, own in self.eliminations:
-            change[members] = own.particular(-found[members][:, exact])
+        for members, exact, elimination in self.eliminations:
+            change[members] = elimination.particular(-found[members][:, exact])
         return change, found[:, self._soft]
 
     def _units(self, responses: np.ndarray) -> Units:
@@ -199,7 +199,7 @@ class Interior:
         return matrix.reshape(count, laws.equations.count * size, -1)[..., self._system.columns]
 
     def _alike(self, slopes: list[np.ndarray], is_exact: np.ndarray) -> list[list[int]]:
-        if not self._patches.is_shared or any(own.shape[1] > 1 for own in slopes):
+        if not self._patches.is_shared or any(slope.shape[1] > 1 for slope in slopes):
             return [[i] for i in range(len(is_exact))]
         found: dict[Any, list[int]] = {}
         # Boxes of one size differ in their last digits, which the next step makes up for.
@@ -224,9 +224,9 @@ def _tested(
 ) -> Any:
     """The moments of a sum of slopes times derivatives of each feature."""
     if not patches.is_shared:
-        return patches.tests @ sum(own[..., None] * features[p] for p, own in slopes.items())
+        return patches.tests @ sum(slope[..., None] * features[p] for p, slope in slopes.items())
     tests, count, size = patches.tests[0], len(patches.leaves), patches.tests.shape[1]
-    is_even = all(own.shape[1] == 1 for own in slopes.values())
+    is_even = all(slope.shape[1] == 1 for slope in slopes.values())
     if (key := (is_even, *slopes)) not in patches.kept:
         stack = np.stack([features[partial][0] for partial in slopes])
         moments = (
@@ -235,7 +235,7 @@ def _tested(
         patches.kept[key] = moments
     if is_even:
         return (np.hstack([*slopes.values()]) @ patches.kept[key]).reshape(count, size, size)
-    by_point = np.stack([own.T for own in np.broadcast_arrays(*slopes.values())], 2)
+    by_point = np.stack([slope.T for slope in np.broadcast_arrays(*slopes.values())], 2)
     summed = (by_point @ patches.kept[key]).reshape(len(by_point), -1)
     return (tests @ summed).reshape(size, count, size).swapaxes(0, 1)
 

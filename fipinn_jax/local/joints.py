@@ -75,30 +75,32 @@ class _Jumps(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return sum({id(own): own.nbytes for own in self.traces}.values())
+        return sum({id(table): table.nbytes for table in self.traces}.values())
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         return np.asarray(self.after(vector[..., None]).matrix.sum((1, 3)))
 
     def squares(self, vector: np.ndarray) -> np.ndarray:
-        traces = {id(own): (own**2).sum(1)[self.kinds] for own in self.traces}
+        traces = {id(table): (table**2).sum(1)[self.kinds] for table in self.traces}
         each = zip(self.traces, self.factors, self.columns, strict=True)
         parts = (
             traces[id(t)] * (f[..., None] * vector[:, c][self.blocks]) ** 2 for t, f, c in each
         )
-        return np.asarray(sum(own.sum((1, 2)) for own in parts))
+        return np.asarray(sum(part.sum((1, 2)) for part in parts))
 
     def after(self, change: np.ndarray) -> Rows:
         height = self.traces[0].shape[1]
         found = np.empty((*self.blocks.shape, len(self.traces), height, change.shape[2]))
         most = max(_IN_CACHE // (change[0].size + self.traces[0][0].size), 1)
         for some in (slice(start, start + most) for start in range(0, len(found), most)):
-            own, each = (
+            of_sides, each = (
                 change[self.blocks[some]],
                 zip(self.traces, self.factors, self.columns, strict=True),
             )
             for i, (t, f, c) in enumerate(each):
-                found[some, :, i] = f[some, :, None, None] * (t[self.kinds[some]] @ own[:, :, c])
+                found[some, :, i] = f[some, :, None, None] * (
+                    t[self.kinds[some]] @ of_sides[:, :, c]
+                )
         return Rows(self.blocks, found.reshape(*self.blocks.shape, -1, change.shape[2]))
 
 
@@ -107,16 +109,16 @@ def _block(
 ) -> Block:
     """With one side, the other is the slab before."""
     leaves, axis, laws = patches.leaves, patches.axis or 0, system.laws
-    half, own, signs = system.half[leaves], units[leaves], [1.0, -1.0][: leaves.shape[1]]
+    half, side_units, signs = system.half[leaves], units[leaves], [1.0, -1.0][: leaves.shape[1]]
     # A multiplier's unit grows as leaves shrink. Any other's is least where it must be exact.
-    shared = own.min(1)
-    shared[:, laws.multipliers] = own.max(1)[:, laws.multipliers]
+    shared = side_units.min(1)
+    shared[:, laws.multipliers] = side_units.max(1)[:, laws.multipliers]
     shared /= worth[leaves[:, 0]] * system.firm(laws.is_lumped)
     by_order, kinds = _traces(patches, max(order for _, order in jumps) + 1)
     if system.balance != 1:
         by_order = [
             by_order[0],
-            *(own * system.balanced(own.shape[1])[:, None] for own in by_order[1:]),
+            *(trace * system.balanced(trace.shape[1])[:, None] for trace in by_order[1:]),
         ]
     gains = [gain(half, (axis,) * order) for order in range(len(by_order))]
     scales = [
@@ -135,7 +137,7 @@ def _block(
         kinds,
         [by_order[o] if has[u].all() else by_order[o][..., has[u]] for u, o in jumps],
         [
-            signs * gains[o] * own[..., u] * s[:, None]
+            signs * gains[o] * side_units[..., u] * s[:, None]
             for (u, o), s in zip(jumps, scales, strict=True)
         ],
         [slice(edges[u], edges[u + 1]) for u, _ in jumps],
@@ -184,4 +186,4 @@ def _whole_traces(degree: int, axis: int, ends: np.ndarray, orders: int) -> list
     nodes = np.insert(nodes / nodes.max(initial=1e-300), axis, 0.0, 1)
     partials = [(axis,) * order for order in range(orders)]
     points = (first + last)[:, None] / 2 + (last - first)[:, None] / 2 * nodes
-    return [tests @ own for own in features_of(degree, size).at(points, partials).values()]
+    return [tests @ table for table in features_of(degree, size).at(points, partials).values()]

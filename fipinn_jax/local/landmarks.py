@@ -42,27 +42,34 @@ def landmarks(
     sets = dict.fromkeys(term.point_set for term in problem.sampled_terms)
     tests = [test for where in sets for place in where.places for test in place.tests]
     sheets = outlines_among(tests)
-    hints += [vertex for own in sheets for vertex in own.vertices_in(size)]
+    hints += [vertex for sheet in sheets for vertex in sheet.vertices_in(size)]
     formulas = [without_marks(entry.residual) for entry in problem.typed]
     for axis, x in enumerate(problem.symbols.coordinates):
         ends = [bound[axis] for bound in domain.window]
-        firm = switch_points([*tests, *(own.indicator for own in problem.interfaces)], x, *ends)
+        firm = switch_points(
+            [*tests, *(interface.indicator for interface in problem.interfaces)], x, *ends
+        )
         firm += [value for where in sets for value in where.pinned(axis) if value is not None]
         kinks = switch_points(formulas, x, *ends)
         is_few = len(kinks) <= _MOST_PLANES or size == 1
         planes += [_plane(size, axis, value) for value in (*firm, *kinks * is_few)]
         hints += [_plane(size, axis, value) for value in kinks]
         if (is_few or axis == marched) and len(kinks) < MAX_SWITCHES:  # each gets a cut of its own
-            narrow = [own for own in narrow if not own.switches_along(x)]
-    extents = [box for own in medium.shapes for box in own.details(size)]
-    extents += [_cube(*own.extent(size)) for own in sheets]
-    extents += [own for where in sets for own in _extents(problem, medium, where)]
-    spots = [(np.array(own), _SHAPE_SPAN * (own[1] - own[0])) for own in extents]
+            narrow = [feature for feature in narrow if not feature.switches_along(x)]
+    extents = [box for shape in medium.shapes for box in shape.details(size)]
+    extents += [_cube(*sheet.extent(size)) for sheet in sheets]
+    extents += [extent for where in sets for extent in _extents(problem, medium, where)]
+    spots = [(np.array(extent), _SHAPE_SPAN * (extent[1] - extent[0])) for extent in extents]
     spots += [
-        pair for own in narrow if own.is_decided for pair in zip(own.boxes, own.limits, strict=True)
+        pair
+        for feature in narrow
+        if feature.is_decided
+        for pair in zip(feature.boxes, feature.limits, strict=True)
     ]
-    boxes = (np.reshape(own, (-1, 2, size)) for own in (planes, hints, [s[0] for s in spots]))
-    return Landmarks(*boxes, np.reshape([own[1] for own in spots], (-1, size)))  # type: ignore[call-arg]
+    boxes = (
+        np.reshape(boxes_of, (-1, 2, size)) for boxes_of in (planes, hints, [s[0] for s in spots])
+    )
+    return Landmarks(*boxes, np.reshape([spot[1] for spot in spots], (-1, size)))  # type: ignore[call-arg]
 
 
 def _plane(size: int, axis: int, value: float) -> Bounds:
@@ -81,8 +88,15 @@ def _cube(lower: np.ndarray, upper: np.ndarray) -> Bounds:
 
 def _extents(problem: Statement, medium: Medium, where: PointSet) -> Iterator[Bounds]:
     """Of a set that formulas in several coordinates define, as a cube around its points."""
-    named = [own for own in medium.interfaces if own.where is where and own.shape is None]
-    tests = [*(own.indicator for own in named), *(t for own in where.places for t in own.tests)]
+    named = [
+        interface
+        for interface in medium.interfaces
+        if interface.where is where and interface.shape is None
+    ]
+    tests = [
+        *(interface.indicator for interface in named),
+        *(t for place in where.places for t in place.tests),
+    ]
     if any(len(step.free_symbols) > 1 for test in tests for step in test.atoms(Step)):
         points = where.draw(np.random.default_rng(0), 256).points
         if len(points) > 1:

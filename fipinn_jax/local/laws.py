@@ -45,13 +45,15 @@ class Equations:
         self._gains = {p: sp.Dummy() for formula in formulas for p in alternatives(formula)}
         self.alternatives = Equations([*self._gains], symbols, space) if self._gains else None
         """The parts of the obstacles. Each gets a factor in each leaf, so that they compare."""
-        formulas = [with_parts(own, lambda p: self._gains.get(p, 1) * p) for own in formulas]
+        formulas = [
+            with_parts(formula, lambda p: self._gains.get(p, 1) * p) for formula in formulas
+        ]
         parts: dict[sp.Expr, Slot] = {u: (i, ()) for i, u in enumerate(symbols.unknowns)}
-        for part in set().union(*(own.atoms(sp.Derivative) for own in formulas)):
+        for part in set().union(*(formula.atoms(sp.Derivative) for formula in formulas)):
             axes = tuple(sorted(map(symbols.coordinates.index, part.variables)))
             parts[part] = symbols.unknowns.index(part.expr), axes
         names = {part: sp.Symbol(f"#{u}{axes}") for part, (u, axes) in parts.items()}
-        nodes = [node for own in formulas for node in outermost(own)]
+        nodes = [node for formula in formulas for node in outermost(formula)]
         data = {node: sp.Symbol(f"#data{i}") for i, node in enumerate(nodes)}
         self._data = {s: Formula("equations", node, symbols, FINENESS) for node, s in data.items()}
         plain = []
@@ -59,12 +61,12 @@ class Equations:
             most = max(order_along(formula, space), 2)
             eased = {p: _EASING * s for p, s in names.items() if order_along(p, space) == most}
             plain.append(formula.xreplace(data | names | eased))
-        self.can_be_eased = any(own.has(_EASING) for own in plain)
-        used = set().union(*(own.free_symbols for own in plain))
+        self.can_be_eased = any(formula.has(_EASING) for formula in plain)
+        used = set().union(*(formula.free_symbols for formula in plain))
         slots = sorted((slot, names[p]) for p, slot in parts.items() if names[p] in used)
         self.slots: dict[Slot, sp.Symbol] = dict(slots)
-        slopes = {(e, at): own.diff(s) for e, own in enumerate(plain) for at, s in slots}
-        slopes = {key: own for key, own in slopes.items() if own != 0}
+        slopes = {(e, at): formula.diff(s) for e, formula in enumerate(plain) for at, s in slots}
+        slopes = {key: slope for key, slope in slopes.items() if slope != 0}
         self.reads: list[tuple[int, Slot]] = list(slopes)
         """Which equation has a slope by which slot."""
         self.partials = tuple(sorted({partial for _, partial in self.slots}))
@@ -104,12 +106,12 @@ class Laws:
         values = [sp.Symbol(f"#value{i}") for i in range(len(supplied) * problem.is_observed)]
         more = [
             Term(
-                own.name,
+                level.name,
                 "condition",
-                own.where,
-                Formula("conditions", own.quantity - value, problem.symbols),
+                level.where,
+                Formula("conditions", level.quantity - value, problem.symbols),
             )
-            for own, value in zip(supplied, values or [0] * len(supplied), strict=True)
+            for level, value in zip(supplied, values or [0] * len(supplied), strict=True)
         ]
         terms = [*problem.sampled_terms, *more]
         formulas: list[sp.Expr] = [term.formula.expression for term in terms]  # type: ignore[union-attr]
@@ -118,29 +120,32 @@ class Laws:
         """What the unknowns after the problem's own stand for."""
         self.further += dict.fromkeys(node for term in terms for node in read_elsewhere(term))
         stand_ins = {
-            own: sp.Function(f"#further{i}")(*coordinates) for i, own in enumerate(self.further)
+            quantity: sp.Function(f"#further{i}")(*coordinates)
+            for i, quantity in enumerate(self.further)
         }
         given = [*parameters, *values] if problem.is_observed else []
         self.symbols = Symbols(coordinates, normals, [*unknowns, *stand_ins.values()], given)
         self.varies = np.ones((len(self.symbols.unknowns), len(coordinates)), bool)
-        for i, own in enumerate([*unknowns, *self.further]):
-            self.varies[i] = [x in varies_with(own, coordinates) for x in coordinates]
-        named = {own: stand_in for own, stand_in in stand_ins.items() if own.is_Symbol}
+        for i, quantity in enumerate([*unknowns, *self.further]):
+            self.varies[i] = [x in varies_with(quantity, coordinates) for x in coordinates]
+        named = {
+            quantity: stand_in for quantity, stand_in in stand_ins.items() if quantity.is_Symbol
+        }
         lowered = [
-            formula.xreplace(named | {own: stand_ins[own] for own in read_elsewhere(term)})
+            formula.xreplace(named | {node: stand_ins[node] for node in read_elsewhere(term)})
             for term, formula in zip(terms, formulas, strict=True)
         ]
         pairs = list(zip(terms, lowered, strict=True))
         pairs += [
-            (self._definition(own), stand_in - own.xreplace(named))
-            for own, stand_in in stand_ins.items()
-            if not own.is_Symbol
+            (self._definition(quantity), stand_in - quantity.xreplace(named))
+            for quantity, stand_in in stand_ins.items()
+            if not quantity.is_Symbol
         ]
         self.checked = [
-            dataclasses.replace(term, formula=Formula(term.key, own, self.symbols, FINENESS))
+            dataclasses.replace(term, formula=Formula(term.key, formula, self.symbols, FINENESS))
             if self.further or values
             else term
-            for term, own in zip(problem.sampled_terms, lowered, strict=False)
+            for term, formula in zip(problem.sampled_terms, lowered, strict=False)
         ]
         """The problem's equations and conditions, for a field of all these unknowns."""
         self.interior = [term for term in self.checked if holds_in_volume(term)]

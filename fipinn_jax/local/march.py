@@ -75,19 +75,19 @@ class Marching:
 
     def stored(self) -> dict[str, Any]:
         plan = self.plan._replace(tree=self.plan.tree._asdict())  # type: ignore[arg-type]
-        return {**vars(self), "plan": plan, "slabs": [own.stored() for own in self.slabs]}
+        return {**vars(self), "plan": plan, "slabs": [slab.stored() for slab in self.slabs]}
 
     @classmethod
     def restored(cls, context: Context, content: dict[str, Any]) -> "Marching":
         (start, length, tree, *rest), so_far = content["plan"], content["so_far"]
-        own: dict[str, Any] = {
+        restored: dict[str, Any] = {
             "plan": Plan(start, length, restored_tree(tree), *rest),
-            "slabs": tuple(Slab.restored(context, own) for own in content["slabs"]),
+            "slabs": tuple(Slab.restored(context, slab) for slab in content["slabs"]),
             "so_far": so_far and Totals(*so_far),
             "pace": content["pace"] and Pace(*content["pace"]),
             "ending": None,
         }
-        return cls(**{**content, **own})
+        return cls(**{**content, **restored})
 
 
 class March:
@@ -137,7 +137,7 @@ class March:
 
     def field(self, state: Marching) -> LocalField:
         if state.slabs:
-            return joined([own.field for own in state.slabs], self._line.axis)
+            return joined([slab.field for slab in state.slabs], self._line.axis)
         mesh = Mesh(self.context.cutter, state.plan.tree, degree=1)
         system = System(self.context.laws, mesh, state.likely[None], state.parameters)
         return system.field(np.nan * level_weights(system, state.likely, state.likely))
@@ -176,8 +176,8 @@ class March:
         fields, axis, tree = list[LocalField](), self._line.axis, state.plan.tree
         for field, _, sums, _ in state.slabs:
             times = float(field.tree.lower[0, axis]), float(field.tree.upper[0, axis])
-            own = self._whole_time(field.tree)
-            tree = tree if all(map(np.array_equal, own, tree)) else own
+            spanning = self._whole_time(field.tree)
+            tree = tree if all(map(np.array_equal, spanning, tree)) else spanning
             previous = fields[-1] if fields else None
             system = self._stepper.system(tree, field.degree, times, previous, parameters)
             sizes = np.maximum(sums.rms, 1e-6 * state.likely)[None]
@@ -203,7 +203,7 @@ class March:
         elif state.ending:
             has_answer = bool(state.slabs) or state.round > 1
             status = "stalled" if has_answer or state.ending == "memory" else "diverged"
-        misfit = max((own.misfit for own in state.slabs), default=np.inf)
+        misfit = max((slab.misfit for slab in state.slabs), default=np.inf)
         figures = context.figures(field, state.steps + len(state.slabs), misfit)
         figures |= {
             "windows": len(state.slabs),
@@ -245,7 +245,7 @@ class March:
             float(np.clip(_AIM * rule.aim / error.worst, 1e-6, 0.1)) if rule.goes_by_error else 0.03
         )
         # A march that was far within its threshold would be the same under one a little lower.
-        used = min(state.threshold, 10 * max(own.misfit for own in state.slabs))
+        used = min(state.threshold, 10 * max(slab.misfit for slab in state.slabs))
         affordable = (state.seconds / max(_USED * clock.remaining(), 1e-9)) ** (1 / _COST_POWER)
         if self.context.problem.domain.dimension < 3:
             affordable = affordable**3
@@ -255,16 +255,16 @@ class March:
 
     def _degree(self, state: Marching) -> int:
         """If nothing was sudden, the next march has a degree that suits smooth solutions."""
-        lengths = [own.totals.volume for own in state.slabs]
+        lengths = [slab.totals.volume for slab in state.slabs]
         if self.settings.network.degree or max(lengths) > _EVEN * min(lengths):
             return state.plan.degree
         return max(state.plan.degree, _SMOOTH_DEGREE)
 
     def _pace(self, state: Marching) -> Pace:
         lengths = np.cumsum(
-            [0, *(np.ptp(own.field.boxes[..., self._line.axis]) for own in state.slabs)]
+            [0, *(np.ptp(slab.field.boxes[..., self._line.axis]) for slab in state.slabs)]
         )
-        work = np.cumsum([0, *(len(own.field.weights) for own in state.slabs)])
+        work = np.cumsum([0, *(len(slab.field.weights) for slab in state.slabs)])
         return Pace(state.threshold, lengths / lengths[-1], work / work[-1])
 
     def _hurried(self, state: Marching, clock: Clock) -> Marching:
@@ -316,10 +316,13 @@ class March:
     def _error(self, state: Marching) -> Error:
         if state.so_far is None:
             return Error("too_large" if state.ending == "memory" else "far")
-        level, fields = max(own.misfit for own in state.slabs), [own.better for own in state.slabs]
+        level, fields = (
+            max(slab.misfit for slab in state.slabs),
+            [slab.better for slab in state.slabs],
+        )
         if fields[-1] is None:
             return Error("grown", level=level)
-        better = joined([own for own in fields if own], self._line.axis)
+        better = joined([field for field in fields if field], self._line.axis)
         error = self.context.error([state.so_far], better, level)
         return error._replace(reason="grown") if error.reason else error
 

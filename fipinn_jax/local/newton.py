@@ -38,44 +38,48 @@ class Linearised:
     def __init__(self, system: System, weights: Weights) -> None:
         self.system, mesh = system, system.mesh
         self._each = functools.partial(side_by_side, is_small=weights[0].size < _THREADED)
-        self._interiors = self._each(lambda own: Interior(system, own, weights), mesh.volumes)
+        self._interiors = self._each(
+            lambda patches: Interior(system, patches, weights), mesh.volumes
+        )
         self.units, inertia = np.empty((2, *weights.shape[:2]))
         parts = [
-            (one.leaves[own[0]], own[2]) for one in self._interiors for own in one.eliminations
+            (one.leaves[group[0]], group[2])
+            for one in self._interiors
+            for group in one.eliminations
         ]
-        size = max(own.free.shape[1] for _, own in parts)
+        size = max(elimination.free.shape[1] for _, elimination in parts)
         self._free = np.zeros((len(mesh), len(parts[0][1].free), max(size, 1)))
-        for leaves, own in parts:
-            self._free[leaves, :, : own.free.shape[1]] = own.free
+        for leaves, elimination in parts:
+            self._free[leaves, :, : elimination.free.shape[1]] = elimination.free
         for one in self._interiors:
             self.units[one.leaves], inertia[one.leaves] = one.units, one.inertia
         self.blocks = [
             *joints(system, self.units, inertia),
             *conditions(system, weights, self.units),
         ]
-        self._rows: list[AnyRows] = [own.rows for own in self._interiors]
-        self._rows += [own.rows for own in self.blocks]
-        held = self._free.nbytes + sum(own.nbytes for own in self._rows)
-        held += sum(own.nbytes for _, own in parts)
-        held += sum(own.tests.nbytes for own in mesh.volumes if not own.is_shared)
+        self._rows: list[AnyRows] = [interior.rows for interior in self._interiors]
+        self._rows += [block.rows for block in self.blocks]
+        held = self._free.nbytes + sum(rows.nbytes for rows in self._rows)
+        held += sum(elimination.nbytes for _, elimination in parts)
+        held += sum(patches.tests.nbytes for patches in mesh.volumes if not patches.is_shared)
         if held > system.memory:
             raise TooLarge
-        reduced = self._each(lambda own: own.after(self._free), self._rows)
+        reduced = self._each(lambda rows: rows.after(self._free), self._rows)
         self.solver = LeastSquares(reduced, len(mesh), system.memory - held)
         self.bytes = held + self.solver.bytes
 
     def step(self, weights: Weights, sources: np.ndarray | float = 0.0) -> Weights:
         """`sources` are added to the equations' residuals."""
         change, residuals = np.empty(self._free.shape[:2]), []
-        inner = self._each(lambda own: own.residuals(weights, sources), self._interiors)
-        for own, (part, rest) in zip(self._interiors, inner, strict=True):
-            change[own.leaves] = part
+        inner = self._each(lambda interior: interior.residuals(weights, sources), self._interiors)
+        for interior, (part, rest) in zip(self._interiors, inner, strict=True):
+            change[interior.leaves] = part
             residuals.append(rest)
-        residuals += self._each(lambda own: own.residuals(weights), self.blocks)
+        residuals += self._each(lambda block: block.residuals(weights), self.blocks)
         left = self._each(
-            lambda own: own[0] + own[1].times(change), zip(residuals, self._rows, strict=True)
+            lambda pair: pair[0] + pair[1].times(change), zip(residuals, self._rows, strict=True)
         )
-        if not all(np.isfinite(own).all() for own in left):
+        if not all(np.isfinite(residual).all() for residual in left):
             return np.full_like(weights, np.nan)
         # In a cut leaf the free directions may have a large change to cancel.
         is_rough = not self.system.mesh.is_cut.any()
@@ -86,13 +90,13 @@ class Linearised:
 
         def misfits(sources: np.ndarray | float) -> np.ndarray:
             moved = weights + self.step(weights, sources)
-            rows = [own.residuals(moved, sources)[1] for own in self._interiors]
-            rows += [own.residuals(moved) for own in self.blocks]
-            return np.concatenate([own.ravel() for own in rows])
+            rows = [interior.residuals(moved, sources)[1] for interior in self._interiors]
+            rows += [block.residuals(moved) for block in self.blocks]
+            return np.concatenate([part.ravel() for part in rows])
 
         plain, found = misfits(0.0), np.zeros(self.system.laws.equations.count)
         for equation, unit in enumerate(np.eye(len(found))[..., None]):
-            factor = max(own.largest_factor(equation) for own in self._interiors)
+            factor = max(interior.largest_factor(equation) for interior in self._interiors)
             size = _SMALL_SOURCE / factor if factor else 0.0
             response = misfits(size * unit) - plain
             if np.linalg.norm(response) > _UNABSORBED * _SMALL_SOURCE:
@@ -108,11 +112,11 @@ class Linearised:
     def size(self, change: Weights) -> float:
         mesh, total = self.system.mesh, 0.0
         scaled = change * (self.system.shares[:, None] ** SHARE_POWER / self.units)[..., None]
-        for own in mesh.volumes:
-            if own.is_shared:
-                total += (scaled[own.leaves[:, 0]] ** 2).sum()
+        for patches in mesh.volumes:
+            if patches.is_shared:
+                total += (scaled[patches.leaves[:, 0]] ** 2).sum()
             else:
-                total += (own.values(scaled) ** 2 * own.weights[:, None]).sum()
+                total += (patches.values(scaled) ** 2 * patches.weights[:, None]).sum()
         return float(np.sqrt(total))
 
 
@@ -230,11 +234,13 @@ def level_weights(system: System, levels: np.ndarray, tilts: np.ndarray) -> Weig
 
 def carried_over(system: System, field: LocalField) -> Weights:
     """A field's weights on another mesh. A whole leaf that is in both keeps its own."""
-    mesh, own = system.mesh, system.field(np.empty(0)).leaves
+    mesh, leaves = system.mesh, system.field(np.empty(0)).leaves
     found = np.zeros((len(mesh), field.weights.shape[1], mesh.features.size))
-    owners = field.owners((own.lower + own.upper) / 2)
-    is_same = (field.leaves.lower[owners] == own.lower) & (field.leaves.upper[owners] == own.upper)
-    is_same = is_same.all(1) & (field.leaves.label[owners] == own.label) & ~mesh.is_cut
+    owners = field.owners((leaves.lower + leaves.upper) / 2)
+    is_same = (field.leaves.lower[owners] == leaves.lower) & (
+        field.leaves.upper[owners] == leaves.upper
+    )
+    is_same = is_same.all(1) & (field.leaves.label[owners] == leaves.label) & ~mesh.is_cut
     if field.degree > mesh.degree:
         is_same[:] = False
     else:

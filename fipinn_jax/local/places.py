@@ -20,16 +20,21 @@ Site = tuple[Patches, np.ndarray, sp.Expr]
 def sites(laws: Laws, mesh: Mesh, term: Term) -> list[Site]:
     where = term.point_set
     if where not in mesh.kept:
-        if interfaces := [own for own in laws.problem.interfaces if own.where is where]:
-            found: list[Any] = [(own, True, sp.S.One) for own in _across(mesh, interfaces[0])]
+        if interfaces := [
+            interface for interface in laws.problem.interfaces if interface.where is where
+        ]:
+            found: list[Any] = [
+                (patches, True, sp.S.One) for patches in _across(mesh, interfaces[0])
+            ]
         else:
             found = [
-                (*own, sp.Mul(*place.tests))
+                (*site, sp.Mul(*place.tests))
                 for place in where.places
-                for own in _on_place(laws, mesh, term, place)
+                for site in _on_place(laws, mesh, term, place)
             ]
         mesh.kept[where] = [
-            (own, np.broadcast_to(mask, own.points.shape[:2]), test) for own, mask, test in found
+            (patches, np.broadcast_to(mask, patches.points.shape[:2]), test)
+            for patches, mask, test in found
         ]
     return list(mesh.kept[where])
 
@@ -43,7 +48,7 @@ def _across(mesh: Mesh, interface: Interface) -> Iterator[Patches]:
         if (axis := patches.axis) is not None:
             is_seam = patches.points[:, 0, axis] == mesh.tree.upper[0, axis]
         if interface.seam is None:
-            bit = 1 << [own.name for own in medium.interfaces].index(interface.name)
+            bit = 1 << [interface.name for interface in medium.interfaces].index(interface.name)
             rows, flips = is_between & ~is_seam & ((first ^ second) & bit > 0), second & bit > 0
         else:
             rows, flips = is_between & is_seam & (axis == interface.seam), None
@@ -59,7 +64,7 @@ def _on_place(
         pins = laws.anywhere(term.formula.expression)  # type: ignore[union-attr]
     elif outline is not None:
         for patches in _boundary(mesh):
-            points, normals = (own.reshape(-1, domain.dimension) for own in patches.located)
+            points, normals = (array.reshape(-1, domain.dimension) for array in patches.located)
             is_on: np.ndarray = np.ones(len(points), bool)
             if outline in domain.holes:
                 is_on = domain.holes[outline].contains(domain.nudge(points, normals))
@@ -76,17 +81,19 @@ def _on_place(
         found = list(_in_plane(_boundary(mesh), axis, value, domain.half_width[axis]))
         if not found:
             inner = _in_plane(mesh.surfaces, axis, value, domain.half_width[axis])
-            found = [dataclasses.replace(own, normals=0 * own.normals) for own in inner]
+            found = [dataclasses.replace(patches, normals=0 * patches.normals) for patches in inner]
         found = found or mesh.section(pins)
     else:
         found = mesh.section(pins)
-    yield from ((own, True) for own in found)
+    yield from ((patches, True) for patches in found)
 
 
 def _boundary(mesh: Mesh) -> list[Patches]:
     if "boundary" not in mesh.kept:
-        each = [(own, np.flatnonzero(own.leaves[:, 1] == NOBODY)) for own in mesh.surfaces]
-        mesh.kept["boundary"] = [own.taken(rows) for own, rows in each if len(rows)]
+        each = [
+            (patches, np.flatnonzero(patches.leaves[:, 1] == NOBODY)) for patches in mesh.surfaces
+        ]
+        mesh.kept["boundary"] = [patches.taken(rows) for patches, rows in each if len(rows)]
     return list(mesh.kept["boundary"])
 
 

@@ -179,10 +179,10 @@ class Stepper:
         """A tree and a length that stop before, or see, what a slab has stepped over."""
         axis, closer, shorter = self.line.axis, tree, length
         aim = min(threshold, self.context.rule.aim)
-        for own in self.context.missed(field, aim, with_data=False):
-            gaps = (self._direction * (own.boxes[..., axis] - start)).min(1)
-            shorter = min(shorter, np.maximum(gaps, own.limits[:, axis]).min())
-            near = own.some(gaps < (1 - 1e-6) * shorter)
+        for spots in self.context.missed(field, aim, with_data=False):
+            gaps = (self._direction * (spots.boxes[..., axis] - start)).min(1)
+            shorter = min(shorter, np.maximum(gaps, spots.limits[:, axis]).min())
+            near = spots.some(gaps < (1 - 1e-6) * shorter)
             closer = self.context.splitter.around(closer, near.boxes, near.limits)
         if _SHORTEST * abs(start) < shorter < length:
             return closer, min(shorter, _SHORTER * length)
@@ -205,8 +205,10 @@ class Stepper:
     def _end(self, start: float, length: float) -> float:
         """Not beyond a switch of the data, nor with a sliver before one, nor over a short pulse."""
         sign, axis, marks = self._direction, self.line.axis, self.context.splitter.marks
-        ahead = [own for own in (*self.line.switches, self.line.end) if sign * (own - start) > 0]
-        stop = min(ahead, key=lambda own: abs(own - start))
+        ahead = [
+            switch for switch in (*self.line.switches, self.line.end) if sign * (switch - start) > 0
+        ]
+        stop = min(ahead, key=lambda switch: abs(switch - start))
         gaps = sign * (marks.spots[..., axis] - start)
         longest = np.maximum(gaps.min(1), marks.limits[:, axis])[gaps.max(1) > 0]
         length, left = min(length, longest.min(initial=np.inf)), abs(stop - start)

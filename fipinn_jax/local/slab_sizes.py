@@ -33,21 +33,23 @@ class SlabSizes(NamedTuple):
         """By leaf and unknown. Weights that are not solved yet are the start, held all through."""
         if self.so_far is None and not is_solved:
             return self.likely[None]
-        own = _own_sizes(system, weights)
-        largest = np.maximum(own.max(0), 0 if self.so_far is None else self.so_far.largest)
+        in_leaves = _own_sizes(system, weights)
+        largest = np.maximum(in_leaves.max(0), 0 if self.so_far is None else self.so_far.largest)
         if not system.mesh.cutter.medium.space:
             least = _UNBORN * np.minimum(self.likely, largest.max() or np.inf)
             least = np.where(largest < least, least, self.faded * largest)
             before = 0 if self.latest is None else 0.01 * self.latest.rms
-            return np.maximum(np.maximum(own.max(0), before), least)[None]
+            return np.maximum(np.maximum(in_leaves.max(0), before), least)[None]
         shares = system.mesh.shares / system.mesh.shares.sum()
         mean = shares @ (weights[..., 0] * ~system.mesh.is_cut[:, None])
-        spread = np.sqrt(np.maximum(shares @ own**2 - mean**2, 0)) * (not system.mesh.is_cut.any())
+        spread = np.sqrt(np.maximum(shares @ in_leaves**2 - mean**2, 0)) * (
+            not system.mesh.is_cut.any()
+        )
         sizes = np.max([spread, _LIKELY * self.likely, self.offset * largest], 0)
         sizes = np.maximum(sizes, 0 if self.so_far is None else np.sqrt(self.so_far.variance))
         sizes = np.where(system.laws.varies.all(1), sizes, np.maximum(sizes, largest))
         gains = np.exp(np.minimum(_growths(system, weights), _MOST_GROWTH))
-        return np.minimum(sizes, np.maximum(own, sizes / gains))
+        return np.minimum(sizes, np.maximum(in_leaves, sizes / gains))
 
 
 def _own_sizes(system: System, weights: Weights) -> np.ndarray:
@@ -66,7 +68,7 @@ def _growths(system: System, weights: Weights) -> np.ndarray:
     reads, line = laws.equations.reads, laws.line
     assert line is not None and system.span is not None
     pairs = [(e, u) for e, (u, p) in reads if p == (line.axis,) and (e, (u, ())) in reads]
-    left = max((line.end - own for own in system.span), key=abs)
+    left = max((line.end - end for end in system.span), key=abs)
     for patches in system.mesh.volumes if pairs else ():
         slopes = dict(zip(reads, read(system, patches, weights, slopes=True).slopes, strict=True))
         leaves = patches.leaves[:, 0]

@@ -98,7 +98,7 @@ class Splitter:
         lower, upper = tree.lower[parents], tree.upper[parents]
         is_small = ((upper - lower) / (tree.upper[0] - tree.lower[0])).prod(1) <= _FIRST_SHARE
         is_uncut = [
-            not any(own.is_cut for own in parts) for parts in self._cutter.parts(lower, upper)
+            not any(part.is_cut for part in parts) for parts in self._cutter.parts(lower, upper)
         ]
         return np.asarray(is_small & is_uncut & ~self._planes_within(lower, upper).any((1, 2)))
 
@@ -137,16 +137,18 @@ class Splitter:
         if not len(cells):
             return tree
         parts = self._cutter.parts(lower, upper)
-        wanted &= np.array([[bool(own)] for own in parts])
-        shares[[any(own.is_cut for own in each) for each in parts]] = _OFF_CENTRE
+        wanted &= np.array([[bool(of_cell)] for of_cell in parts])
+        shares[[any(part.is_cut for part in each) for each in parts]] = _OFF_CENTRE
         places = self._snapped(lower + shares * (upper - lower), lower, upper)
         for axis in range(wanted.shape[1]):
-            if (own := wanted[:, axis]).any():
+            if (is_split := wanted[:, axis]).any():
                 first = len(tree.axis)
-                tree = tree.split(cells[own], np.full(own.sum(), axis), places[own, axis])
-                cells = np.concatenate([cells[~own], np.arange(first, len(tree.axis))])
+                tree = tree.split(
+                    cells[is_split], np.full(is_split.sum(), axis), places[is_split, axis]
+                )
+                cells = np.concatenate([cells[~is_split], np.arange(first, len(tree.axis))])
                 wanted, places = (
-                    np.vstack([a[~own], a[own].repeat(2, 0)]) for a in (wanted, places)
+                    np.vstack([a[~is_split], a[is_split].repeat(2, 0)]) for a in (wanted, places)
                 )
         return tree
 
@@ -167,7 +169,7 @@ def _leans(mesh: Mesh, failures: Failures, leaves: np.ndarray) -> Float[np.ndarr
     does much better.
     """
     tree, size = mesh.tree, mesh.features.dimension
-    lower, upper = (own[mesh.leaves.cell[leaves]] for own in tree[:2])
+    lower, upper = (bound[mesh.leaves.cell[leaves]] for bound in tree[:2])
     middles, lengths = (lower + upper) / 2, upper - lower
     kept, nodes = np.zeros((2, *lower.shape)), np.zeros(len(leaves), int)
     for _ in range(tree.depth):

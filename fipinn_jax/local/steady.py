@@ -88,17 +88,17 @@ class Growing:
     """What keeps the run from a further pass: "time", "memory" or "newton"."""
 
     def stored(self) -> dict[str, Any]:
-        own = {"tree": self.tree._asdict(), "field": self.field.stored()}
-        return {**vars(self), **own, "last": None, "ending": None}
+        nested = {"tree": self.tree._asdict(), "field": self.field.stored()}
+        return {**vars(self), **nested, "last": None, "ending": None}
 
     @classmethod
     def restored(cls, context: Context, content: dict[str, Any]) -> "Growing":
         field = LocalField.restored(context.cutter, content["field"])
-        own: dict[str, Any] = {
+        nested: dict[str, Any] = {
             "tree": restored_tree(content["tree"]),
             "easing": Easing(*content["easing"]),
         }
-        return cls(**{**content, **own, "field": field})
+        return cls(**{**content, **nested, "field": field})
 
 
 class Steady:
@@ -347,7 +347,7 @@ class Steady:
             return Error("not_unique", level=level)
         has_layers = context.problem.wiring.treatment.density != 1
         both = other, better.field.weights, (last.field, weights)
-        found = [totals(*both, in_layers=own) for own in {False, has_layers}]
+        found = [totals(*both, in_layers=in_layers) for in_layers in {False, has_layers}]
         # What is left of the misfit says how much of the error the two solutions share.
         shared = np.linalg.norm(better.failures.real) / level if level else 0.0
         error = context.error(found, better.field, level, 1 / (1 - min(shared, _NO_GAIN) ** 2))

@@ -145,8 +145,8 @@ class System:
     def _empty(self) -> LocalField:
         field = self.mesh.field(np.empty(0), self.parameters)
         moved: dict[str, Any] = {
-            name: own._replace(lower=self.placed(own.lower), upper=self.placed(own.upper))
-            for name, own in (("tree", field.tree), ("leaves", field.leaves))
+            name: boxes._replace(lower=self.placed(boxes.lower), upper=self.placed(boxes.upper))
+            for name, boxes in (("tree", field.tree), ("leaves", field.leaves))
         }
         return dataclasses.replace(field, **moved)
 

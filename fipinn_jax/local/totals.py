@@ -34,7 +34,7 @@ class Totals(NamedTuple):
         return sizes(np.sqrt(self.variance), self.rms, np.sqrt(self.square_error), guess)
 
     def of_first(self, count: int) -> "Totals":
-        return Totals(self.volume, *(own[:count] for own in self[1:]))
+        return Totals(self.volume, *(figure[:count] for figure in self[1:]))
 
 
 def together(parts: Sequence[Totals]) -> Totals:
@@ -81,7 +81,7 @@ def totals(
         if treatment.measured != 1:
             is_measured = at_points(problem.domain, treatment.measured, points) > 0
             points, volumes, values, errors = (
-                own[is_measured] for own in (points, volumes, values, errors)
+                array[is_measured] for array in (points, volumes, values, errors)
             )
         if volume := volumes.sum():
             shares, worst = volumes / volume, np.abs(errors).argmax(0)

@@ -135,8 +135,8 @@ class Core:
             return deviations[layer][name] * rng.standard_normal(shape)
 
         return {
-            layer: {name: draw(layer, name) for name in sorted(own)}
-            for layer, own in sorted(shapes.items())
+            layer: {name: draw(layer, name) for name in sorted(of_layer)}
+            for layer, of_layer in sorted(shapes.items())
         }
 
     @functools.cached_property
@@ -232,8 +232,8 @@ class Chain(Core):
             reverse=True,
         )
         kernels: Any = sum(effects[p][:, :, None] * givens[p][:, None] for p in effects)
-        own: Any = sum(effect[p][:, None] * part[None] for p, part in inputs.parts.items())
-        return effect[()], own, effects[()], kernels
+        summed: Any = sum(effect[p][:, None] * part[None] for p, part in inputs.parts.items())
+        return effect[()], summed, effects[()], kernels
 
     def _layers(self, vector: Vector) -> Any:
         """The first layer, and the others stacked; the output is padded to the same width."""

@@ -130,8 +130,8 @@ class Padded:
             vector, step, is_used, is_first = space
 
             def with_space() -> Any:
-                own, tangent = jax.jvp(values, (vector,), (step,))
-                return total + jnp.where(is_first, own, 0) + tangent
+                plain, tangent = jax.jvp(values, (vector,), (step,))
+                return total + jnp.where(is_first, plain, 0) + tangent
 
             return jax.lax.cond(is_used, with_space, lambda: total), None
 
@@ -172,7 +172,7 @@ class Windows:
         order, present = np.argsort(owners, kind="stable"), np.unique(owners).tolist() or [0]
         parts = [self.fields[i].derivatives(points[:, owners == i], wanted) for i in present]
         back = np.argsort(order)
-        return {p: np.concatenate([own[p] for own in parts], 1)[:, back] for p in parts[0]}
+        return {p: np.concatenate([part[p] for part in parts], 1)[:, back] for p in parts[0]}
 
     def _traced(self, owners: Any, points: Columns, wanted: Derivatives) -> Local:
         """Like windows are stacked, so that the program does not grow with their number."""
@@ -181,8 +181,8 @@ class Windows:
             groups.setdefault(jax.tree.structure(field), []).append(i)
 
         def one(stack: Field, row: Any, point: Any) -> Local:
-            own = jax.tree.map(lambda leaf: leaf[row], stack)
-            return {p: part[:, 0] for p, part in own.derivatives(point[:, None], wanted).items()}
+            window = jax.tree.map(lambda leaf: leaf[row], stack)
+            return {p: part[:, 0] for p, part in window.derivatives(point[:, None], wanted).items()}
 
         total: Local = {}
         for members in groups.values():

@@ -84,8 +84,8 @@ class ForeignCore(Core):
     def rows(
         self, wanted: Derivatives, vector: Vector, frame: Any, points: Any, more: Any, slopes: Any
     ) -> Array:
-        def total(layers: Any, point: Array, own: Array, slope: Array) -> Array:
-            found = self.apply(wanted, layers, frame, point[:, None], own[..., None])
+        def total(layers: Any, point: Array, inputs: Array, slope: Array) -> Array:
+            found = self.apply(wanted, layers, frame, point[:, None], inputs[..., None])
             return (found[..., 0] * slope).sum()
 
         each = jax.vmap(jax.grad(total), (None, -1, -1, -1), -1)

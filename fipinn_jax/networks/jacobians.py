@@ -55,7 +55,7 @@ def _parts(linear: Linear, spaces: Sequence[NetworkField], factors: Row) -> list
             for part in _parts(inner, spaces, weights.reshape(-1))
         )
         parts = [
-            own + more * (slope * factors)[None] for own, more in zip(parts, sums, strict=True)
+            part + more * (slope * factors)[None] for part, more in zip(parts, sums, strict=True)
         ]
     return parts
 

@@ -21,8 +21,8 @@ _UNEXPLAINED = 0.1
 
 
 def vet(ansatz: Ansatz) -> None:
-    needs = [own for term in ansatz.problem.terms for own in term.formula.all_derivatives()]
-    order = max(max(*map(len, own.partials), 2 * bool(own.laplacian)) for own in needs)
+    needs = [wanted for term in ansatz.problem.terms for wanted in term.formula.all_derivatives()]
+    order = max(max(*map(len, wanted.partials), 2 * bool(wanted.laplacian)) for wanted in needs)
     if isinstance(ansatz.core, ForeignCore):
         _vet_smoothness(ansatz.core, order)
     elif not type(ansatz.network).__module__.startswith("fipinn_jax."):
@@ -37,9 +37,9 @@ def _vet_jets(core: Core, order: int) -> None:
     wanted = Derivatives.of([(0,) * order], laplacian=(0,) * (order > 1))
     axis = np.outer(np.arange(core.dimension) == 0, np.ones(_POINTS))
 
-    def pushed(own: Derivatives, points: Array) -> Array:
-        more = jnp.zeros((len(own.channels), core.further, _POINTS))
-        return core.apply(own, layers, frame, points, more)
+    def pushed(wanted: Derivatives, points: Array) -> Array:
+        more = jnp.zeros((len(wanted.channels), core.further, _POINTS))
+        return core.apply(wanted, layers, frame, points, more)
 
     def both(points: Array) -> tuple[Array, Array]:
         values = functools.partial(pushed, Derivatives())

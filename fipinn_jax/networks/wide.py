@@ -59,7 +59,7 @@ def backward(
 
     def back(effect: Stacked, layer: tuple[Array, Stacked]) -> tuple[Stacked, Any]:
         kernel, before = layer
-        given, pull = jax.vjp(lambda own: _activated(wanted, bells, own), before)
+        given, pull = jax.vjp(lambda jets: _activated(wanted, bells, jets), before)
         (earlier,) = pull(jnp.einsum("ab,cap->cbp", kernel, effect))
         return earlier, (effect[0], _outer(effect, given))
 

@@ -81,12 +81,14 @@ def read_materials(
             raise InputError(f"{key}: give a place that is fixed in space, as in 'where: x > 0.5'.")
         within = Within(test.xreplace(closing(domain, test.atoms(Step))), number)
         materials[name] = Interface(name, within, outline, shape)
-        own: dict[str, Any] = {}
+        overrides: dict[str, Any] = {}
         for constant, text in check_keys(
             f"{key}.constants", mapping(f"{key}.constants", entry.get("constants")), scope.values
         ).items():
-            own[constant] = parse_value(f"{key}.constants.{constant}", text, scope.extended(own))
-        for constant, value in read_constants(spec, fixed, material=own).values.items():
+            overrides[constant] = parse_value(
+                f"{key}.constants.{constant}", text, scope.extended(overrides)
+            )
+        for constant, value in read_constants(spec, fixed, material=overrides).values.items():
             if np.shape(value) != np.shape(values[constant]):
                 raise InputError(
                     f"{key}.constants.{constant}: give it as many components as outside."
@@ -112,7 +114,7 @@ def _shape_of(key: str, entry: Mapping[str, Any], domain: Domain, room: Room) ->
             )
         return group.volume
     if domain.groups and not re.search("[<>]", text) and not room.scope.declared(text):
-        volumes = [name for name, own in domain.groups.items() if own.volume]
+        volumes = [name for name, group in domain.groups.items() if group.volume]
         hint = suggest(text, volumes) if volumes else "It has none: give a region."
         raise InputError(f"{key}.where: the file has no group '{text[:60]}' with a volume. {hint}")
     return None

@@ -73,8 +73,8 @@ def declare(
         coordinates_of(domain),
         [sp.Symbol(f"#n_{name}") for name in domain.names],
         [
-            sp.Function(f"#{form.format(name)}")(*_arguments(name, own, domain))
-            for name, own in source.arguments.items()
+            sp.Function(f"#{form.format(name)}")(*_arguments(name, declared, domain))
+            for name, declared in source.arguments.items()
             for form in forms
         ],
         [sp.Symbol(name) for name in parameters],
@@ -88,8 +88,8 @@ def declare(
     )
     materials, layered = read_materials(source, fixed, scope, domain)
     outlines = [material.indicator for material in materials.values()]
-    shapes = [*domain.shapes, *filter(None, (own.shape for own in materials.values()))]
-    has_patches = all(own.has_patches for own in shapes)
+    shapes = [*domain.shapes, *filter(None, (material.shape for material in materials.values()))]
+    has_patches = all(shape.has_patches for shape in shapes)
     integrate = functools.partial(
         integral, domain, frame.space, outlines, has_patches, scope.remarks, source.on_leaves
     )
@@ -141,8 +141,8 @@ def _with_tables(source: Source, scope: Scope, wanted: TableUnits) -> Scope:
 
 def _arguments(name: str, given: Sequence[str] | None, domain: Domain) -> list[sp.Symbol]:
     """The coordinates of an unknown. Every unknown depends on the ranges."""
-    for own in given or ():
-        check_choice(f"unknowns.{name}", own, domain.names)
+    for coordinate in given or ():
+        check_choice(f"unknowns.{name}", coordinate, domain.names)
     each = enumerate(coordinates_of(domain))
     return [x for axis, x in each if given is None or x.name in given or axis in domain.ranges]
 

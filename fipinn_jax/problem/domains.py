@@ -63,7 +63,7 @@ def read_domain(
 ) -> tuple[Domain, Frame, dict[str, list[str]]]:
     """The domain, how its coordinates span space, and the families among them."""
     bounds, families = read_coordinates(spec["coordinates"], scope)
-    time, own = time_name(spec, list(bounds)), len(bounds)
+    time, count = time_name(spec, list(bounds)), len(bounds)
     bounds |= _bounds_of_region(spec, bounds, time, scope, folder)
     frame = read_frame(spec, {name: ends for name, ends in bounds.items() if name != time}, by_name)
     scope.remarks.extend(frame.faults)
@@ -94,7 +94,7 @@ def read_domain(
         None,
         {},
         None if time is None else names.index(time),
-        tuple(range(own, len(names))),
+        tuple(range(count, len(names))),
         tuple((names.index(name), end) for name, end in frame.axes),
     )
     room, region = Room.of(domain, scope, folder), spec.get("region")
@@ -120,7 +120,9 @@ def _bounds_of_region(
 ) -> dict[str, np.ndarray]:
     """For the coordinates that are only named."""
     wanted = [
-        name for name, own in mapping("coordinates", spec["coordinates"]).items() if own is None
+        name
+        for name, bounds_of in mapping("coordinates", spec["coordinates"]).items()
+        if bounds_of is None
     ]
     if not wanted:
         return {}
@@ -130,7 +132,7 @@ def _bounds_of_region(
         room = Room(names, space, (lower, upper), scope, folder)
         lower, upper = read_shape("region", spec["region"], room).extent(len(names))
     found = {name: np.array([lower, upper])[:, names.index(name)] for name in wanted}
-    for name in (name for name, own in found.items() if not np.isfinite(own).all()):
+    for name in (name for name, ends in found.items() if not np.isfinite(ends).all()):
         raise InputError(
             f"coordinates.{name}: it has no bounds, and no region gives it any. Write them, as in "
             f"'{name}: [0, 1]'."

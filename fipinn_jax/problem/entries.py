@@ -49,23 +49,23 @@ def read_entries(problem: Declared, kind: Kind) -> Iterator[Entry]:
             yield Entry(name, kind, where or _no_place(key), function, None, phase)
             continue
         for suffix, left, right in _scalar_equations(problem, key, entry):
-            residual, own = left - right, where
+            residual, point_set = left - right, where
             if not algebra.has_unknown(residual):
                 raise InputError(f"{key}: no unknown appears in it. Use one, or remove the entry.")
-            if own is problem.interior:
-                own = _spanned(problem, residual)
-            if own is None:
-                own, here = _placed(problem, key, residual)
+            if point_set is problem.interior:
+                point_set = _spanned(problem, residual)
+            if point_set is None:
+                point_set, here = _placed(problem, key, residual)
                 left, right = left.xreplace(here), right.xreplace(here)
-            yield Entry(name + suffix, kind, own, left - right, (left, right), phase)
+            yield Entry(name + suffix, kind, point_set, left - right, (left, right), phase)
 
 
 def _phase(problem: Declared, key: str, text: Any) -> tuple[Phase | None, Any]:
     """The part of a `where` that compares the coordinate with an unknown, and the rest."""
     fronts = {
-        name: own
-        for name, own in zip(problem.unknowns, problem.symbols.unknowns, strict=True)
-        if own in problem.fewer and name in re.findall(r"\w+", clean(str(text)))
+        name: unknown
+        for name, unknown in zip(problem.unknowns, problem.symbols.unknowns, strict=True)
+        if unknown in problem.fewer and name in re.findall(r"\w+", clean(str(text)))
     }
     if not fronts:
         return None, text
@@ -77,13 +77,13 @@ def _phase(problem: Declared, key: str, text: Any) -> tuple[Phase | None, Any]:
         )
     (axis,) = domain.space_axes
     x, plain = domain.names[axis], re.sub(rf"\b{name} ?\( ?\w+ ?\)", name, clean(str(text)))
-    parts = [own.strip() for own in re.split(r"\band\b|&&?", plain)]
-    own = next(own for own in parts if name in re.findall(r"\w+", own))
-    rest = " and ".join(other for other in parts if other is not own) or None
-    words = [word.strip() for word in re.split(r"[<>]=?|==?", own)]
-    words = words[::-1] if ">" in own else words
-    if {x, name} <= set(words) and not {"<", ">"} <= set(own):
-        side = (words.index(x) - words.index(name)) * bool({"<", ">"} & set(own))
+    parts = [part.strip() for part in re.split(r"\band\b|&&?", plain)]
+    about_front = next(part for part in parts if name in re.findall(r"\w+", part))
+    rest = " and ".join(other for other in parts if other is not about_front) or None
+    words = [word.strip() for word in re.split(r"[<>]=?|==?", about_front)]
+    words = words[::-1] if ">" in about_front else words
+    if {x, name} <= set(words) and not {"<", ">"} <= set(about_front):
+        side = (words.index(x) - words.index(name)) * bool({"<", ">"} & set(about_front))
         ends = [parse_number(key, end, problem.scope) for end in words if end not in (x, name)]
         if abs(side) < 2 and np.allclose(ends, domain.window[side > 0][axis], atol=0):
             return Phase(front, side), rest
@@ -148,7 +148,9 @@ def _placed(
     """
     coordinates, sums = problem.symbols.coordinates, outermost(residual)
     plain = without_sums(residual)
-    if any(plain.has(own) for own in problem.symbols.unknowns if own not in problem.fewer):
+    if any(
+        plain.has(unknown) for unknown in problem.symbols.unknowns if unknown not in problem.fewer
+    ):
         return _no_place(key)
     calls = [
         n for n in sums if isinstance(n, At) and all(place.is_Number for place in n.moves.values())
@@ -176,8 +178,8 @@ def _spanned(problem: Declared, residual: sp.Expr) -> PointSet:
     if not (others and problem.fewer):
         return problem.interior
     # Put where it reads, it shares the treatment of a singular place there.
-    moves = [own.moves for own in outermost(residual) if isinstance(own, At)]
-    read = [own.get(coordinates[i], coordinates[i]) for own in moves[:1] for i in others]
+    moves = [node.moves for node in outermost(residual) if isinstance(node, At)]
+    read = [moved.get(coordinates[i], coordinates[i]) for moved in moves[:1] for i in others]
     if read and all(at.is_Number for at in read) and problem.domain.is_box:
         return pinned_set(
             "equations", dict(zip(others, map(float, read), strict=True)), problem.domain

@@ -164,7 +164,9 @@ def _space(kind: str, roles: _Roles, names: Sequence[str]) -> Space:
     def sign(order: Sequence[int]) -> int:
         return (-1) ** sum(a > b for a, b in itertools.combinations(order, 2))
 
-    orders = [own for own in itertools.permutations(range(len(usual))) if typed(own) == list(names)]
+    orders = [
+        order for order in itertools.permutations(range(len(usual))) if typed(order) == list(names)
+    ]
     order = max(orders, key=sign)
     directions, lengths = zip(*(usual[i] for i in order), strict=True)
     return Space(directions, lengths, left_out, sign(order))

@@ -81,8 +81,8 @@ def find_seams(domain: Domain, interfaces: Sequence[Interface]) -> list[Interfac
     for axis in sorted(set(domain.periodic) & set(domain.space_axes)) if interfaces else ():
         ends = seam_ends(domain, axis)
         if any(
-            np.not_equal(*(at_points(domain, own.indicator, end) for end in ends)).any()
-            for own in interfaces
+            np.not_equal(*(at_points(domain, interface.indicator, end) for end in ends)).any()
+            for interface in interfaces
         ):
             end = float(domain.window[1][axis])
             where = pinned_set("periodic", {axis: end}, domain)
@@ -124,7 +124,7 @@ def _switching(problem: Declared, formulas: Sequence[sp.Expr]) -> list[Interface
     points = problem.interior.draw(np.random.default_rng(0), _PROBES).points if curved else []
     if problem.source.on_leaves and curved:  # so that an outline around no probe is seen too
         each = (level_set(domain, coordinates, [level]).pieces[0] for level in set(curved))
-        near = [own.locate(points[:_NEAR_EACH], points, points) for own in each]
+        near = [piece.locate(points[:_NEAR_EACH], points, points) for piece in each]
         steps = [(at[valid], 1e-7 * domain.half_width * to[valid]) for at, to, valid in near]
         points = np.concatenate([points, *(at + sign * to for at, to in steps for sign in (-1, 1))])
     seen: list[np.ndarray] = []

@@ -33,11 +33,11 @@ def with_interfaces(problem: Typed, interfaces: Sequence[Interface]) -> list[Ent
         return entries
     if any(not entry.is_text for entry in entries):
         raise InputError("materials: they need equations written as text, to read the flux from.")
-    ruled = [own for own in interfaces if _conditions_at(entries, own)]
-    given = [entry for own in ruled for entry in _conditions_at(entries, own)]
-    entries = [own for e in entries for own in (_sided(problem, e) if e in given else [e])]
+    ruled = [interface for interface in interfaces if _conditions_at(entries, interface)]
+    given = [entry for interface in ruled for entry in _conditions_at(entries, interface)]
+    entries = [sided for e in entries for sided in (_sided(problem, e) if e in given else [e])]
     added: list[Entry] = []
-    for interface in (own for own in interfaces if own.is_joined):
+    for interface in (interface for interface in interfaces if interface.is_joined):
         across = _Across(problem, interface, [e for e in entries if e.kind == "equation"])
         with blaming("equations"):
             automatic = list(across.conditions())
@@ -47,7 +47,11 @@ def with_interfaces(problem: Typed, interfaces: Sequence[Interface]) -> list[Ent
             automatic = [pair for pair in automatic if not rivals or pair is not rivals[0]]
         # Where two outlines run together, the one with the user's conditions speaks for both.
         share = across.apart_from(ruled[: ruled.index(interface)] if interface in ruled else ruled)
-        added += [own._replace(residual=share * own.residual) for _, own in automatic if share != 0]
+        added += [
+            condition._replace(residual=share * condition.residual)
+            for _, condition in automatic
+            if share != 0
+        ]
     return [*(_levelled(problem, entry) for entry in entries), *added]
 
 
@@ -103,9 +107,9 @@ class _Across:
         fluxes = [flux for law in groups.pop(sp.Integer(1)) for flux in self.fluxes(law, shared)]
         smooth, partial = dict(shared), []
         for holds, laws in groups.items():
-            own = dict(shared)
-            partial += [(holds, flux) for law in laws for flux in self.fluxes(law, own)]
-            smooth = {u: min(smooth[u], own[u]) for u in smooth}
+            lowered = dict(shared)
+            partial += [(holds, flux) for law in laws for flux in self.fluxes(law, lowered)]
+            smooth = {u: min(smooth[u], lowered[u]) for u in smooth}
         fluxes += self.joined(partial)
         name, where = self.interface.name, self.interface.where
         is_constrained = len({order for order in self.orders.values() if order}) > 1 and bool(
@@ -126,21 +130,21 @@ class _Across:
         """
         ranked = sorted(partial, key=lambda pair: not pair[1].law.residual.has(Jump))
         for owner, level in dict.fromkeys(flux[:2] for _, flux in ranked):
-            own = [pair for pair in ranked if pair[1][:2] == (owner, level)]
+            rivals = [pair for pair in ranked if pair[1][:2] == (owner, level)]
             total, left = sp.Integer(0), sp.Integer(1)
-            for holds, flux in own:
+            for holds, flux in rivals:
                 touches = Larger(self.at(1, holds), self.at(-1, holds))
                 total, left = total + left * touches * flux.residual, left * (1 - touches)
             total += left * self.jump(owner, self.orders[owner] - 1 - level)
-            yield own[0][1]._replace(residual=total)
+            yield rivals[0][1]._replace(residual=total)
 
     def fluxes(self, law: Entry, smooth: dict[sp.Expr, int]) -> list[_Flux]:
         """Lowers `smooth`, the number of continuous derivatives, by those that these replace."""
         problem, orders, residual = self.problem, self.orders, law.residual
-        own = {u: order_along(residual, self.space, u) for u in self.unknowns}
-        owner = max(self.unknowns, key=lambda u: (own[u], own[u] == orders[u], smooth[u]))
+        in_law = {u: order_along(residual, self.space, u) for u in self.unknowns}
+        owner = max(self.unknowns, key=lambda u: (in_law[u], in_law[u] == orders[u], smooth[u]))
         # A constraint, such as incompressibility, is satisfied by continuity.
-        is_constraint = not own[owner] or own[owner] < orders[owner]
+        is_constraint = not in_law[owner] or in_law[owner] < orders[owner]
         if is_constraint and residual.has(Delta):
             problem.scope.remarks.append(
                 InputError(
@@ -180,7 +184,7 @@ class _Across:
             slope = sp.sqrt(sp.Add(*(level.diff(x) ** 2 for x in self.space)))
             conditions[0] += is_here * self.at(1, factor_of(residual, source)) / slope
         for u in self.unknowns:
-            if u == owner or (orders[u] == 1 and own[u] == 1):
+            if u == owner or (orders[u] == 1 and in_law[u] == 1):
                 smooth[u] = min(smooth[u], orders[u] - (len(conditions) if u == owner else 1))
         return [_Flux(owner, k, law, part) for k, part in sorted(conditions.items(), reverse=True)]
 

@@ -23,14 +23,16 @@ def with_still_twin(problem: Complete) -> Statement:
     _refuse_combinations(problem)
     stretch, start = _stretch(problem)
     restater = _Restater(problem, stretch, start)
-    own, still, sides = zip(*(t for e in problem.typed for t in restater.entries(e)), strict=True)
+    as_typed, still, sides = zip(
+        *(t for e in problem.typed for t in restater.entries(e)), strict=True
+    )
     names = dict(zip(problem.symbols.unknowns, problem.unknowns, strict=True))
     further = {
         copy: f"{names[unknown]} beyond {names[stretch.front]}"
         for (unknown, _), copy in stretch.copies.items()
         if copy != unknown
     }
-    thin = [stretch.front, *(own for (_, s), own in stretch.copies.items() if s == stretch.thin)]
+    thin = [stretch.front, *(copy for (_, s), copy in stretch.copies.items() if s == stretch.thin)]
     twin = dataclasses.replace(
         problem,
         symbols=problem.symbols._replace(unknowns=[*names, *further]),
@@ -39,13 +41,13 @@ def with_still_twin(problem: Complete) -> Statement:
         entries=still,
         exact={},
         outputs={},
-        unstarted=[(names | further)[own] for own in thin] if stretch.thin else (),
+        unstarted=[(names | further)[copy] for copy in thin] if stretch.thin else (),
         reference=Reference(problem.domain),
     )
-    by_name = {entry.name: side for entry, side in zip(own, sides, strict=True)}
+    by_name = {entry.name: side for entry, side in zip(as_typed, sides, strict=True)}
     moving = Moving(assembled(twin, still, Treatment()), stretch, by_name)
-    problem = dataclasses.replace(problem, typed=own, entries=own)
-    return assembled(problem, own, Treatment(), moving=moving)
+    problem = dataclasses.replace(problem, typed=as_typed, entries=as_typed)
+    return assembled(problem, as_typed, Treatment(), moving=moving)
 
 
 def _refuse(key: str, what: str, fix: str) -> NoReturn:
@@ -64,7 +66,9 @@ def _refuse_combinations(problem: Complete) -> None:
         _refuse("unknowns", "a second front", "Keep one, and use symmetry if there is any.")
     space = set(problem.scope.space.coordinates)
     for name, output in problem.outputs.items():
-        if any(own.args[1] in space and has_unknown(own) for own in output.atoms(Over, Total)):
+        if any(
+            total.args[1] in space and has_unknown(total) for total in output.atoms(Over, Total)
+        ):
             _refuse(f"outputs.{name}", "an integral over space", "Integrate a wall's flux in time.")
     for entry in problem.typed:
         if not entry.is_text:
@@ -86,10 +90,10 @@ def _stretch(problem: Complete) -> tuple[Stretch, float]:
     if not (sides := sorted({side for _, side in laws} - {0})):
         raise InputError(f"equations: none says on which side it holds. Add 'where: {x} < {name}'.")
     copies: dict[tuple[sp.Expr, Side], sp.Expr] = {}
-    for unknown in (own for own in symbols.unknowns if own.has(x)):
-        own = sorted({side for law, side in laws if side and law.residual.has(unknown)}) or sides
+    for unknown in (unknown for unknown in symbols.unknowns if unknown.has(x)):
+        phases = sorted({side for law, side in laws if side and law.residual.has(unknown)}) or sides
         second = sp.Function(f"{unknown.func.__name__} beyond")(*unknown.args)
-        copies |= dict(zip([(unknown, side) for side in own], [unknown, second], strict=False))
+        copies |= dict(zip([(unknown, side) for side in phases], [unknown, second], strict=False))
     starts = [
         float(-e.residual.xreplace({front: sp.S.Zero}) / e.residual.diff(front))
         for e in problem.typed
@@ -132,8 +136,8 @@ class _Restater:
             if is_volume:
                 residual *= Step(side * (stretch.x - stretch.front))
             where = pinned_set(entry.key, pins, self.problem.domain) if pins else entry.where
-            own = entry._replace(name=name, residual=residual)
-            yield own, Entry(name, entry.kind, where, still, (still, sp.Integer(0))), side
+            renamed = entry._replace(name=name, residual=residual)
+            yield renamed, Entry(name, entry.kind, where, still, (still, sp.Integer(0))), side
 
     def _varies(self, residual: sp.Expr) -> bool:
         """Whether it has an unknown of a phase, at the point itself."""
@@ -148,9 +152,11 @@ class _Restater:
     def _places(self, entry: Entry) -> Iterator[tuple[Side, dict[int, float]]]:
         stretch, (lower, upper) = self.stretch, self.stretch.bounds
         used = [
-            own for own in without_sums(entry.residual).atoms(AppliedUndef) if own.has(stretch.x)
+            unknown
+            for unknown in without_sums(entry.residual).atoms(AppliedUndef)
+            if unknown.has(stretch.x)
         ]
-        homes = [s for s in self.sides if all((own, s) in stretch.copies for own in used)]
+        homes = [s for s in self.sides if all((unknown, s) in stretch.copies for unknown in used)]
         for place in entry.where.places:
             pins = dict(place.pins)
             if self.time in pins:
@@ -183,21 +189,21 @@ class _Restater:
                 inner = self._still(entry, node.inner, walls[0], {})
                 found[node] = At.of(inner, {stretch.x: sp.Float(stretch.bounds[0])})
             else:
-                own = 1 if place.diff(self.normal) > 0 else -1
-                found[node] = self._still(entry, node.inner, own, pins)
+                beside = 1 if place.diff(self.normal) > 0 else -1
+                found[node] = self._still(entry, node.inner, beside, pins)
         is_wall = pins.get(self.axis) == stretch.bounds[0]
         found |= dict.fromkeys(self.problem.symbols.normals, sp.Integer(0))
         found[self.normal] = sp.Integer(side if is_wall else -self.sides[0])
         found |= {stretch.x: stretch.place(side), stretch.t: stretch.time(stretch.t)}
         is_opposed = stretch.is_opposed and pins.get(self.axis) == stretch.bounds[1]
         is_opposed &= entry.residual.has(stretch.front.diff(stretch.t))
-        for own in self._parts(part):
-            unknown = own.expr if own.is_Derivative else own
+        for read in self._parts(part):
+            unknown = read.expr if read.is_Derivative else read
             home = self._lives(unknown, side)
-            found[own] = stretch.part(own, home or side)
-            if is_opposed and own.is_Derivative and home == -stretch.thin:
+            found[read] = stretch.part(read, home or side)
+            if is_opposed and read.is_Derivative and home == -stretch.thin:
                 # At first no network resolves that slope, and its noise would drive the front.
-                found[own] *= stretch.root**4 / (stretch.root**4 + ONSET**4)
+                found[read] *= stretch.root**4 / (stretch.root**4 + ONSET**4)
         return part.xreplace(found)
 
     def _parts(self, residual: sp.Expr) -> Sequence[sp.Expr]:

@@ -39,8 +39,8 @@ def on_group(key: str, name: str, domain: Domain, sheet: Shape) -> Place:
 def unclaimed(domain: Domain, claimed: Sequence[PointSet]) -> Place:
     """The boundary, less some sets."""
     space, coordinates = set(domain.space_axes), coordinates_of(domain)
-    places = [place for own in claimed for place in own.places if may_take(domain, place)]
-    used = set[sp.Symbol]().union(*(test.free_symbols for own in places for test in own.tests))
+    places = [place for where in claimed for place in where.places if may_take(domain, place)]
+    used = set[sp.Symbol]().union(*(test.free_symbols for place in places for test in place.tests))
 
     def is_left(points: np.ndarray) -> np.ndarray:
         found = np.ones(len(points), bool)
@@ -70,7 +70,7 @@ def takes(domain: Domain, place: Place, points: np.ndarray) -> np.ndarray:
 
 
 def flats_across(domain: Domain, axis: int) -> list[Bounds]:
-    each = (box for own in domain.shapes for box in own.flats(domain.dimension))
+    each = (box for shape in domain.shapes for box in shape.flats(domain.dimension))
     return [box for box in each if box[0][axis] == box[1][axis]]
 
 

@@ -87,7 +87,7 @@ def _with_table_units(source: Source, remarks: Sequence[str], by_name: bool) -> 
 def read_file(problem: str | os.PathLike[str], constants: Mapping[str, Any] = {}) -> Statement:
     """From a file, or by the name of a built-in problem."""
     path, folder = Path(problem), conf_folder() / "problem"
-    built_in = sorted(own.stem for own in folder.glob("*.yaml"))
+    built_in = sorted(file.stem for file in folder.glob("*.yaml"))
     is_name = isinstance(problem, str) and problem == path.stem
     if is_name and (problem in built_in or not path.is_file()):
         check_choice("problem", problem, built_in)
@@ -115,7 +115,10 @@ def _at_constants(spec: Mapping[str, Any], constants: Mapping[str, Any]) -> Mapp
 
 def for_leaves(problem: Statement) -> Statement:
     """The same problem, as local networks take it."""
-    source, remarks = problem.source, [own for own in problem.scope.remarks if isinstance(own, str)]
+    source, remarks = (
+        problem.source,
+        [remark for remark in problem.scope.remarks if isinstance(remark, str)],
+    )
     return read_problem(
         source.spec, source.folder, remarks, on_leaves=True, by_scan_alone=source.by_scan_alone
     )
@@ -139,7 +142,9 @@ def _closed(problem: Typed) -> Typed:
     if not (moved := closing(problem.domain, {step for law in laws for step in law.atoms(Step)})):
         return problem
     move = np.vectorize(lambda part: part.xreplace(moved), [object])
-    scope = problem.scope.extended({n: move(own)[()] for n, own in problem.scope.values.items()})
+    scope = problem.scope.extended(
+        {n: move(value)[()] for n, value in problem.scope.values.items()}
+    )
     typed = [
         e._replace(residual=e.residual.xreplace(moved)) if e.is_text else e for e in problem.typed
     ]

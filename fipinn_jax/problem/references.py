@@ -68,7 +68,9 @@ class Reference:
 
     def covers(self, points: np.ndarray) -> np.ndarray:
         shapes = [Box(*self.window), *filter(None, [self.region])]
-        return np.all([self.domain.contains(points), *(own.contains(points) for own in shapes)], 0)
+        return np.all(
+            [self.domain.contains(points), *(shape.contains(points) for shape in shapes)], 0
+        )
 
     @functools.cached_property
     def samples(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:

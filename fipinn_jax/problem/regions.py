@@ -27,7 +27,9 @@ def region_names(
     """Each name with the `where` that it stands for."""
     entries = source.section("conditions").items()
     placed = {
-        n: own["where"] for n, own in entries if isinstance(own, Mapping) and own.get("where")
+        n: entry["where"]
+        for n, entry in entries
+        if isinstance(entry, Mapping) and entry.get("where")
     }
     files = {clean(name): name for name in domain.groups}
     words = {name: name for name in ("elsewhere", *["region"] * bool(domain.region))}
@@ -49,16 +51,16 @@ def claimed_places(
         if where is None and isinstance(text, str):  # u(0, y) = 1 names its place itself
             nodes = [
                 node
-                for own in re.findall(calls, clean(text))
-                for node in parse(key, own, scope).atoms(At)
+                for call in re.findall(calls, clean(text))
+                for node in parse(key, call, scope).atoms(At)
             ]
             each = [
                 {
                     domain.names.index(x.name): float(at)
-                    for x, at in own.moves.items()
+                    for x, at in node.moves.items()
                     if at.is_Number
                 }
-                for own in nodes
+                for node in nodes
             ]
             found += [pinned_set(key, pins, domain) for pins in each if pins]
         elif where is not None and not re.search(r"\belsewhere\b", str(where)):
@@ -80,20 +82,20 @@ def region(
         return Region(integrate, PointSet(domain), sp.Integer(1), 0)
     if name in materials:
         later = list(materials.values())[list(materials).index(name) + 1 :]
-        test = materials[name].indicator * sp.Mul(*(1 - own.indicator for own in later))
+        test = materials[name].indicator * sp.Mul(*(1 - material.indicator for material in later))
         return Region(lambda inner: integrate(test * inner), PointSet(domain), test, 0)
     group = None if where in ("boundary", *domain.holes) else group_named(domain, str(where))
     if group and group.volume and not group.outline:
         test = inside(group.volume, list(scope.coordinates.values()))
         within = functools.partial(
-            over_volume, domain, [own.indicator for own in materials.values()]
+            over_volume, domain, [material.indicator for material in materials.values()]
         )
         return Region(lambda f: within(test * f * scope.space.volume), PointSet(domain), test, 0)
     found = read_where(
         f"conditions.{name}.where" if name else "where", where, domain, scope, materials
     )
     is_volume = [
-        not own.outline and not set(own.pins) & set(domain.space_axes) for own in found.places
+        not place.outline and not set(place.pins) & set(domain.space_axes) for place in found.places
     ]
     if all(is_volume) and len(is_volume) == 1:
         (pins, _, tests), coordinates = found.places[0], list(scope.coordinates.values())
@@ -103,7 +105,7 @@ def region(
         )
     if any(is_volume):
         raise FormulaError(f"'{name}' joins places of different kinds. Take each by itself.")
-    outlines = {own.name: own.shape for own in materials.values()}
+    outlines = {material.name: material.shape for material in materials.values()}
     over = functools.partial(
         over_places, domain, scope.space, scope.normals, found.places, outlines
     )

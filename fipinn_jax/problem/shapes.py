@@ -75,20 +75,20 @@ def check_placed(key: str, entry: Mapping[str, Any], shape: Shape, room: Room) -
     """Refuse a file whose scale is likely wrong. Warn if `coordinates` only trim it."""
     if "file" not in entry:
         return
-    own, box = (
+    extent, box = (
         np.array(ends)[:, room.space] for ends in (shape.extent(len(room.names)), room.window)
     )
     is_beyond, is_apart = (
-        (own[0] < box[0]) | (own[1] > box[1]),
-        (own[0] >= box[1]) | (own[1] <= box[0]),
+        (extent[0] < box[0]) | (extent[1] > box[1]),
+        (extent[0] >= box[1]) | (extent[1] <= box[0]),
     )
-    shares = np.ptp(own, axis=0) / np.ptp(box, axis=0)
+    shares = np.ptp(extent, axis=0) / np.ptp(box, axis=0)
     spans = [
         ", ".join(
             f"{room.names[i]} in [{a:.6g}, {b:.6g}]"
             for i, (a, b) in zip(room.axes, ends.T, strict=True)
         )
-        for ends in (own, box)
+        for ends in (extent, box)
     ]
     fault = f"{key}: at this scale the part has {spans[0]}, and 'coordinates' have {spans[1]}."
     if is_apart.any() or (key == "region" and ((shares > 2.2).all() or (shares < _TINY).all())):
@@ -120,7 +120,9 @@ def _file(key: str, entry: Mapping[str, Any], room: Room) -> Shape:
             f"{key}: the file's numbers are taken as metres. Add 'scale: m', or mm."
         )
     if layers is not None:
-        layers = [str(own) for own in (layers if isinstance(layers, list) else [layers])] or None
+        layers = [
+            str(layer) for layer in (layers if isinstance(layers, list) else [layers])
+        ] or None
     window = room.window[0][room.space], room.window[1][room.space]
     path = room.folder / entry["file"]
     return read_part(f"{key}.file", path, scale, layers, room.space, window, room.scope.remarks)
@@ -153,7 +155,9 @@ def _cylinder(key: str, body: Any, room: Room) -> Shape:
 def _extrude(key: str, body: Any, room: Room) -> Shape:
     """Along any one coordinate of space. The shape lies in the two others."""
     names = [room.names[axis] for axis in room.axes]
-    along = [own for own in check_keys(key, body, ["shape", *names], ["shape"]) if own != "shape"]
+    along = [
+        axis for axis in check_keys(key, body, ["shape", *names], ["shape"]) if axis != "shape"
+    ]
     if len(along) != 1:
         raise InputError(f"{key}: give the range of one coordinate, as in {names[2]}: [0, 1].")
     ends = read_interval(f"{key}.{along[0]}", body[along[0]], room.scope)
@@ -168,7 +172,7 @@ def _extrude(key: str, body: Any, room: Room) -> Shape:
 def _combination(key: str, body: Any, room: Room, *, is_union: bool) -> Shape:
     if not isinstance(body, list) or not 1 <= len(body) <= _MOST_PARTS:
         raise InputError(f"{key}: give a list of 1 to {_MOST_PARTS} shapes.")
-    parts = [read_shape(f"{key}.{i}", own, room) for i, own in enumerate(body)]
+    parts = [read_shape(f"{key}.{i}", part, room) for i, part in enumerate(body)]
     shape = Combination(room.space, parts, is_union, room.window)
     if not np.less(*shape.extent(len(room.names))).all():
         raise InputError(f"{key}: its shapes have no point in common. Check where they lie.")
@@ -222,7 +226,7 @@ def _inequalities(key: str, text: Any, room: Room) -> Shape:
         for i, (x, ends) in enumerate(zip(space, window.T.clip(-1e7, 1e7), strict=True))
         for at in switch_points(map(Step, levels), x, *ends)
     ]
-    each = [Level(_of_rows(own, space), _slopes(own, space)) for own in levels]
+    each = [Level(_of_rows(level, space), _slopes(level, space)) for level in levels]
     shape = Inequalities(room.space, _of_rows(test, space), each, planes, (window[0], window[1]))
     if not np.less(*shape.extent(len(room.names))).all():
         raise InputError(
@@ -233,12 +237,16 @@ def _inequalities(key: str, text: Any, room: Room) -> Shape:
 
 def _smooth_levels(key: str, levels: list[sp.Expr]) -> list[sp.Expr]:
     """One with abs, min or max in it counts as each of its branches."""
-    while kinked := [own for own in levels if own.has(Larger)]:
+    while kinked := [level for level in levels if level.has(Larger)]:
         node = min(kinked[0].atoms(Larger), key=sp.default_sort_key)
-        levels = [*{*levels, *(kinked[0].xreplace({node: own}) for own in node.args)} - {kinked[0]}]
+        levels = [
+            *{*levels, *(kinked[0].xreplace({node: branch}) for branch in node.args)} - {kinked[0]}
+        ]
         if len(levels) > _MOST_LEVELS:
             raise InputError(f"{key}: it has over {_MOST_LEVELS} smooth pieces. Simplify it.")
-    distinct = {min(own, -own, key=sp.default_sort_key) for own in levels if own.free_symbols}
+    distinct = {
+        min(level, -level, key=sp.default_sort_key) for level in levels if level.free_symbols
+    }
     return sorted(distinct, key=sp.default_sort_key)
 
 
@@ -247,7 +255,7 @@ def _of_rows(formula: sp.Expr, space: Sequence[sp.Symbol]) -> Any:
 
     def values(rows: Any) -> Any:
         if rows.dtype == object:
-            return np.array([formula.xreplace(dict(zip(space, own, strict=True))) for own in rows])
+            return np.array([formula.xreplace(dict(zip(space, row, strict=True))) for row in rows])
         return tape(dict(zip(space, rows.T, strict=True)), namespace(rows))[0] + 0 * rows[:, 0]
 
     return values
@@ -255,7 +263,7 @@ def _of_rows(formula: sp.Expr, space: Sequence[sp.Symbol]) -> Any:
 
 def _slopes(formula: sp.Expr, space: Sequence[sp.Symbol]) -> Any:
     each = [_of_rows(formula.diff(x), space) for x in space]
-    return lambda rows: np.column_stack([own(rows) for own in each])
+    return lambda rows: np.column_stack([slope(rows) for slope in each])
 
 
 def _point(key: str, body: Any, name: str, room: Room) -> np.ndarray:

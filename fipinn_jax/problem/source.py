@@ -68,9 +68,11 @@ class Source(NamedTuple):
         words = [entry] if isinstance(entry, str) else name_list("unknowns", entry)
         # YAML cuts a list at the commas of T(x, t) too.
         found = re.findall(r"([^\s,()]+|[()])(?:\s*\(([^()]*)\))?", clean(",".join(words)))
-        if repeated := [name for name, _ in found if [own for own, _ in found].count(name) > 1]:
+        if repeated := [name for name, _ in found if [name for name, _ in found].count(name) > 1]:
             raise InputError(f"unknowns: '{repeated[0]}' is already in unknowns. Rename it.")
-        return {name: name_list("unknowns", own) if own else None for name, own in found}
+        return {
+            name: name_list("unknowns", declared) if declared else None for name, declared in found
+        }
 
     def section(self, key: str) -> Mapping[str, Any]:
         return mapping(key, self.spec.get(key))
@@ -93,7 +95,7 @@ def named_files(spec: Mapping[str, Any]) -> Iterator[tuple[str, Any, Any]]:
     entries += [(key, spec, key) for key in ("observations", "reference") if key in spec]
     for section in ("region", "holes", "materials", "test"):
         entries += _shape_files(section, spec.get(section))
-    return (own for own in entries if isinstance(own[1][own[2]], str))
+    return (entry for entry in entries if isinstance(entry[1][entry[2]], str))
 
 
 def _shape_files(key: str, entry: Any) -> Iterator[tuple[str, Any, Any]]:
@@ -104,11 +106,11 @@ def _shape_files(key: str, entry: Any) -> Iterator[tuple[str, Any, Any]]:
         if isinstance(entry, Mapping)
         else ()
     )
-    for name, own in each:
-        if name == "file" and isinstance(own, str):
+    for name, part in each:
+        if name == "file" and isinstance(part, str):
             yield f"{key}.file", entry, name
         elif name != "constants" or not key.startswith("materials."):
-            yield from _shape_files(f"{key}.{name}", own)
+            yield from _shape_files(f"{key}.{name}", part)
 
 
 def _check_sections(spec: Mapping[str, Any]) -> None:

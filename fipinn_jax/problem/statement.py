@@ -121,12 +121,16 @@ class Declared:
     @property
     def fewer(self) -> list[sp.Expr]:
         """The unknowns that lack some coordinates."""
-        return [own for own in self.symbols.unknowns if len(own.args) < self.domain.dimension]
+        return [
+            unknown
+            for unknown in self.symbols.unknowns
+            if len(unknown.args) < self.domain.dimension
+        ]
 
     def extended(self, kind: type[Record], **more: Any) -> Record:
         """The next record: all that this one holds, and more."""
         names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
-        return kind(**{name: own for name, own in vars(self).items() if name in names} | more)
+        return kind(**{name: value for name, value in vars(self).items() if name in names} | more)
 
     def lacks_exact(self, expression: sp.Expr) -> str | None:
         """An unknown in the expression that has no exact formula, if there is one."""
@@ -178,7 +182,9 @@ class Complete(Typed):
         if not isinstance(expression, sp.Expr):
             return expression
         with blaming(key):
-            bends = [level for own in self.interfaces for level in levels_of(own.indicator)]
+            bends = [
+                level for interface in self.interfaces for level in levels_of(interface.indicator)
+            ]
             plain = algebra.without_marks(expression)
             plain = in_pieces(plain, bends, treatment.cuts, self.symbols.parameters)
             for shaping in filter(None, (self.ansatz, treatment.shaping)):
@@ -188,14 +194,18 @@ class Complete(Typed):
                 middle = dict(
                     zip(self.symbols.coordinates, self.domain.center.tolist(), strict=True)
                 )
-                for own in treatment.places:  # where the inputs vary as a sudden start makes it
-                    if own["kind"] == "front" and "axis" in own:
-                        middle[self.symbols.coordinates[own["axis"]]] = own["at"]
+                for place in treatment.places:  # where the inputs vary as a sudden start makes it
+                    if place["kind"] == "front" and "axis" in place:
+                        middle[self.symbols.coordinates[place["axis"]]] = place["at"]
                 parts = [
                     *self.fewer,
-                    *(own for own in plain.atoms(sp.Derivative) if own.expr in self.fewer),
+                    *(
+                        derivative
+                        for derivative in plain.atoms(sp.Derivative)
+                        if derivative.expr in self.fewer
+                    ),
                 ]
-                plain = plain.xreplace({own: _read_at(own, middle) for own in parts})
+                plain = plain.xreplace({part: _read_at(part, middle) for part in parts})
             return Formula(key, plain, self.symbols, fineness)
 
 
@@ -284,7 +294,9 @@ def assembled(
         2 * sp.log(coordinates[i] / float(lower[i])) / float(np.log(upper[i] / lower[i])) - 1
         for i in problem.domain.wide_ranges
     ]
-    sides = [own.indicator - 0.5 for own in problem.interfaces if own.seam is None]
+    sides = [
+        interface.indicator - 0.5 for interface in problem.interfaces if interface.seam is None
+    ]
     inputs = Profiles([*sides, *wide, *treatment.inputs], coordinates)
     rounding = treatment.rounding + (_ACROSS_A_HAIR if problem.interfaces else _LAST_BIT)
     wiring = Wiring(treatment, inputs, values, rounding)

@@ -38,7 +38,9 @@ def shown_units(problem: Typed) -> dict[str, Unit]:
     names += problem.source.section("outputs")
     known = {name: found.known(name) for name in names}
     shown = {
-        n: Unit(in_words(own), 1.0, 0.0, own) for n, own in known.items() if own and own != PLAIN
+        n: Unit(in_words(dimension), 1.0, 0.0, dimension)
+        for n, dimension in known.items()
+        if dimension and dimension != PLAIN
     }
     shown |= {
         name: root.value.unit
@@ -52,7 +54,7 @@ def shown_units(problem: Typed) -> dict[str, Unit]:
             shown[name] = unit = unit_of(clean(str(text)))
             found.equate((name, found.named(name)), (unit.text, _powers(unit)))
     problem.scope.remarks.extend(unit_doubts([*problem.scope.units_seen, *shown.values()]))
-    if any(own.offset for own in (*problem.scope.units_seen, *shown.values())):
+    if any(unit.offset for unit in (*problem.scope.units_seen, *shown.values())):
         shown |= _with_differences(problem, found, shown)
     return shown
 
@@ -75,17 +77,17 @@ def _with_differences(
     )
     scales = Temperatures(counts, dict(zip(problem.symbols.coordinates, points.T, strict=True)))
     for section in ("constants", "definitions", "conditions", "equations", "outputs"):
-        own = _of_constants(scope) if section == "constants" else scope
+        names = _of_constants(scope) if section == "constants" else scope
         is_named = section not in ("conditions", "equations")
         for name, entry in source.section(section).items():
             text = entry["equation"] if isinstance(entry, Mapping) else entry
             if not isinstance(text, str) or (is_named and scope.kinds.get(name) == "ranges"):
                 continue
             for side in [text] if is_named else set(split_equation("", text)) - {"from_exact"}:
-                slips = scales.slips(side, own, functools.partial(found.is_temperature, own))
+                slips = scales.slips(side, names, functools.partial(found.is_temperature, names))
                 scope.remarks.extend(f"{section}.{name}: {slip}" for slip in slips)
-            is_difference = is_named and scales.count(text, own, name) == 0
-            is_difference = is_difference and scales.has_temperatures(text, own)
+            is_difference = is_named and scales.count(text, names, name) == 0
+            is_difference = is_difference and scales.has_temperatures(text, names)
             if section == "outputs" and is_difference and name in shown and shown[name].offset:
                 changed[name] = shown[name].of_differences
                 scope.remarks.append(
@@ -102,7 +104,7 @@ def _powers(unit: Unit) -> Powers:
 def _of_constants(scope: Scope) -> Scope:
     """A constant or a bound cannot use a coordinate or an unknown, whose names are then units."""
     kept = ("constants", "ranges", "parameters", "complex")
-    values = {name: own for name, own in scope.values.items() if scope.kinds.get(name) in kept}
+    values = {name: value for name, value in scope.values.items() if scope.kinds.get(name) in kept}
     return Scope(values, tables=scope.tables, kinds=scope.kinds, space=scope.space)
 
 
@@ -110,9 +112,9 @@ def _checks(problem: Typed, found: Dimensions) -> Iterator[tuple[str, Any]]:
     """Each with the key to blame. What states a dimension comes before what uses it."""
     source, scope = problem.source, problem.scope
 
-    def stating(name: str, text: Any, own: Scope = scope) -> Any:
+    def stating(name: str, text: Any, names: Scope = scope) -> Any:
         return lambda: found.equate(
-            (name, found.named(name)), (str(text), found.of_text(text, own))
+            (name, found.named(name)), (str(text), found.of_text(text, names))
         )
 
     fixed = _of_constants(scope)
@@ -134,14 +136,17 @@ def _checks(problem: Typed, found: Dimensions) -> Iterator[tuple[str, Any]]:
     for name, text in source.section("parameters").items():
         if isinstance(text, str) and re.search(r"[^\d.eE+-]", text):  # a bare guess says nothing
             yield f"parameters.{name}", stating(name, text, fixed)
-    shapes = {f"holes.{name}": own for name, own in source.section("holes").items()}
+    shapes = {f"holes.{name}": hole for name, hole in source.section("holes").items()}
     for name, entry in source.section("materials").items():
         shapes[f"materials.{name}.region"] = entry.get("region")
         for constant, text in (entry.get("constants") or {}).items():
             yield f"materials.{name}.constants.{constant}", stating(constant, text, fixed)
-        yield f"materials.{name}.where", lambda own=entry: _where(found, problem, own.get("where"))
+        yield (
+            f"materials.{name}.where",
+            lambda material=entry: _where(found, problem, material.get("where")),
+        )
     for key, shape in {"region": source.spec.get("region"), **shapes}.items():
-        yield key, lambda own=shape: _shape(found, own, fixed)
+        yield key, lambda shape=shape: _shape(found, shape, fixed)
     for name, text in source.section("definitions").items():
         yield f"definitions.{name}", stating(name, text)
     for section in ("conditions", "equations"):
@@ -151,9 +156,12 @@ def _checks(problem: Typed, found: Dimensions) -> Iterator[tuple[str, Any]]:
                 if isinstance(entry, Mapping)
                 else (None, entry)
             )
-            yield f"{section}.{name}.where", lambda own=where: _where(found, problem, own)
+            yield f"{section}.{name}.where", lambda where=where: _where(found, problem, where)
             if isinstance(text, str):
-                yield f"{section}.{name}", lambda own=text: found.equation(*split_equation("", own))
+                yield (
+                    f"{section}.{name}",
+                    lambda text=text: found.equation(*split_equation("", text)),
+                )
     for name, text in source.section("ansatz").items():
         yield f"ansatz.{name}", functools.partial(_ansatz, found, problem, name, text)
     for section in ("exact", "outputs"):
@@ -171,8 +179,8 @@ def _ansatz(found: Dimensions, problem: Typed, name: str, text: Any) -> None:
 
 def _where(found: Dimensions, problem: Typed, text: Any) -> None:
     given = map(str, text if isinstance(text, list) else [text or ""])
-    parts = [own for one in given for each in alternatives(problem.domain, one) for own in each]
-    for part in (own for own in parts if not group_named(problem.domain, own)):
+    parts = [part for one in given for each in alternatives(problem.domain, one) for part in each]
+    for part in (part for part in parts if not group_named(problem.domain, part)):
         if "<" in part or ">" in part:
             found.of_text(part)
         elif "=" in part:
@@ -182,14 +190,14 @@ def _where(found: Dimensions, problem: Typed, text: Any) -> None:
 def _shape(found: Dimensions, entry: Any, scope: Scope, along: str | None = None) -> None:
     """Every number of a shape is a length, or in a box of its coordinate's kind."""
     if isinstance(entry, Mapping):
-        for key, own in entry.items() if "file" not in entry else ():
+        for key, part in entry.items() if "file" not in entry else ():
             if key == "where":
-                found.of_text(own)
+                found.of_text(part)
             else:
-                _shape(found, own, scope, key if key in found.scope.coordinates else None)
+                _shape(found, part, scope, key if key in found.scope.coordinates else None)
     elif isinstance(entry, list):
-        for own in entry:
-            _shape(found, own, scope, along)
+        for part in entry:
+            _shape(found, part, scope, along)
     elif entry is not None and not re.search("inf|theta", str(entry)):
         wanted = (along, found.named(along)) if along else ("a length", found.length)
         found.equate(wanted, (str(entry), found.of_text(entry, scope)))
@@ -200,6 +208,6 @@ def given_value(problem: Complete, key: str, name: str, text: str) -> float:
     scope, unit = _of_constants(problem.scope), problem.units.get(name)
     value, found = parse_number(key, text, scope), Dimensions(scope)
     with blaming(key):
-        if unit and (own := found.of_text(text)) and set(own) <= set(BASE):
-            found.equate((text, own), (name, _powers(unit)))
+        if unit and (powers := found.of_text(text)) and set(powers) <= set(BASE):
+            found.equate((text, powers), (name, _powers(unit)))
     return value

@@ -38,16 +38,16 @@ def read_where(
 ) -> PointSet:
     """Parse alternatives joined by `or`, each made of parts joined by `and`."""
     texts = text if isinstance(text, list) else [text]
-    texts = [str(own) if group_named(domain, str(own)) else own for own in texts]  # layer 0
+    texts = [str(text) if group_named(domain, str(text)) else text for text in texts]  # layer 0
     if (
         not texts
-        or not all(isinstance(own, str) for own in texts)
+        or not all(isinstance(text, str) for text in texts)
         or len("".join(texts)) > MAX_LENGTH
     ):
         raise InputError(f"{key}: expected short text such as 'boundary' or 'x = 0'.")
     if (material := materials.get(clean(" or ".join(texts)))) is not None:
         return material.where
-    each = [parts for own in texts for parts in alternatives(domain, own)]
+    each = [parts for text in texts for parts in alternatives(domain, text)]
     if len(each) > _MAX_ALTERNATIVES:
         raise InputError(f"{key}: over {_MAX_ALTERNATIVES} alternatives. Split the condition.")
     sets = [_read_alternative(key, one, domain, scope, materials) for one in each]
@@ -61,7 +61,7 @@ def read_where(
 
 def group_named(domain: Domain, text: str) -> Group | None:
     """A file's names may hold any signs and spaces. The word `group` may come before one."""
-    groups = {clean(name): own for name, own in domain.groups.items()}
+    groups = {clean(name): group for name, group in domain.groups.items()}
     return groups.get(clean(text)) or groups.get(clean(text).removeprefix("group "))
 
 
@@ -70,12 +70,12 @@ def alternatives(domain: Domain, text: str) -> list[list[str]]:
     if group_named(domain, text := clean(text)):
         return [[text]]
     if len(parts := _split(r"\bor\b|\|\|", text)) > 1:
-        return [own for part in parts for own in alternatives(domain, part)]
+        return [choice for part in parts for choice in alternatives(domain, part)]
     if len(parts := _split(r"\band\b|&&?", text)) > 1:
-        choices = itertools.product(*(alternatives(domain, own) for own in parts))
+        choices = itertools.product(*(alternatives(domain, part) for part in parts))
         some = itertools.islice(choices, _MAX_ALTERNATIVES + 1)
-        return [[part for own in choice for part in own] for choice in some]
-    depths = np.cumsum([(own == "(") - (own == ")") for own in text])
+        return [[part for conjunction in choice for part in conjunction] for choice in some]
+    depths = np.cumsum([(letter == "(") - (letter == ")") for letter in text])
     if text.startswith("(") and text.endswith(")") and depths[:-1].all() and max(depths) < _DEEPEST:
         return alternatives(domain, text[1:-1])
     if (denied := re.fullmatch(r"not\b(.*[<>].*)", text)) and not re.search("(?<![<>])=", text):
@@ -86,11 +86,11 @@ def alternatives(domain: Domain, text: str) -> list[list[str]]:
 def _split(joint: str, text: str) -> list[str]:
     """Outside brackets."""
     joints = [
-        own
-        for own in re.finditer(joint, text)
-        if text.count("(", 0, own.start()) <= text.count(")", 0, own.start())
+        match
+        for match in re.finditer(joint, text)
+        if text.count("(", 0, match.start()) <= text.count(")", 0, match.start())
     ]
-    ends = [0, *(at for own in joints for at in own.span()), len(text)]
+    ends = [0, *(at for match in joints for at in match.span()), len(text)]
     return [text[start:end].strip() for start, end in zip(ends[::2], ends[1::2], strict=True)]
 
 
@@ -228,7 +228,7 @@ def _read_alternative(
             words = [*own_words, *domain.groups, *["region"] * bool(domain.region), "elsewhere"]
             hint = suggest(part, dict.fromkeys([*words, f"{domain.names[0]} = 0"]))
             raise InputError(f"{key}: '{part[:40]}' is not a place. {hint}")
-    if any(isinstance(own, Asked) for own in tests) and set(outlines) == {"boundary"}:
+    if any(isinstance(test, Asked) for test in tests) and set(outlines) == {"boundary"}:
         outlines = outlines[:1]
     if len(outlines) > 1 or (outlines and pins):
         raise InputError(
@@ -252,7 +252,7 @@ def _read_alternative(
         coordinates = list(scope.coordinates.values())
         if not test.free_symbols <= set(coordinates) or test.atoms(sp.core.function.AppliedUndef):
             raise InputError(f"{key}: an inequality may use only coordinates and constants.")
-        pieces = [narrowed(own, lambda at: at_points(domain, test, at) > 0) for own in pieces]
+        pieces = [narrowed(piece, lambda at: at_points(domain, test, at) > 0) for piece in pieces]
     place = Place(pins, next(iter(outlines), None), tuple(tests))
     dimension = domain.dimension - len(outlines) - len(pins)
     return PointSet(domain, pieces, dimension, domain.is_box and not tests, (place,))
@@ -331,13 +331,13 @@ def _slice(domain: Domain, pins: Mapping[int, float]) -> Piece:
     (axis,) = set(pins) - {domain.time_axis}
     rng, sides = np.random.default_rng(0), []
     boxes = [
-        np.clip(own, *domain.window)
-        for own in flats_across(domain, axis)
-        if own[0][axis] == pins[axis]
+        np.clip(flat, *domain.window)
+        for flat in flats_across(domain, axis)
+        if flat[0][axis] == pins[axis]
     ]
-    each: list[Any] = [(domain.window, 4096), *((own, 64) for own in boxes)]
+    each: list[Any] = [(domain.window, 4096), *((box, 64) for box in boxes)]
     probes = np.vstack(
-        [rng.uniform(own[0], own[1], (count, domain.dimension)) for own, count in each]
+        [rng.uniform(box[0], box[1], (count, domain.dimension)) for box, count in each]
     )
     for step in (-1e-8, 1e-8):
         probes[:, list(pins)] = list(pins.values())

@@ -33,8 +33,8 @@ class _Legend(dict[str, object]):
     """Gives each name a colour when it is first asked for."""
 
     def __missing__(self, name: str) -> object:
-        own = _COLOURS[len(self.keys() - _FIXED) % len(_COLOURS)]
-        return self.setdefault(name, _FIXED.get(name, own))
+        colour = _COLOURS[len(self.keys() - _FIXED) % len(_COLOURS)]
+        return self.setdefault(name, _FIXED.get(name, colour))
 
 
 def write_picture(problem: Statement, path: Path) -> None:
@@ -56,13 +56,13 @@ def picture(problem: Statement) -> Figure:
         box = np.transpose(domain.window)[list(domain.space_axes)]
         for axes, view in zip(figure.subplots(1, 2), views(domain, plane.through), strict=True):
             kinds, labels = np.unique(conditions_at(problem, view.points), return_inverse=True)
-            colours = to_rgba_array([legend[own] for own in kinds])[labels]  # type: ignore[arg-type]
+            colours = to_rgba_array([legend[kind] for kind in kinds])[labels]  # type: ignore[arg-type]
             draw_solid(
                 axes, np.nan_to_num(view.image(colours)), view.light, view.corners, names, box
             )
     else:
         _draw_plane(figure.subplots(), plane, legend)
-    shown = {own for label in legend for own in label.split(" + ")}
+    shown = {name for label in legend for name in label.split(" + ")}
     unseen = [name for name, _ in _conditions(problem) if name not in shown]
     if domain.is_solid and BARE not in legend:  # as in a cavity
         points = dotted(
@@ -77,7 +77,7 @@ def picture(problem: Statement) -> Figure:
     if entries:
         figure.legend(
             handles=entries,
-            labels=[f" {own.get_label()}" for own in entries],
+            labels=[f" {entry.get_label()}" for entry in entries],
             loc="outside right center",
             fontsize=9,
         )
@@ -91,13 +91,13 @@ def conditions_at(problem: Statement, points: np.ndarray) -> np.ndarray:
     each = [points]
     if (axis := domain.time_axis) is not None:
         is_time = np.arange(domain.dimension) == axis
-        each = [np.where(is_time, own, points) for own in np.linspace(*domain.window, _TIMES)]  # type: ignore[call-overload]
+        each = [np.where(is_time, time, points) for time in np.linspace(*domain.window, _TIMES)]  # type: ignore[call-overload]
     for name, where in _conditions(problem):
-        places = [own for own in where.places if may_take(domain, own)]
+        places = [place for place in where.places if may_take(domain, place)]
         is_on = np.any(
             [
                 np.zeros(len(points), bool),
-                *(takes(domain, own, at) for own in places for at in each),
+                *(takes(domain, place, at) for place in places for at in each),
             ],
             0,
         )
@@ -108,9 +108,9 @@ def conditions_at(problem: Statement, points: np.ndarray) -> np.ndarray:
 
 def _conditions(problem: Statement) -> Sequence[tuple[str, PointSet]]:
     """The components of a vector's condition have one place, and count as one."""
-    entries = [own for own in problem.typed if own.kind == "condition"]
-    firsts = {own.where: own.name for own in reversed(entries)}
-    return [(own.name, own.where) for own in entries if firsts[own.where] == own.name]
+    entries = [entry for entry in problem.typed if entry.kind == "condition"]
+    firsts = {entry.where: entry.name for entry in reversed(entries)}
+    return [(entry.name, entry.where) for entry in entries if firsts[entry.where] == entry.name]
 
 
 def _draw_plane(axes: Axes, plane: Plane, legend: _Legend) -> None:
@@ -118,8 +118,8 @@ def _draw_plane(axes: Axes, plane: Plane, legend: _Legend) -> None:
     problem, domain, rng = plane.problem, plane.problem.domain, np.random.default_rng(0)
 
     def scatter(points: np.ndarray, **style: object) -> None:
-        own = np.column_stack([points[:, plane.axes], np.zeros(len(points))])
-        axes.scatter(own[:, 0], own[:, 1], linewidths=0, **style)  # type: ignore[arg-type]
+        placed = np.column_stack([points[:, plane.axes], np.zeros(len(points))])
+        axes.scatter(placed[:, 0], placed[:, 1], linewidths=0, **style)  # type: ignore[arg-type]
 
     if len(plane.axes) == 2:
         inside = domain.holds(plane.points).reshape(*map(len, plane.ticks))
@@ -130,7 +130,7 @@ def _draw_plane(axes: Axes, plane: Plane, legend: _Legend) -> None:
         sizes = domain.half_width[list(plane.axes)]
         points = dotted(domain, max(sizes.max() / 30, sizes.min()) / _DOTS, plane.through)[0]
     else:
-        points = np.vstack([plane.points[:0], *(own.points for own in sides(domain))])
+        points = np.vstack([plane.points[:0], *(side.points for side in sides(domain))])
     labels, size = conditions_at(problem, points), 8 if len(domain.space_axes) == 2 else 40
     for name in np.unique(labels).tolist():
         scatter(
@@ -139,8 +139,8 @@ def _draw_plane(axes: Axes, plane: Plane, legend: _Legend) -> None:
             color=legend[name],
             zorder=3,
         )
-    shown = {own for label in legend for own in label.split(" + ")}
-    inner = [(f"interface {own.name}", own.where) for own in problem.interfaces]
+    shown = {name for label in legend for name in label.split(" + ")}
+    inner = [(f"interface {interface.name}", interface.where) for interface in problem.interfaces]
     for name, where in [*inner, *_conditions(problem)]:
         if (
             name not in shown

@@ -51,7 +51,10 @@ def export_cells(path: Path, cells: Cells, values: Columns) -> None:
     meshio, size = vtu_library(), cells.points.shape[1]
     data = {_in_xml(name): np.asarray(column, float) for name, column in values.items()}
     # meshio mirrors wedges as it writes them, which VTK then takes for inside out.
-    blocks = [(kind, own[:, _MIRRORED] if kind == "wedge" else own) for kind, own in cells.blocks]
+    blocks = [
+        (kind, corners[:, _MIRRORED] if kind == "wedge" else corners)
+        for kind, corners in cells.blocks
+    ]
     mesh = meshio.Mesh(np.pad(cells.points, [(0, 0), (0, 3 - size)]), blocks, data)
     with tempfile.TemporaryDirectory() as folder:
         meshio.vtu.write(written := Path(folder, "part.vtu"), mesh)

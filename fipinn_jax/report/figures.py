@@ -57,20 +57,20 @@ def solution(fields: Fields, new: Callable[..., Figure] = Figure) -> Figure:
     each = columns * (1 + bool(surfaces))
     figure, panels = page.flowing(each * len(names) + len(streams), columns, new)
     for i, name in enumerate(names):
-        everywhere = [own.arrays["values"][..., i].ravel() for own in (*planes, *surfaces)]
+        everywhere = [section.arrays["values"][..., i].ravel() for section in (*planes, *surfaces)]
         (norm := Normalize()).autoscale(np.ma.masked_invalid(np.concatenate(everywhere)))
-        own = panels[each * i : each * (i + 1)]
-        for axes, plane in zip(own[-columns:], planes, strict=False):
+        of_unknown = panels[each * i : each * (i + 1)]
+        for axes, plane in zip(of_unknown[-columns:], planes, strict=False):
             plots.draw_field(
                 axes, plane, plane.arrays["values"][..., i], fields.titled(name), norm=norm
             )
-        for axes, surface in itertools.zip_longest(own[:-columns], surfaces):
+        for axes, surface in itertools.zip_longest(of_unknown[:-columns], surfaces):
             if surface is None:
                 axes.remove()
             else:
                 draw_surface(axes, surface, i, norm)
         if len(planes) == 1:
-            draw_cuts(own[1], fields, i)
+            draw_cuts(of_unknown[1], fields, i)
     for axes, stream in zip(panels[each * len(names) :], streams, strict=True):
         plots.draw_streams(axes, fields, stream)
     return figure

@@ -51,7 +51,7 @@ class Fields:
     @classmethod
     def of(cls, arrays: Mapping[str, np.ndarray], notes: Mapping[str, Any]) -> "Fields":
         """From what is stored, which is in SI."""
-        units = {name: Unit(*own) for name, own in notes.get("units", {}).items()}
+        units = {name: Unit(*stored) for name, stored in notes.get("units", {}).items()}
         found = cls(arrays, **{**notes, "units": units})
         if found.is_round:  # the angle stays in radians, to be laid on paper
             units.pop(found.axes[1], None)
@@ -62,25 +62,25 @@ class Fields:
     def shown(self, values: np.ndarray, names: Sequence[str], *, differences: bool = False) -> Any:
         """From SI, for an array with the named quantities on its last axis."""
         units = [self.units.get(name, NO_UNIT) for name in names]
-        offsets = np.array([0.0 if differences else own.offset for own in units])
-        return (values - offsets) / np.array([own.scale for own in units])
+        offsets = np.array([0.0 if differences else unit.offset for unit in units])
+        return (values - offsets) / np.array([unit.scale for unit in units])
 
     def titled(self, name: str) -> str:
         return labelled(name, self.units.get(name))
 
     def _converted(self) -> "Fields":
         arrays = dict(self.arrays)
-        for key, own in self.arrays.items() if self.units else ():
+        for key, array in self.arrays.items() if self.units else ():
             if key == "ticks":
-                arrays[key] = self.shown(own.T, self.axes).T
+                arrays[key] = self.shown(array.T, self.axes).T
             elif key.startswith("ticks "):
-                arrays[key] = self.shown(own, [self.axes[int(key.split()[1])]])
+                arrays[key] = self.shown(array, [self.axes[int(key.split()[1])]])
             elif key in ("outline", "walls", "interfaces", "error_points"):
-                arrays[key] = self.shown(own, self.axes)
+                arrays[key] = self.shown(array, self.axes)
             elif key in ("values", "errors", "estimated_errors", "point_errors"):
-                arrays[key] = self.shown(own, self.unknowns, differences=key != "values")
+                arrays[key] = self.shown(array, self.unknowns, differences=key != "values")
             elif key == "outputs":
-                arrays[key] = self.shown(own, self.outputs)
+                arrays[key] = self.shown(array, self.outputs)
         return dataclasses.replace(self, arrays=arrays)
 
     @classmethod
@@ -92,7 +92,7 @@ class Fields:
     def of_kind(self, kind: str) -> list["Fields"]:
         def arrays(name: str) -> dict[str, np.ndarray]:
             split = ((key.partition("/"), array) for key, array in self.arrays.items())
-            return {own: array for (part, _, own), array in split if part == name}
+            return {name_in_part: array for (part, _, name_in_part), array in split if part == name}
 
         def part(name: str) -> "Fields":
             notes = {**self.parts[name], "units": self.units}
@@ -169,10 +169,12 @@ def draw_field(
 def paint(axes: Axes, fields: Fields, field: np.ndarray, **style: Any) -> ScalarMappable:
     """A field over the plane, cut to the domain's shape. It may have a grid of its own."""
     ticks = [
-        np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(own)), own)
-        for own, count in zip(fields.ticks, field.shape, strict=True)
+        np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(along)), along)
+        for along, count in zip(fields.ticks, field.shape, strict=True)
     ]
-    edges = [np.concatenate([own[:1], (own[1:] + own[:-1]) / 2, own[-1:]]) for own in ticks]
+    edges = [
+        np.concatenate([along[:1], (along[1:] + along[:-1]) / 2, along[-1:]]) for along in ticks
+    ]
     outline = fields.arrays.get("outline", ())
     is_cut = len(outline) > 0 and np.isnan(field).any()
     field = _spread_out(_spread_out(field)) if is_cut else field
@@ -187,7 +189,7 @@ def paint(axes: Axes, fields: Fields, field: np.ndarray, **style: Any) -> Scalar
     if is_cut:
         corners_of_loops = np.column_stack(fields.on_paper(*np.transpose(outline)))
         ends = np.flatnonzero(np.isnan(corners_of_loops[:, 0]))
-        loops = [Outline(own[:-1]) for own in np.split(corners_of_loops, ends + 1)[:-1]]
+        loops = [Outline(loop[:-1]) for loop in np.split(corners_of_loops, ends + 1)[:-1]]
         image.set_clip_path(Outline.make_compound_path(*loops), axes.transData)
     draw_outlines(axes, fields)
     return image
@@ -303,8 +305,8 @@ def draw_failure(
         axes.semilogy(along, np.maximum(failure, 1e-12), "0.3", linewidth=0.9)
         band = axes.get_xaxis_transform()
         axes.fill_between(along, 0, 1, failure > 1, color=_FAILING(0.15), transform=band)
-        for own, height, colour in ((old, 0.02, "0.6"), (new, 0.07, "C0")):
-            axes.plot(own[:, 0], height + 0 * own[:, 0], "|", color=colour, transform=band)
+        for points, height, colour in ((old, 0.02, "0.6"), (new, 0.07, "C0")):
+            axes.plot(points[:, 0], height + 0 * points[:, 0], "|", color=colour, transform=band)
         axes.set(xlabel=plain(fields.titled(fields.axes[0])), ylabel="residual / tolerance")
         in_decades(axes.yaxis)
         return
@@ -326,7 +328,7 @@ def draw_boxes(axes: Axes, fields: Fields, boxes: np.ndarray) -> None:
         return
     steps = np.linspace(0, 4, 4 * (16 if fields.is_round else 1) + 1)
     around = np.stack(
-        [np.interp(steps, range(5), own) for own in ([0, 1, 1, 0, 0], [0, 0, 1, 1, 0])], 1
+        [np.interp(steps, range(5), corners) for corners in ([0, 1, 1, 0, 0], [0, 0, 1, 1, 0])], 1
     )
     corners = boxes[:, :1] + (boxes[:, 1:] - boxes[:, :1]) * around
     lines = np.stack(fields.on_paper(corners[..., 0], corners[..., 1]), -1)

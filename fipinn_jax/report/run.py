@@ -53,7 +53,9 @@ def write_report(folder: Path) -> None:
         if result.get("leaves"):
             heading = heading.replace("points that were added", "leaves that were split")
         parts += [page.tag("h2", heading), *(images[name] for name in names if name in images)]
-        parts += [viewer(own, fields) for own in fields.of_kind("frames") if "solution" in names]
+        parts += [
+            viewer(frames, fields) for frames in fields.of_kind("frames") if "solution" in names
+        ]
     parts.append(page.table(["round", "seconds", "points", "weights", *_COLUMNS.values()], rows))
     for title, content in (
         ("Problem", setup["problem"]),

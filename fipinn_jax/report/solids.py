@@ -32,7 +32,7 @@ def draw_solid(
         for edge in edges:
             axes.plot(*edge.T, color="0.7", linewidth=0.6, zorder=1)
         # The labels go to the lowest edge, or to the left one of those that stand upright.
-        edge = min(edges, key=lambda own: own.mean(0)[int(axis < 2)])
+        edge = min(edges, key=lambda triangle: triangle.mean(0)[int(axis < 2)])
         away = (edge[1] - edge[0])[::-1] * [1, -1]
         away *= np.sign(away @ (edge.mean(0) - middle)) * _LABEL_GAP / np.linalg.norm(away)
         texts = (f"{bounds[axis][0]:.3g}", plain(name), f"{bounds[axis][1]:.3g}")

@@ -98,7 +98,9 @@ def _call(name: str, parts: Sequence[Tree]) -> str:
         return _row(operand, _sign(_PRODUCTS[name]), second)
     if name == "diff" and len(parts) > 1 and all(part[0] == "name" for part in parts[1:]):
         along = itertools.groupby(part[2][1] for part in parts[1:])
-        below = [_text("mi", PARTIAL) + _raised(_name(x), len(list(own))) for x, own in along]
+        below = [
+            _text("mi", PARTIAL) + _raised(_name(x), len(list(repeats))) for x, repeats in along
+        ]
         above = _raised(_text("mi", PARTIAL), len(parts) - 1)
         if first[0] == "name":
             return _element("mfrac", _row(above, operand), _row(*below))

@@ -27,15 +27,15 @@ def audited(setup: Setup, warnings: list[str], event: Progress | Round) -> Progr
     is_unsolved = event.error.reason in ("overdue", "too_large") and event.status != "converged"
     if rule.trusts_sampler or is_unsolved:
         return event
-    if rule.goes_by_error and any(isinstance(own, Missing) for own in warnings):
+    if rule.goes_by_error and any(isinstance(warning, Missing) for warning in warnings):
         return _doubted(event, "not_unique")
     still: Round = event.work if problem.moving else event
     allowed = {
-        own.name: rule.aim * own.scale if rule.goes_by_error else own.epsilon_r
-        for own in still.terms
+        term.name: rule.aim * term.scale if rule.goes_by_error else term.epsilon_r
+        for term in still.terms
     }
     missed = Hidden(problem.solved).missed(still.field, allowed, still.boxes)
-    for key, spots in {own.key: own for own in missed}.items():
+    for key, spots in {spots.key: spots for spots in missed}.items():
         middle = spots.boxes[0 if spots.is_decided else len(spots.boxes) // 2].mean(0)
         place = "" if problem.moving else f" near {describe_point(problem, middle)}"
         what = "is missed by the solution" if spots.is_decided else "cannot be ruled out"

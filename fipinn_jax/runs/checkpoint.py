@@ -49,8 +49,8 @@ def read_answer(folder: Path, problem: Statement, network: Any) -> Answer:
 
 def write_checkpoint(folder: Path, finder: Finder, checkpoint: Checkpoint) -> None:
     state, records, seconds, kept, timing = checkpoint
-    arrays, own = finder.save(state)
-    notes, numbers = _packed({**own, "kept": kept and {"place": kept[0], **_stored(kept[1])}})
+    arrays, of_finder = finder.save(state)
+    notes, numbers = _packed({**of_finder, "kept": kept and {"place": kept[0], **_stored(kept[1])}})
     notes |= {"rounds": records, "seconds": seconds, "timing": timing._asdict()}
     files.write_arrays(folder / files.CHECKPOINT, {**arrays, _NUMBERS: numbers}, notes)
 

@@ -29,7 +29,7 @@ def extreme(
     """By pattern searches from the best points of many parts. An inner place includes its rim."""
     inner, sign, number = node.args
     _, where, test, _ = problem.scope.searched[int(number)]
-    formula, gate = (problem.formula("outputs", own, 3) for own in (sign * inner, test * within))
+    formula, gate = (problem.formula("outputs", part, 3) for part in (sign * inner, test * within))
     sets, boxes = [where], np.zeros((0, 2, problem.domain.dimension))
     if not where.pieces and not problem.domain.is_box:
         sets.append(read_where("outputs", "boundary", problem.domain, problem.scope))
@@ -37,8 +37,8 @@ def extreme(
         boxes = first_boxes(field, np.array(problem.domain.window))
         boxes = np.concatenate(in_pieces(problem, field, inner * test, boxes, 2048))
     value, point = max(
-        (_searched(own, formula, gate, field, boxes) for own in sets),
-        key=lambda own: np.nan_to_num(own[0], nan=-np.inf),
+        (_searched(candidate, formula, gate, field, boxes) for candidate in sets),
+        key=lambda result: np.nan_to_num(result[0], nan=-np.inf),
     )
     return float(sign) * value, point
 
@@ -63,7 +63,7 @@ def _searched(
     order = np.argsort(-found)
     best = np.union1d(order[np.unique(parts[order], axis=0, return_index=True)[1]], order[:6])
     starts = [(draws[best], found[best], np.tile(_FIRST_STEP * (upper - lower), (len(best), 1)))]
-    if len(boxes) and all(own.outline is None for own in where.places):
+    if len(boxes) and all(place.outline is None for place in where.places):
         starts.append(_best_in(boxes, heights, (lower, upper), rng))
     chart, found, steps = map(np.concatenate, zip(*starts, strict=True))
     kept = np.argsort(-found)[: _MOST_STARTS if len(lower) <= 4 else _FEWEST_STARTS]
@@ -99,7 +99,7 @@ def _best_in(
     chart = rng.uniform(ends[0], ends[1], (count, each, len(ends[0])))
     chart[..., :size] = scattered(boxes, each)
     found = np.concatenate(
-        [heights(own) for own in np.array_split(chart, count * each // _DRAWS + 1)]
+        [heights(batch) for batch in np.array_split(chart, count * each // _DRAWS + 1)]
     )
     steps = np.tile(_FIRST_STEP * (ends[1] - ends[0]), (count, 1))
     steps[:, :size] = (boxes[:, 1] - boxes[:, 0]) / each ** (1 / size)

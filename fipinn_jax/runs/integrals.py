@@ -73,7 +73,7 @@ def first_boxes(field: Field, box: np.ndarray) -> Boxes:
 def in_pieces(problem: Statement, field: Field, inner: sp.Expr, boxes: Boxes, most: int) -> Found:
     """Some boxes, halved until a formula is mild in them or they are too many."""
     formula_of = functools.cache(functools.partial(problem.formula, "outputs"))
-    each = [sampled(problem, formula_of, own, field) for own in _features(problem, inner)]
+    each = [sampled(problem, formula_of, feature, field) for feature in _features(problem, inner)]
     return partition(each, boxes, 2 * problem.domain.half_width, len(boxes) + most)
 
 
@@ -81,10 +81,10 @@ def _features(problem: Statement, inner: sp.Expr) -> list[Feature]:
     """But for mere bends, which cost a rule only digits that a finer one shows."""
     known = {*problem.symbols.coordinates, *problem.symbols.parameters}
     every = features(without_sums(without_marks(inner)))
-    every = [own for own in every if own.kind != "jump" or not own.is_faint]
+    every = [feature for feature in every if feature.kind != "jump" or not feature.is_faint]
     if has_unknown(inner):
         every += _at_sources(problem)
-    return [own for own in every if own.driver.free_symbols <= known]
+    return [feature for feature in every if feature.driver.free_symbols <= known]
 
 
 def _at_sources(problem: Statement) -> Iterator[Feature]:
@@ -109,7 +109,7 @@ def _peeled(problem: Statement, field: Field, node: sp.Expr) -> _Peeled | None:
         else:
             limits = [node.args[i : i + 3] for i in range(1, len(node.args), 3)]
         for x, *ends in limits:
-            if x not in coordinates or x in named or not all(own.is_Number for own in ends):
+            if x not in coordinates or x in named or not all(end.is_Number for end in ends):
                 return None
             box[:, coordinates.index(x)], named = ends, [*named, x]
             axes += [] if isinstance(node, At) else [coordinates.index(x)]
@@ -124,7 +124,7 @@ def _summed(
 ) -> tuple[float, bool] | None:
     """None if the usual rule serves. Over a box, that is cut where the data jump."""
     inner, box, axes, by_leaves = peeled
-    if not any(by_leaves or _needs_boxes(own) for own in _features(problem, inner)):
+    if not any(by_leaves or _needs_boxes(feature) for feature in _features(problem, inner)):
         return None
     first = first_boxes(field, box)
     smooth, crossed = in_pieces(problem, field, inner, first, _BOXES_PER_FINENESS * fineness)
@@ -137,7 +137,7 @@ def _summed(
         points, weights = rule(boxes, axes, fineness) if len(boxes) else (box, np.zeros(2))
         points = np.where(box[0] == box[1], box[0], points)
         pieces = np.array_split(points, len(points) // _AT_A_TIME + 1)
-        values = np.concatenate([formula.values(field, own.T, 0 * own.T) for own in pieces])
+        values = np.concatenate([formula.values(field, piece.T, 0 * piece.T) for piece in pieces])
         sums.append(np.where(weights, weights * values, 0))
     whole, unsure = np.concatenate(sums), np.abs(sums[2]).sum() / max(len(crossed), 1) ** 0.5
     return float(whole.sum()), unsure + np.abs(sums[1]).sum() <= _RESOLVED * np.abs(whole).sum()
@@ -158,7 +158,7 @@ def _may_be_missed(problem: Statement, field: Field, node: sp.Expr) -> bool:
     """Whether an integral that boxes cannot follow, as along an outline, needs smaller ones."""
     boxes = grid(np.array(problem.domain.window), _FIRST_BOXES)
     formula_of = functools.partial(problem.formula, "outputs")
-    every = [f for own in node.atoms(Elsewhere) for f in _features(problem, own.inner)]
+    every = [f for total in node.atoms(Elsewhere) for f in _features(problem, total.inner)]
     each = [
         sampled(problem, formula_of, f, field) for f in every if _needs_boxes(f) and not f.is_faint
     ]

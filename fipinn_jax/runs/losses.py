@@ -29,8 +29,8 @@ def row(
 
 
 def write(folder: Path, rows: list[Row]) -> None:
-    if header := list(dict.fromkeys(key for own in rows for key in own)):
-        cells = ([own.get(key) for key in header] for own in rows)
+    if header := list(dict.fromkeys(key for row in rows for key in row)):
+        cells = ([row.get(key) for key in header] for row in rows)
         files.write_csv(free_path(folder / files.LOSSES), header, cells)
 
 
@@ -41,7 +41,7 @@ def read(folder: Path) -> list[Row]:
         return [
             {
                 key: (int if key in ("step", "round") else float)(cell) if cell else None
-                for key, cell in own.items()
+                for key, cell in row.items()
             }
-            for own in csv.DictReader(file)
+            for row in csv.DictReader(file)
         ]

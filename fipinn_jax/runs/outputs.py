@@ -89,13 +89,15 @@ def _number(
         return found | note
     if not is_followed:
         return found | {"note": "its integrand has no bound, or is too narrow to integrate"}
-    if any(_keeps_growing(problem, answer, own) for own in expression.atoms(Extreme)):
+    if any(_keeps_growing(problem, answer, peak) for peak in expression.atoms(Extreme)):
         return found | {"note": "it grows the closer one looks, so it may have no bound"}
     formula = problem.formula("outputs", plain, FINENESS)
     (beyond,) = left_out(problem.domain, formula, field, point.T, 0 * point.T)
     error = change + beyond + _ROUNDING * abs(value)
     if problem.is_observed and better is not None:
-        values = np.array([evaluated(problem, own, expression, point)[0] for own in fit.varied])
+        values = np.array(
+            [evaluated(problem, varied, expression, point)[0] for varied in fit.varied]
+        )
         changes = values[1:] - values[:1]
         is_known = len(changes) and not fit.undetermined
         deviation = np.sqrt(np.abs(changes @ fit.covariance @ changes)) if is_known else np.nan
@@ -128,7 +130,7 @@ def _keeps_growing(problem: Statement, answer: Answer, node: Extreme) -> bool:
 
 
 def _has_quotient(formula: sp.Expr) -> bool:
-    return any(own.exp.is_negative for own in formula.atoms(sp.Pow))
+    return any(power.exp.is_negative for power in formula.atoms(sp.Pow))
 
 
 def resolved(

@@ -67,7 +67,11 @@ def free_path(path: Path, may_replace: Callable[[Path], bool] = is_own) -> Path:
     """`path`; or if another file is there, the first free one of name-1, name-2 and so on."""
     numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
     candidates = itertools.chain([path], numbered)
-    return next(own for own in candidates if not os.path.lexists(own) or may_replace(own))
+    return next(
+        candidate
+        for candidate in candidates
+        if not os.path.lexists(candidate) or may_replace(candidate)
+    )
 
 
 def remove_pictures(folder: Path) -> None:

@@ -71,10 +71,10 @@ class Plane:
         is_flat = lengths == [1, 1] and 1 / _MOST_SLENDER <= wide / high <= _MOST_SLENDER
         return "to scale" if is_flat else "free"
 
-    def lifted(self, own: np.ndarray) -> np.ndarray:
+    def lifted(self, in_plane: np.ndarray) -> np.ndarray:
         """From rows of the plane's own coordinates to points of the domain."""
-        points = np.tile(self.through, (len(own), 1))
-        points[:, self.axes] = own
+        points = np.tile(self.through, (len(in_plane), 1))
+        points[:, self.axes] = in_plane
         return points
 
     def shaped(self, columns: np.ndarray) -> np.ndarray:
@@ -105,7 +105,7 @@ class Plane:
 
     def _at(self, indices: np.ndarray) -> np.ndarray:
         pairs = zip(self.ticks, indices.astype(int).T, strict=True)
-        return np.column_stack([ticks.take(own, mode="clip") for ticks, own in pairs])
+        return np.column_stack([ticks.take(index, mode="clip") for ticks, index in pairs])
 
 
 def ordered_axes(problem: Statement) -> tuple[int, ...]:
@@ -134,7 +134,7 @@ def further_planes(main: Plane) -> list[Plane]:
         return [Plane(problem, (axis, axes[2]), main.through, counts) for axis in axes[:2]]
     third, (lower, upper) = np.arange(len(axes)) == axes[2], problem.reference.window
     others = lower, (lower + upper) / 2 if axes[2] == problem.domain.time_axis else upper
-    return [Plane(problem, main.axes, np.where(third, own, main.through), counts) for own in others]
+    return [Plane(problem, main.axes, np.where(third, at, main.through), counts) for at in others]
 
 
 def slider_grid(main: Plane, most_points: int) -> tuple[Plane, int]:

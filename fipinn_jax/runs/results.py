@@ -137,14 +137,18 @@ def _tied(problem: Statement, field: Field, fit: Fit) -> list[str]:
 def true_errors(problem: Statement, field: Field | None) -> dict[str, float]:
     """By unknown. They are measured here, outside the solver, which cannot act on them."""
     found = problem.reference.errors(functools.partial(problem.values_of, field)) if field else []
-    return {u: own for u, own in zip(problem.unknowns, found, strict=False) if own is not None}
+    return {
+        u: error for u, error in zip(problem.unknowns, found, strict=False) if error is not None
+    }
 
 
 def _estimate(setup: Setup, field: Field, error: Error) -> Record:
     problem, largest, relative = setup.problem, None, error.over_size
     if error.better is not None:
         # They estimate the errors against a reference, which are measured over `test.region`.
-        both = (functools.partial(problem.values_of, own) for own in (field, error.better))
+        both = (
+            functools.partial(problem.values_of, solution) for solution in (field, error.better)
+        )
         found = None if error.fit.noise else problem.reference.difference(*both)
         if found is not None and np.isfinite(found).all():
             relative = dict(zip(problem.unknowns, found, strict=True))
@@ -212,11 +216,11 @@ def divergence(setup: Setup, last: Round, points: Mapping[str, Collocation]) -> 
     """The term and the training point at which the last good network does worst."""
     worst = []
     for term, check in zip(setup.problem.sampled_terms, last.terms, strict=True):
-        if (own := points.get(term.name)) is None:
+        if (collocation := points.get(term.name)) is None:
             continue
-        sizes = np.abs(term.residuals(last.field, own.points, own.normals))
+        sizes = np.abs(term.residuals(last.field, collocation.points, collocation.normals))
         sizes = np.where(np.isnan(sizes), np.inf, sizes)
-        worst.append((sizes.max() / check.scale, term.name, own.points[sizes.argmax()]))
+        worst.append((sizes.max() / check.scale, term.name, collocation.points[sizes.argmax()]))
     size, name, point = max(worst, key=lambda entry: entry[0])
     place = describe_point(setup.problem, point)
     return {
@@ -234,12 +238,12 @@ def shock(problem: Statement, found: Shock | None, result: Record) -> Record:
     if found is None or (result["errors_over_spread"] and reached > time and reached < np.inf):
         return {"shock": {"point": None}}  # it may have one, but not the one foreseen
     place = describe_point(problem, found.point, ".4g")
-    own: Record = {"point": found.point.tolist(), "place": place, "is_initial": found.is_initial}
+    where: Record = {"point": found.point.tolist(), "place": place, "is_initial": found.is_initial}
     if reached < time:
-        return {"shock": own}
+        return {"shock": where}
     lost = dict.fromkeys(["errors_over_spread", "estimated_l2_error", "estimated_l2_errors"])
     doubt = {"code": "shock", "reason": _DOUBTS["shock"]}
-    return {"shock": own, **lost, "holds_until": None, "no_estimate": doubt}
+    return {"shock": where, **lost, "holds_until": None, "no_estimate": doubt}
 
 
 def write_tables(
@@ -253,8 +257,10 @@ def write_tables(
     )
     rows = (
         [*point, name, added]
-        for name, own in points.items()
-        for point, added in zip(own.points.tolist(), own.rounds.tolist(), strict=True)
+        for name, collocation in points.items()
+        for point, added in zip(
+            collocation.points.tolist(), collocation.rounds.tolist(), strict=True
+        )
     )
     files.write_csv(folder / files.POINTS, [*setup.problem.domain.names, "term", "round"], rows)
 

@@ -130,7 +130,7 @@ class Run:
             finally:
                 self.observer.closed(result, self._target)
             is_cut_short = result["status"] in ("time_limit", "interrupted")
-            is_empty = is_cut_short and all(own["loss"] is None for own in result["rounds"])
+            is_empty = is_cut_short and all(record["loss"] is None for record in result["rounds"])
             if self._target is not None and not is_empty:  # the verdict need not wait for pictures
                 self._illustrate(self._target, outcome.answer)
             if self._signalled.is_set() and result["status"] != "interrupted":
@@ -220,7 +220,7 @@ class Run:
         state, records, earlier, kept, timing = checkpoint
         self._losses = losses.read(self._target) if self._target and self.resume else []
         self._losses = [
-            own for own in self._losses if own["step"] <= finder.progress(state).all_steps
+            row for row in self._losses if row["step"] <= finder.progress(state).all_steps
         ]
         self._logger.begin(finder.progress(state).all_steps)
         saved_at, clock = -np.inf, Clock(self._cut_short, self._is_overdue, self._remaining)

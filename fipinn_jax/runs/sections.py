@@ -101,11 +101,11 @@ def write_round(folder: Path, problem: Statement, checked: Round, number: int) -
 
 def _contacts(problem: Statement, field: Field, points: np.ndarray) -> Iterator[tuple[str, Any]]:
     """For each obstacle, one where its law, which is the part of highest order, does not hold."""
-    for entry in (own for own in problem.typed if own.kind == "equation" and own.is_text):
+    for entry in (entry for entry in problem.typed if entry.kind == "equation" and entry.is_text):
         parts = alternatives(without_marks(entry.residual))
-        parts.sort(key=lambda own: -order_along(own, problem.symbols.coordinates))
+        parts.sort(key=lambda part: -order_along(part, problem.symbols.coordinates))
         if parts:
-            sizes = np.abs([evaluated(problem, field, own, points) for own in parts])
+            sizes = np.abs([evaluated(problem, field, part, points) for part in parts])
             law, *gaps = sizes / np.nanmean(sizes, 1, keepdims=True)
             is_touching = (law > _PRESSED) & (np.min(gaps, 0) < _TOUCHING * np.minimum(law, 1))
             yield entry.name, np.where(np.isnan(law), np.nan, is_touching)
@@ -114,8 +114,12 @@ def _contacts(problem: Statement, field: Field, points: np.ndarray) -> Iterator[
 def _joined(
     problem: Statement, arrays: Arrays, notes: Arrays, parts: Parts
 ) -> tuple[Arrays, Arrays]:
-    more = {f"{name}/{key}": a for name, (own, _) in parts.items() for key, a in own.items()}
-    notes = {**notes, "parts": {name: own for name, (_, own) in parts.items()}}
+    more = {
+        f"{name}/{key}": a
+        for name, (part_arrays, _) in parts.items()
+        for key, a in part_arrays.items()
+    }
+    notes = {**notes, "parts": {name: part_notes for name, (_, part_notes) in parts.items()}}
     notes["units"] = {name: unit[:3] for name, unit in problem.units.items()}
     return arrays | more, files.strict({**notes, "statement": list(_statement(problem))})
 
@@ -146,21 +150,24 @@ def _surfaces(main: Plane, field: Field) -> Iterator[tuple[str, tuple[Arrays, Ar
 
 
 def _slices(main: Plane, field: Field) -> Parts:
-    return {f"slice {i}": _on_plane(own, field) for i, own in enumerate(further_planes(main))}
+    return {f"slice {i}": _on_plane(plane, field) for i, plane in enumerate(further_planes(main))}
 
 
 def _on_plane(plane: Plane, field: Field) -> tuple[Arrays, Arrays]:
     problem, time = plane.problem, plane.problem.domain.time_axis
     arrays = {"values": plane.shaped(problem.values_of(field, plane.points))}
     arrays["ticks"] = np.array(plane.ticks)
-    tests = [functools.partial(_is_behind, problem, own.indicator) for own in problem.interfaces]
+    tests = [
+        functools.partial(_is_behind, problem, interface.indicator)
+        for interface in problem.interfaces
+    ]
     if len(plane.axes) == 2:
         arrays["outline"] = plane.outline(problem.reference.covers)
         arrays["walls"] = plane.without_faces(arrays["outline"], keep_walls=True)
-        loops = [plane.without_faces(plane.outline(own), keep_walls=False) for own in tests]
+        loops = [plane.without_faces(plane.outline(test), keep_walls=False) for test in tests]
         arrays["interfaces"] = np.concatenate([np.empty((0, 2)), *loops])
     else:
-        changes = [plane.ticks[0][1:][np.diff(own(plane.points))] for own in tests]
+        changes = [plane.ticks[0][1:][np.diff(test(plane.points))] for test in tests]
         arrays["interfaces"] = np.concatenate([[], *changes])
     return arrays, {
         "axes": [problem.domain.names[axis] for axis in plane.axes],
@@ -198,15 +205,15 @@ def _streams(main: Plane, field: Field) -> Parts:
     if layout == "free" or not (vectors := _vectors(main)):
         return {}
     reach = np.linspace(-1, 1, _STREAM_GRID) * main.ticks[0][-1]
-    flat = [np.linspace(own[0], own[-1], _STREAM_GRID) for own in main.ticks]
+    flat = [np.linspace(along[0], along[-1], _STREAM_GRID) for along in main.ticks]
     ticks = flat if layout == "to scale" else [reach, reach]
     x, y = (part.ravel() for part in np.meshgrid(*ticks, indexing="ij"))
-    turn, own = np.ones(len(x)), np.column_stack([x, y])
+    turn, in_plane = np.ones(len(x)), np.column_stack([x, y])
     if layout != "to scale":
         place, first = x + 1j * y if layout == "disc" else y + 1j * x, main.ticks[1][0]
         turn = np.exp(1j * np.angle(place))
-        own = np.column_stack([np.abs(place), first + (np.angle(place) - first) % (2 * np.pi)])
-    points, found = main.lifted(own), Parts()
+        in_plane = np.column_stack([np.abs(place), first + (np.angle(place) - first) % (2 * np.pi)])
+    points, found = main.lifted(in_plane), Parts()
     for name, parts in itertools.islice(vectors.items(), _MOST_STREAMS):
         one, other = (evaluated(problem, field, part, points) for part in parts)
         flow = np.where(problem.reference.covers(points), (one + 1j * other) * turn, np.nan * 1j)

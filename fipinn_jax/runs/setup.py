@@ -181,19 +181,19 @@ class Setup:
 
     def has_problem(self, problem: Statement) -> bool:
         """Stored points and weights go by position, so the order within a section counts too."""
-        given, own = (
+        given, stored = (
             dataclasses.replace(self, problem=problem).stored_problem(),
             self.stored_problem(),
         )
         same_order = all(
-            list(given[k]) == list(own[k]) for k in _ORDERED if k in given and k in own
+            list(given[k]) == list(stored[k]) for k in _ORDERED if k in given and k in stored
         )
         return (
-            given == own
+            given == stored
             and same_order
             and all(
-                has_same_content(self.problem.source.files[k], own)
-                for k, own in problem.source.files.items()
+                has_same_content(self.problem.source.files[k], path)
+                for k, path in problem.source.files.items()
             )
         )
 
@@ -255,7 +255,7 @@ def _read(
             on_leaves=on_leaves,
             by_scan_alone=stored.get("by_scan_alone", True),
         )
-        problem = treated(problem, [_FORMAT_2_SIZES | own for own in stored.get("places", [])])
+        problem = treated(problem, [_FORMAT_2_SIZES | place for place in stored.get("places", [])])
         if expected := stored.get("fingerprint"):
             network = configuration.component("network", config["network"])
             with float64():

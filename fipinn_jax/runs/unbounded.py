@@ -34,12 +34,16 @@ class Singular:
     def unbounded(self, field: Field, expression: sp.Expr, *, is_settled: bool) -> dict[str, Any]:
         """What to say of an output if it has no bound. One that `is_settled` has no corner's."""
         problem = self._problem
-        places = [own for own in problem.wiring.treatment.places if own["kind"] == "source"]
+        places = [
+            source for source in problem.wiring.treatment.places if source["kind"] == "source"
+        ]
         if not is_settled and expression.has(sp.Derivative):
             places += self._corners
         for node in outermost(expression) if places else ():
-            growing = [own for own in places if self._grows(node, own, 0)]
-            for place in (own for own in growing if self._reaches(field, node, own)):
+            growing = [candidate for candidate in places if self._grows(node, candidate, 0)]
+            for place in (
+                candidate for candidate in growing if self._reaches(field, node, candidate)
+            ):
                 found = {"note": f"it has no bound, because of {describe_place(problem, place)}"}
                 return found | (self._peak(field, node, growing) if node == expression else {})
         return {}
@@ -62,7 +66,9 @@ class Singular:
         inner = without_marks(node.inner)
         power = self._power(without_sums(inner), place)
         is_own = power > max(spanned - 1e-3, 1e-3)
-        return is_own or any(self._grows(own, place, spanned) for own in outermost(inner))
+        return is_own or any(
+            self._grows(inner_sum, place, spanned) for inner_sum in outermost(inner)
+        )
 
     def _power(self, formula: sp.Expr, place: Place) -> float:
         """The p for which a formula grows as the distance from a place to the power -p."""
@@ -92,8 +98,8 @@ class Singular:
         parts = node.atoms(sp.Derivative) or node.atoms(AppliedUndef)
         point = problem.domain.center[:, None]
         plain, raised = (
-            problem.formula("outputs", own, 3).values(field, point, 0 * point)[0]
-            for own in (node, node.xreplace({own: own * (1 + near) for own in parts}))
+            problem.formula("outputs", variant, 3).values(field, point, 0 * point)[0]
+            for variant in (node, node.xreplace({part: part * (1 + near) for part in parts}))
         )
         return not abs(raised - plain) <= 1e-6 * abs(plain)
 
@@ -104,16 +110,16 @@ class Singular:
         ways = np.zeros((_WAYS, problem.domain.dimension))
         ways[:, place["axes"]] = np.random.default_rng(0).normal(size=(_WAYS, len(place["axes"])))
         ways *= 2 * problem.domain.half_width / np.linalg.norm(ways, axis=1, keepdims=True)
-        formulas, tops = [problem.formula("outputs", own, 3) for own in (sign * inner, test)], []
+        formulas, tops = [problem.formula("outputs", part, 3) for part in (sign * inner, test)], []
         for radius in () if where.pieces else _NEAR / np.array([3, 9, 27]):
             points = self._point(place) + radius * ways
             points = points[problem.domain.holds(points)].T
-            values, gates = (own.values(field, points, 0 * points) for own in formulas)
+            values, gates = (formula.values(field, points, 0 * points) for formula in formulas)
             tops.append(float(np.nanmax(values[gates > 0], initial=-np.inf)))
         return bool(tops) and tops[2] - tops[1] > 0.9 * (tops[1] - tops[0]) > 0
 
     def _peak(self, field: Field, node: sp.Expr, places: list[Place]) -> dict[str, Any]:
-        problem, distances = self._problem, [self._distance(own) for own in places]
+        problem, distances = self._problem, [self._distance(place) for place in places]
         for radius in _RADII if isinstance(node, Extreme) else ():
             value, point = extreme(
                 problem, field, node, sp.Mul(*(Step(d - radius) for d in distances))

@@ -159,15 +159,15 @@ def to_its_error(value: float | None, error: float | None, unit: Unit, most: int
 
 
 def _parameter_lines(result: Result) -> Iterator[str]:
-    for name, own in (outputs := result.get("outputs") or {}).items():
+    for name, output in (outputs := result.get("outputs") or {}).items():
         unit, error = _unit(result, name), "no error estimate"
-        if own["error"] is not None:
-            error = f"estimated error {spoken(own['error'], unit.of_differences, '.1e')}"
-            error += ", with the fit's" if own.get("standard_error") else ""
-        error += f": {own['note']}" if own.get("note") else ""
-        place = f", at {own['place']}" if "place" in own else ""
-        yield f"{name} = {to_its_error(own['value'], own['error'], unit)} ({error}){place}"
-        if peak := own.get("elsewhere"):
+        if output["error"] is not None:
+            error = f"estimated error {spoken(output['error'], unit.of_differences, '.1e')}"
+            error += ", with the fit's" if output.get("standard_error") else ""
+        error += f": {output['note']}" if output.get("note") else ""
+        place = f", at {output['place']}" if "place" in output else ""
+        yield f"{name} = {to_its_error(output['value'], output['error'], unit)} ({error}){place}"
+        if peak := output.get("elsewhere"):
             value = to_its_error(peak["value"], None, unit)
             yield f"Away from singular places, {name} has its peak of {value} at {peak['place']}."
     for name, value in result["parameters"].items():
@@ -226,10 +226,10 @@ def _loose(result: Result) -> list[str]:
 def _is_open_fit(result: Result) -> bool:
     """Whether the equations hold and the data are met, though no estimate could be made."""
     fits, code = (result["observations"] or {}).values(), _doubt(result)
-    holds = all((own["residual_rms"] or 1) < _HOLDS * own["scale"] for own in result["terms"])
+    holds = all((term["residual_rms"] or 1) < _HOLDS * term["scale"] for term in result["terms"])
     return (
         bool(fits)
-        and all(own.get("is_noise") for own in fits)
+        and all(fit.get("is_noise") for fit in fits)
         and holds
         and code in ("far", "unexplained")
     )
@@ -241,9 +241,9 @@ def _doubt(result: Result) -> str | None:
 
 def _way_on(result: Result) -> str:
     """After a run that a limit has ended."""
-    whole = [own for own in result["rounds"] if not own.get("is_partial")]
-    latest = [own.get("errors_over_spread") for own in whole[-_IDLE_ROUNDS - 1 :]]
-    errors = [max(own.values()) for own in latest if own]
+    whole = [record for record in result["rounds"] if not record.get("is_partial")]
+    latest = [record.get("errors_over_spread") for record in whole[-_IDLE_ROUNDS - 1 :]]
+    errors = [max(by_unknown.values()) for by_unknown in latest if by_unknown]
     if len(errors) > _IDLE_ROUNDS and min(errors[1:]) > _GAIN * errors[0]:
         return "The last rounds gained nothing, so more will hardly help. Loosen the tolerance."
     if _doubt(result) == "too_large" and result["stop"] == "error":

@@ -50,9 +50,9 @@ class Subset(Sampler):
         if found.latent.shape[-1] > _FEW_DIMENSIONS:
             # There a region can hold nothing of the mean, and yet most of the mean square.
             both = [
-                xp.where(usable, own, -xp.inf) for own in (log_weights, log_weights + log_sizes)
+                xp.where(usable, logs, -xp.inf) for logs in (log_weights, log_weights + log_sizes)
             ]
-            log_weights = xp.logaddexp(*(own - _log_total(own, xp) for own in both))
+            log_weights = xp.logaddexp(*(logs - _log_total(logs, xp) for logs in both))
         rows = weighted_rows(engine, key, xp.where(usable, log_weights, -xp.inf), count)
         return found.latent.reshape(len(values), -1)[rows], usable[rows]
 

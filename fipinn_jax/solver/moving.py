@@ -35,7 +35,9 @@ class Chart:
         )
         copies = self.stretch.copies
         further = {copy for (unknown, _), copy in copies.items() if copy != unknown}
-        self._unknowns = [own for own in self.problem.symbols.unknowns if own not in further]
+        self._unknowns = [
+            unknown for unknown in self.problem.symbols.unknowns if unknown not in further
+        ]
         self._formula = functools.cache(functools.partial(self.problem.formula, "unknowns"))
         self._part = functools.cache(self._differentiated)
 
@@ -78,7 +80,7 @@ class Chart:
         """Whether no phase has a negative thickness, which the still equations would allow."""
         points = self._instants()
         ratios = (self._formula(side * self.stretch.ratio(side)) for side in self.stretch.sides)
-        return not any((own.values(field, points, points) > 0).any() for own in ratios)
+        return not any((ratio.values(field, points, points) > 0).any() for ratio in ratios)
 
     def leaving_time(self, field: Field) -> float | None:
         """When the front first lies beyond the bounds of its coordinate, if it does."""
@@ -97,7 +99,9 @@ class Chart:
         """The phase of one of the unknowns that are solved for."""
         unknown = self.problem.symbols.unknowns[self.problem.unknowns.index(name)]
         copies = self.stretch.copies.items()
-        return next((side for (_, side), own in copies if own == unknown), min(self.sides.values()))
+        return next(
+            (side for (_, side), copy in copies if copy == unknown), min(self.sides.values())
+        )
 
     def _differentiated(self, unknown: sp.Expr, partial: Partial, side: Side) -> Any:
         along = [self.problem.symbols.coordinates[axis] for axis in partial]
@@ -105,7 +109,7 @@ class Chart:
         return self._formula(self.stretch.part(part, side))
 
     def _with(self, points: Columns, axis: int, values: Any) -> Columns:
-        rows = [values if i == axis else own for i, own in enumerate(points)]
+        rows = [values if i == axis else row for i, row in enumerate(points)]
         return namespace(points, values).stack(rows)
 
 
@@ -151,7 +155,7 @@ class MovingFinder:
             return point and chart.moved(found.field, point, side).tolist()
 
         error = found.error._replace(better=self._moved(found.error.better))
-        varied = [Moved(chart, own) for own in error.fit.varied]
+        varied = [Moved(chart, varied) for varied in error.fit.varied]
         error = error._replace(fit=error.fit._replace(varied=varied))
         if error.worst_unknown is not None:
             side = chart.side_of(error.worst_unknown)
@@ -160,12 +164,15 @@ class MovingFinder:
         if not chart.has_room(found.field):
             error, status = Error("vanished", level=error.level), "stalled"
         elif chart.stretch.is_opposed and error.reason is None:
-            sizes = [{n: max(x, _ONSET_ERROR) for n, x in own.items()} for own in error[2:4]]
+            sizes = [
+                {n: max(x, _ONSET_ERROR) for n, x in by_unknown.items()}
+                for by_unknown in error[2:4]
+            ]
             error = error._replace(over_spread=sizes[0], over_size=sizes[1])
             status = "stalled" if status == "converged" and rule.aim < _ONSET_ERROR else status
         terms = tuple(
-            dataclasses.replace(own, worst_point=moved(own.worst_point, chart.sides[own.name]))
-            for own in found.terms
+            dataclasses.replace(term, worst_point=moved(term.worst_point, chart.sides[term.name]))
+            for term in found.terms
         )
         times = {key: self._time(found.figures.get(key)) for key in ("reached", "holds_until")}
         return dataclasses.replace(
@@ -193,9 +200,11 @@ class MovingFinder:
     def points(self, state: State) -> Mapping[str, Collocation]:
         field, chart = self._within.field(state), self._chart
         return {
-            name: own._replace(points=chart.moved(field, own.points, chart.sides[name]))
-            for name, own in self._within.points(state).items()
-            if len(own.points)
+            name: collocation._replace(
+                points=chart.moved(field, collocation.points, chart.sides[name])
+            )
+            for name, collocation in self._within.points(state).items()
+            if len(collocation.points)
         }
 
     def _moved(self, field: Field | None) -> Field | None:
@@ -204,6 +213,8 @@ class MovingFinder:
     def _time(self, still: float | None) -> float | None:
         return None if still is None else float(self._chart.stretch.time(still))
 
-    def _progress(self, own: Progress) -> Progress:
-        reading = own.reading and own.reading._replace(field=self._moved(own.reading.field))
-        return own._replace(reading=reading, reached=self._time(own.reached))
+    def _progress(self, progress: Progress) -> Progress:
+        reading = progress.reading and progress.reading._replace(
+            field=self._moved(progress.reading.field)
+        )
+        return progress._replace(reading=reading, reached=self._time(progress.reached))

@@ -73,7 +73,7 @@ def norm_points(
     if interior.pulls:  # which find the thin places by themselves
         points = interior.draw(rng, 2 * _NORM_POINTS).points
         return Norm(points, np.full(len(points), 1 / len(points)))
-    known = np.concatenate([own[-2 * _CENTRES :] for own in trained])
+    known = np.concatenate([of_term[-2 * _CENTRES :] for of_term in trained])
     centres = interior.prior.to_latent(known[rng.permutation(len(known))[:_CENTRES]])
     from scipy.spatial.distance import cdist
 

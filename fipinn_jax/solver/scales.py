@@ -165,9 +165,9 @@ def _reads(linear: Linear) -> Iterator[tuple[Linear, Any]]:
     for slope, weights, inner in linear.elsewhere:
         for read, within in _reads(inner):
 
-            def summed(sizes: Any, own: Any = (slope, weights, within)) -> Any:
-                parts = own[2](sizes).reshape(len(sizes), *own[1].shape)
-                return np.abs(own[0]) * (np.abs(own[1]) * parts).sum(2)
+            def summed(sizes: Any, reach: Any = (slope, weights, within)) -> Any:
+                parts = reach[2](sizes).reshape(len(sizes), *reach[1].shape)
+                return np.abs(reach[0]) * (np.abs(reach[1]) * parts).sum(2)
 
             yield read, summed
 

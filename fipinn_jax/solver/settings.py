@@ -137,4 +137,8 @@ class Settings:
 
 def _counts(updates: list[Any]) -> list[Any]:
     """An update has one count for all equations, or a list with one for each."""
-    return [n for own in updates for n in (own if own and isinstance(own, list) else [own])]
+    return [
+        n
+        for update in updates
+        for n in (update if update and isinstance(update, list) else [update])
+    ]

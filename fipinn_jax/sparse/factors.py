@@ -61,19 +61,19 @@ class Factors(NamedTuple):
     def solve(self, right: Blocks) -> Blocks:
         x, size = right.copy(), right.shape[1]
         steps = list(zip(self.fronts, self.columns, strict=True))
-        for (own, rest, _), (triangle, below) in steps:
-            part = blas.dtrsv(triangle, x[own].ravel(), lower=1)
-            x[own] = part.reshape(-1, size)
+        for (pivots, rest, _), (triangle, below) in steps:
+            part = blas.dtrsv(triangle, x[pivots].ravel(), lower=1)
+            x[pivots] = part.reshape(-1, size)
             x[rest] -= (below @ part).reshape(-1, size)
-        for (own, rest, _), (triangle, below) in reversed(steps):
-            part = x[own].ravel() - x[rest].ravel() @ below
-            x[own] = blas.dtrsv(triangle, part, lower=1, trans=1).reshape(-1, size)
+        for (pivots, rest, _), (triangle, below) in reversed(steps):
+            part = x[pivots].ravel() - x[rest].ravel() @ below
+            x[pivots] = blas.dtrsv(triangle, part, lower=1, trans=1).reshape(-1, size)
         return x
 
 
 def ties(batches: Sequence[Rows]) -> Int[np.ndarray, "pairs 2"]:
     """The pairs of blocks that some group reads."""
-    pairs = [own.blocks[:, pair] for own in batches for pair in map(list, _pairs(own))]
+    pairs = [rows.blocks[:, pair] for rows in batches for pair in map(list, _pairs(rows))]
     return np.concatenate([np.empty((0, 2), int), *pairs])
 
 
@@ -81,7 +81,7 @@ def by_cholesky(batches: Sequence[Rows], squares: np.ndarray, fronts: Sequence[F
     """`squares` are the diagonal blocks of M^T M. It squares the condition of M, and may raise."""
     count, size = squares.shape[:2]
     turn = _turns(fronts, count)
-    entries: list[list[Any]] = [[(i, own, None)] for i, own in enumerate(squares)]
+    entries: list[list[Any]] = [[(i, square, None)] for i, square in enumerate(squares)]
     for rows in batches:
         for i, j in _pairs(rows):
             each = rows.blocks[:, i].tolist(), rows.blocks[:, j].tolist(), rows.matrix
@@ -92,13 +92,13 @@ def by_cholesky(batches: Sequence[Rows], squares: np.ndarray, fronts: Sequence[F
                     entries[a].append((b, matrix[i], matrix[j]))
 
     def one(front: Front, place: np.ndarray, remainders: Sequence[Remainder]) -> Step:
-        square = _Square(len(front.own) * size, len(front.rest) * size)
-        for column in front.own.tolist():
+        square = _Square(len(front.pivots) * size, len(front.rest) * size)
+        for column in front.pivots.tolist():
             for row, first, second in entries[column]:
                 block = first if second is None else first.T @ second
                 square.add(place[row] * size, place[column] * size, block.T)
         for blocks, remainder in remainders:
-            runs = list(_runs(place[blocks], len(front.own), size))
+            runs = list(_runs(place[blocks], len(front.pivots), size))
             column = functools.partial(square.add_column, runs, remainder)
             side_by_side(column, range(len(runs)), is_small=remainder.size < 10 * _THREADED_NUMBERS)
         return square.eliminated()
@@ -115,17 +115,30 @@ def by_reflections(batches: Sequence[Rows], count: int, fronts: Sequence[Front])
             groups[min(blocks.tolist(), key=turn.__getitem__)].append((blocks, matrix))
 
     def one(front: Front, place: np.ndarray, remainders: Sequence[Remainder]) -> Step:
-        parts = [*(group for block in front.own.tolist() for group in groups[block]), *remainders]
+        parts = [
+            *(group for block in front.pivots.tolist() for group in groups[block]),
+            *remainders,
+        ]
         heights = np.cumsum([0, *(matrix.shape[1] for _, matrix in parts)])
-        own, width = len(front.own) * size, (len(front.own) + len(front.rest)) * size
+        count_eliminated, width = (
+            len(front.pivots) * size,
+            (len(front.pivots) + len(front.rest)) * size,
+        )
         stacked = np.zeros((max(heights[-1], width), width), order="F")
         for (blocks, matrix), top, bottom in zip(parts, heights, heights[1:], strict=False):
             for start, block in zip((place[blocks] * size).tolist(), matrix, strict=True):
                 stacked[top:bottom, start : start + size] += block
         stacked = linalg.qr(stacked)[0]
-        head, left = stacked[:own].T, np.triu(stacked[own : min(width, heights[-1]), own:])
+        head, left = (
+            stacked[:count_eliminated].T,
+            np.triu(stacked[count_eliminated : min(width, heights[-1]), count_eliminated:]),
+        )
         left = left.reshape(len(left), len(front.rest), size).swapaxes(0, 1)
-        return np.array(head[:own], order="F"), np.array(head[own:], order="F"), left
+        return (
+            np.array(head[:count_eliminated], order="F"),
+            np.array(head[count_eliminated:], order="F"),
+            left,
+        )
 
     return _factorised(fronts, size, one)
 
@@ -136,10 +149,10 @@ def numbers_stacked(batches: Sequence[Rows], count: int, fronts: Sequence[Front]
     heights, left, largest = np.zeros(count, int), list[int](), 0
     for blocks, matrix in batches:
         np.add.at(heights, blocks[range(len(blocks)), turn[blocks].argmin(1)], matrix.shape[2])
-    for own, rest, children in fronts:
-        height = int(heights[own].sum()) + sum(left[child] for child in children)
-        width = (len(own) + len(rest)) * size
-        left.append(max(min(height, width) - len(own) * size, 0))
+    for pivots, rest, children in fronts:
+        height = int(heights[pivots].sum()) + sum(left[child] for child in children)
+        width = (len(pivots) + len(rest)) * size
+        left.append(max(min(height, width) - len(pivots) * size, 0))
         largest = max(largest, max(height, width) * width)
     return largest
 
@@ -147,14 +160,14 @@ def numbers_stacked(batches: Sequence[Rows], count: int, fronts: Sequence[Front]
 def _factorised(fronts: Sequence[Front], size: int, one: Callable[..., Step]) -> Factors:
     """`one` takes a front, each block's place in it, and the remainders of its children."""
     columns, remainders = dict[int, Any](), dict[int, Remainder]()
-    count = sum(len(front.own) for front in fronts)
+    count = sum(len(front.pivots) for front in fronts)
 
     def run(numbers: Sequence[int]) -> None:
         place = np.zeros(count, int)
         for i in numbers:
             check_deadline()
-            own, rest, children = front = fronts[i]
-            place[own], place[rest] = np.arange(len(own)), len(own) + np.arange(len(rest))
+            pivots, rest, children = front = fronts[i]
+            place[pivots], place[rest] = np.arange(len(pivots)), len(pivots) + np.arange(len(rest))
             *columns[i], left = one(front, place, [remainders.pop(child) for child in children])
             remainders[i] = rest, left
 
@@ -172,18 +185,21 @@ def is_small(count: int, size: int) -> bool:
 class _Square:
     """The lower half of a front, in the three pieces that LAPACK takes without a copy."""
 
-    def __init__(self, own: int, rest: int) -> None:
-        self._head, self._below = np.zeros((own, own), order="F"), np.zeros((rest, own), order="F")
+    def __init__(self, pivots: int, rest: int) -> None:
+        self._head, self._below = (
+            np.zeros((pivots, pivots), order="F"),
+            np.zeros((rest, pivots), order="F"),
+        )
         self.remainder = np.zeros((rest, rest), order="F")
 
     def add(self, row: int, column: int, block: np.ndarray) -> None:
-        own, (height, width) = len(self._head), block.shape
-        if row < own:
+        pivots, (height, width) = len(self._head), block.shape
+        if row < pivots:
             target = self._head
-        elif column < own:
-            target, row = self._below, row - own
+        elif column < pivots:
+            target, row = self._below, row - pivots
         else:
-            target, row, column = self.remainder, row - own, column - own
+            target, row, column = self.remainder, row - pivots, column - pivots
         target[row : row + height, column : column + width] += block
 
     def add_column(
@@ -205,12 +221,12 @@ def _pairs(rows: Rows) -> Iterator[tuple[int, int]]:
 
 
 def _turns(fronts: Sequence[Front], count: int) -> list[int]:
-    return list(np.argsort(np.concatenate([front.own for front in fronts])).tolist())
+    return list(np.argsort(np.concatenate([front.pivots for front in fronts])).tolist())
 
 
-def _runs(places: np.ndarray, own: int, size: int) -> Iterator[tuple[int, slice]]:
+def _runs(places: np.ndarray, pivots: int, size: int) -> Iterator[tuple[int, slice]]:
     """Blocks that follow each other in a front too: where they start there, and which they are."""
     is_long = np.arange(1, len(places)) % max(_LONGEST_RUN // size, 1) == 0
-    breaks = np.flatnonzero((np.diff(places) != 1) | (places[1:] == own) | is_long) + 1
+    breaks = np.flatnonzero((np.diff(places) != 1) | (places[1:] == pivots) | is_long) + 1
     for first, last in itertools.pairwise([0, *breaks.tolist(), len(places)]):
         yield int(places[first]) * size, slice(first * size, last * size)

@@ -17,7 +17,7 @@ _CALLING = 1.5e6
 class Front(NamedTuple):
     """One dense step of the factorisation."""
 
-    own: Int[np.ndarray, " own"]
+    pivots: Int[np.ndarray, " pivots"]
     """The blocks that it eliminates."""
     rest: Int[np.ndarray, " rest"]
     """The later blocks that they are tied to, in their order."""
@@ -33,7 +33,7 @@ def plan(pairs: Int[np.ndarray, "pairs 2"], count: int, size: int) -> list[Front
     later: list[set[int]] = [set() for _ in range(count)]
     for first, second in np.sort(rank[pairs], axis=1).tolist():
         later[first].add(second)
-    own = [[block] for block in range(count)]
+    pivots = [[block] for block in range(count)]
     children: list[list[int]] = [[] for _ in range(count + 1)]
 
     def cost(eliminated: int, left: int) -> float:
@@ -44,20 +44,22 @@ def plan(pairs: Int[np.ndarray, "pairs 2"], count: int, size: int) -> list[Front
         rest.update(*(later[child] for child in children[block]))
         rest.discard(block)
         for child in sorted(children[block], key=lambda child: -len(later[child])):
-            apart = cost(len(own[child]), len(later[child])) + cost(len(own[block]), len(rest))
-            if cost(len(own[child]) + len(own[block]), len(rest)) <= apart:
-                own[block] = own[child] + own[block]
+            apart = cost(len(pivots[child]), len(later[child])) + cost(
+                len(pivots[block]), len(rest)
+            )
+            if cost(len(pivots[child]) + len(pivots[block]), len(rest)) <= apart:
+                pivots[block] = pivots[child] + pivots[block]
                 children[block].remove(child)
                 children[block] += children[child]
         children[min(rest, default=count)].append(block)
     order, blocks = list(_children_first(children))[:-1], np.argsort(rank)
     numbers = {block: i for i, block in enumerate(order)}
-    turn = np.argsort(np.concatenate([own[block] for block in order]))
+    turn = np.argsort(np.concatenate([pivots[block] for block in order]))
     return [
         Front(
-            blocks[own[i]],
+            blocks[pivots[i]],
             blocks[sorted(later[i], key=turn.__getitem__)],
-            [numbers[own] for own in children[i]],
+            [numbers[child] for child in children[i]],
         )
         for i in order
     ]
@@ -65,10 +67,11 @@ def plan(pairs: Int[np.ndarray, "pairs 2"], count: int, size: int) -> list[Front
 
 def numbers_held(fronts: Sequence[Front], size: int) -> int:
     """The factors, and the largest remainders that are alive together."""
-    factors = sum(len(own) * (len(own) + len(rest)) for own, rest, _ in fronts)
-    squares = [len(own.rest) ** 2 for own in fronts]
+    factors = sum(len(pivots) * (len(pivots) + len(rest)) for pivots, rest, _ in fronts)
+    squares = [len(front.rest) ** 2 for front in fronts]
     alive = max(
-        own + sum(squares[i] for i in f.children) for own, f in zip(squares, fronts, strict=True)
+        square + sum(squares[i] for i in f.children)
+        for square, f in zip(squares, fronts, strict=True)
     )
     return (factors + alive) * size**2
 
@@ -76,15 +79,15 @@ def numbers_held(fronts: Sequence[Front], size: int) -> int:
 def branches(fronts: Sequence[Front]) -> tuple[list[range], list[int]]:
     """Runs of fronts that need nothing from each other, longest first; and those above them."""
     firsts, works = list[int](), list[int]()
-    for i, (own, rest, children) in enumerate(fronts):
+    for i, (pivots, rest, children) in enumerate(fronts):
         firsts.append(min((firsts[child] for child in children), default=i))
         works.append(
-            len(own) * (len(own) + len(rest)) ** 2 + sum(works[child] for child in children)
+            len(pivots) * (len(pivots) + len(rest)) ** 2 + sum(works[child] for child in children)
         )
-    roots = [i for i, own in enumerate(fronts) if not len(own.rest)]
+    roots = [i for i, front in enumerate(fronts) if not len(front.rest)]
     above, most = [], sum(works[i] for i in roots) / _BRANCHES
     while roots and works[heaviest := max(roots, key=works.__getitem__)] > most:
-        roots = [own for own in roots if own != heaviest] + [*fronts[heaviest].children]
+        roots = [root for root in roots if root != heaviest] + [*fronts[heaviest].children]
         above.append(heaviest)
     roots.sort(key=works.__getitem__, reverse=True)
     return [range(firsts[i], i + 1) for i in roots], sorted(above)

@@ -38,11 +38,11 @@ class LeastSquares:
         size = batches[0].matrix.shape[-1]
         ridge = np.tile(RIDGE * np.eye(size), (count, 1, 1, 1))
         self._rows = [*batches, Rows(np.arange(count)[:, None], ridge)]
-        kept = [_narrow_reads(own) for own in self._rows]
+        kept = [_narrow_reads(rows) for rows in self._rows]
         squares = self._whiten(kept, count, size)
-        narrow = [_narrowed(*own) for own in zip(self._rows, kept, strict=True)]
+        narrow = [_narrowed(*pair) for pair in zip(self._rows, kept, strict=True)]
         fronts = plan(ties(narrow), count, size)
-        self.bytes = 8 * (numbers_held(fronts, size) + sum(own.matrix.size for own in narrow))
+        self.bytes = 8 * (numbers_held(fronts, size) + sum(rows.matrix.size for rows in narrow))
         self.bytes += 2 * ridge.nbytes
         if self.bytes > memory:
             raise TooLarge
@@ -58,8 +58,8 @@ class LeastSquares:
                 raise TooLarge
             self._factors = by_reflections(narrow, count, fronts)
             self._least_eigenvalue()
-        wide = [own for own in self._rows if own.blocks.shape[1] > _WIDE]
-        self._patience = 1 + 2 * sum(own.matrix[:, 0, :, 0].size for own in wide)
+        wide = [rows for rows in self._rows if rows.blocks.shape[1] > _WIDE]
+        self._patience = 1 + 2 * sum(rows.matrix[:, 0, :, 0].size for rows in wide)
         self._is_direct = not wide and least > _DIRECT
         self.has_given_up = False
         """Whether the last solve ran out of steps while it was still gaining."""
@@ -79,12 +79,12 @@ class LeastSquares:
         least, idle = fall, 0
         for _ in range(_MOST_STEPS):
             check_deadline()
-            moved = [own.times(way) for own in self._rows]
-            length = -np.vdot(slope, way) / sum(np.vdot(own, own) for own in moved)
+            moved = [rows.times(way) for rows in self._rows]
+            length = -np.vdot(slope, way) / sum(np.vdot(part, part) for part in moved)
             if not np.isfinite(length):
                 break
             x += length * way
-            left = [own + length * part for own, part in zip(left, moved, strict=True)]
+            left = [residual + length * part for residual, part in zip(left, moved, strict=True)]
             slope = self._transposed(left)
             next_way = -self._factors.solve(slope)
             before, fall = fall, -np.vdot(slope, next_way)
@@ -98,14 +98,14 @@ class LeastSquares:
 
     def free_direction(self) -> Blocks | None:
         """A change of several blocks that nothing but the ridge resists, if there is one."""
-        *others, ridge = (np.linalg.norm(own.times(self._weakest)) for own in self._rows)
+        *others, ridge = (np.linalg.norm(rows.times(self._weakest)) for rows in self._rows)
         return self._unwhitened(self._weakest) if np.linalg.norm(others) < ridge else None
 
     def _whiten(self, kept: Sequence[np.ndarray], count: int, size: int) -> np.ndarray:
         """Make the columns of each block orthonormal, or nearly. Returns their products."""
         reads: list[list[tuple[np.ndarray, bool]]] = [[] for _ in range(count)]
         for (blocks, matrix), counts in zip(self._rows, kept, strict=True):
-            parts = (own for group in matrix for own in group)
+            parts = (part for group in matrix for part in group)
             for block, part in zip(blocks.flat, zip(parts, counts.flat, strict=True), strict=True):
                 reads[block].append(part)
         self._change, squares = np.empty((2, count, size, size))
@@ -128,8 +128,8 @@ class LeastSquares:
 
     def _transposed(self, values: Sequence[np.ndarray]) -> Blocks:
         total = np.zeros(self._change.shape[:2])
-        for rows, own in zip(self._rows, values, strict=True):
-            rows.add_transposed(own, total)
+        for rows, value in zip(self._rows, values, strict=True):
+            rows.add_transposed(value, total)
         return total
 
     def _unwhitened(self, x: Blocks) -> Blocks:
@@ -141,7 +141,7 @@ def _whitened(parts: Sequence[tuple[np.ndarray, bool]]) -> tuple[np.ndarray, np.
 
     Only rows that go into the factors count. A pass takes up to six digits off their condition.
     """
-    rows = np.concatenate([own for own, counts in parts if counts])
+    rows = np.concatenate([part for part, counts in parts if counts])
     square, total = rows.T @ rows, None
     for _ in range(3):
         lengths = np.sqrt(np.diagonal(square))
@@ -155,9 +155,9 @@ def _whitened(parts: Sequence[tuple[np.ndarray, bool]]) -> tuple[np.ndarray, np.
             break
     assert total is not None
     first = 0
-    for own, counts in parts:
-        own[:] = rows[first : first + len(own)] if counts else own @ total
-        first += len(own) if counts else 0
+    for part, counts in parts:
+        part[:] = rows[first : first + len(part)] if counts else part @ total
+        first += len(part) if counts else 0
     return total, square
 
 

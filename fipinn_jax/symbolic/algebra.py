@@ -119,5 +119,5 @@ def order_along(
 ) -> int:
     """The highest order, in some coordinates, of the derivatives of one unknown or of any."""
     parts = without_marks(expression).atoms(sp.Derivative)
-    own = [part for part in parts if unknown is None or part.expr == unknown]
-    return max((sum(x in along for x in part.variables) for part in own), default=0)
+    derivatives = [part for part in parts if unknown is None or part.expr == unknown]
+    return max((sum(x in along for x in part.variables) for part in derivatives), default=0)

@@ -154,8 +154,8 @@ class Total(Elsewhere):
     ) -> tuple[Any, Known]:
         one = xp.ones_like(known[coordinates[0]])[:, None]
         unit, weights = (
-            np.reshape(np.meshgrid(*[own] * len(self.along)), (len(self.along), 1, -1))
-            for own in _rule(0)
+            np.reshape(np.meshgrid(*[part] * len(self.along)), (len(self.along), 1, -1))
+            for part in _rule(0)
         )
         lower, upper = (np.array(self.args[i::3], float)[:, None, None] for i in (2, 3))
         places = zip(self.along, lower + (upper - lower) * unit, strict=True)
@@ -226,8 +226,8 @@ def without_sums(expression: sp.Expr) -> sp.Expr:
 def varies_with(expression: sp.Expr, coordinates: Sequence[sp.Symbol]) -> set[sp.Symbol]:
     """Its free symbols, less those that its sums bind."""
     sums = outermost(expression)
-    own = expression.xreplace({node: sp.Dummy() for node in sums}).free_symbols
-    return own.union(*(node.depends_on(coordinates) for node in sums))
+    outside = expression.xreplace({node: sp.Dummy() for node in sums}).free_symbols
+    return outside.union(*(node.depends_on(coordinates) for node in sums))
 
 
 @functools.cache

@@ -32,8 +32,8 @@ def _nesting(node: sp.Expr) -> int:
     if not node.has(UNIT):
         return 0
     is_plain = node.is_Atom or node.is_Add or node.is_Mul or (node.is_Pow and node.exp.is_Integer)
-    own = 0 if is_plain or isinstance(node, Elsewhere | Jump) else 1
-    return own + max(map(_nesting, node.args), default=0)
+    depth = 0 if is_plain or isinstance(node, Elsewhere | Jump) else 1
+    return depth + max(map(_nesting, node.args), default=0)
 
 
 def _parts(node: sp.Expr) -> Pair:

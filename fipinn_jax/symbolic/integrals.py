@@ -115,9 +115,9 @@ def _is_nested(domain: Domain) -> bool:
             domain, shape.within(domain.window), _OUTLINE_SAMPLES
         ):
             points = points - _HAIR * domain.half_width * normals
-            around = [own.contains(points) for own in (box, *region) if own is not shape]
+            around = [other.contains(points) for other in (box, *region) if other is not shape]
             if shape in holes:
-                around += [~own.contains(points) for own in holes if own is not shape]
+                around += [~hole.contains(points) for hole in holes if hole is not shape]
             if not np.all(around):
                 return False
     return True
@@ -128,9 +128,9 @@ def _over(
 ) -> sp.Expr:
     if len(axes) > 3:
         raise FormulaError("an integral can span three coordinates at most.")
-    own, total = {axis: coordinates[axis] for axis in axes}, sp.Integer(0)
+    variables, total = {axis: coordinates[axis] for axis in axes}, sp.Integer(0)
     for limits, place, volume in shape.within((box.lower, box.upper)).patches(
-        own, MAPPED, SYMBOLIC
+        variables, MAPPED, SYMBOLIC
     ):
         part = volume * At.of(inner, {coordinates[axis]: at for axis, at in place.items()})
         for limit in limits:

@@ -62,14 +62,14 @@ def bounds(expression: sp.Expr, given: Given, side: int = 0) -> Range:
     found = _natural(expression, given, side)
     if slopes := _slopes(expression):
         # Where a variable occurs twice, the mean value theorem is the tighter on small boxes.
-        middles = {x: (own.low + own.high) / 2 for x, own in given.items()}
+        middles = {x: (span.low + span.high) / 2 for x, span in given.items()}
         middle = _natural(expression, {x: Range(at, at) for x, at in middles.items()}, 0).low
         reach = sum(
             _natural(slope, given, 0).size.high * given[x].width / 2 for x, slope in slopes.items()
         )
         reach = np.where(np.isfinite(middle), reach, np.nan)
         found = Range(np.fmax(found.low, middle - reach), np.fmin(found.high, middle + reach))
-    zero = sum(np.zeros_like(own.low, float) for own in given.values())
+    zero = sum(np.zeros_like(span.low, float) for span in given.values())
     return Range(found.low + zero, found.high + zero)
 
 
@@ -91,7 +91,7 @@ def _natural(expression: sp.Expr, given: Given, side: int) -> Range:
     def visit(node: sp.Expr) -> Range:
         if node.is_Atom:
             return given[node] if node.is_Symbol else Range(*[np.float64(node)] * 2)
-        low, high = _of_node(node, [visit(own) for own in node.args], side)
+        low, high = _of_node(node, [visit(argument) for argument in node.args], side)
         return Range(np.fmax(low, -np.inf), np.fmin(high, np.inf))  # NaN is anything
 
     return visit(expression)
@@ -100,7 +100,7 @@ def _natural(expression: sp.Expr, given: Given, side: int) -> Range:
 def _of_node(node: sp.Expr, parts: list[Range], side: int) -> tuple[Any, Any]:
     kind, first = node.func, parts[0]
     if node.is_Add:
-        return sum(own.low for own in parts), sum(own.high for own in parts)
+        return sum(part.low for part in parts), sum(part.high for part in parts)
     if node.is_Mul:
         return functools.reduce(_product, parts)
     if node.is_Pow:
@@ -170,7 +170,7 @@ def _angle(y: Range, x: Range, side: int) -> tuple[Any, Any]:
     is_on_cut = (y.low < 0) & (y.high >= 0) & (x.low < 0)
     corners = [np.arctan2(b + 0.0, a) for b in y for a in x]
     low, high = _between(
-        *(own + side * math.tau * (is_on_cut & (side * own < 0)) for own in corners)
+        *(angle + side * math.tau * (is_on_cut & (side * angle < 0)) for angle in corners)
     )
     is_any = (is_on_cut & (side == 0)) | ((y.size.low == 0) & (x.size.low == 0))
     return np.where(is_any, -math.pi, low), np.where(is_any, math.pi, high)
@@ -180,8 +180,8 @@ def _of_table(node: Table, at: Range) -> tuple[Any, Any]:
     """Its ends, and all rows between them."""
     order, knots = float(node.args[1]), node.rows[0]
     start, end = np.broadcast_arrays(*np.atleast_1d(*at))
-    ends = [node.compute(np, own, order) for own in (start, end)]
-    first, last = (np.searchsorted(knots, own, side="right") for own in (start, end))
+    ends = [node.compute(np, at, order) for at in (start, end)]
+    first, last = (np.searchsorted(knots, at, side="right") for at in (start, end))
     rows, spans = np.append(node.compute(np, knots, order), 0), np.ravel([first, last], "F")
     inner = [
         np.where(last > first, pick.reduceat(rows, spans)[::2], np.nan)

@@ -81,17 +81,17 @@ class Found(NamedTuple):
 
 def features(expression: sp.Expr) -> list[Feature]:
     """Of an expression without integrals, in a fixed order."""
-    found = {(own.kind, own.driver): own for own in _features(expression)}
-    return [own for own in found.values() if own.driver.free_symbols]
+    found = {(feature.kind, feature.driver): feature for feature in _features(expression)}
+    return [feature for feature in found.values() if feature.driver.free_symbols]
 
 
 def _features(expression: sp.Expr) -> Iterator[Feature]:
     def each(*kinds: Any) -> list[Any]:
         return sorted(expression.atoms(*kinds), key=sp.default_sort_key)
 
-    below = [own for own in each(sp.Pow) if own.exp.is_negative]
+    below = [power for power in each(sp.Pow) if power.exp.is_negative]
     for node in each(sp.exp, Exp):
-        is_level = any(own.base.has(node) for own in below)
+        is_level = any(power.base.has(node) for power in below)
         yield Feature("band" if is_level else "bell", node, node.args[0])
     for node in each(sp.tanh, sp.erf, sp.erfc, sp.sech, sp.cosh, sp.atan):
         yield Feature("band", node, node.args[0], is_faint=node.func is sp.atan)
@@ -115,22 +115,22 @@ def _gates(products: Sequence[sp.Expr], steps: Sequence[sp.Expr]) -> Iterator[Fe
     """Steps that are each easy to see may have a thin place between them."""
     together: set[frozenset[sp.Expr]] = set()
     for product in products:
-        levels = {own: own.args[0] for own in product.args if isinstance(own, Step)}
-        levels |= {1 - own: -own.args[0] for own in steps if 1 - own in product.args}
+        levels = {step: step.args[0] for step in product.args if isinstance(step, Step)}
+        levels |= {1 - step: -step.args[0] for step in steps if 1 - step in product.args}
         pairs = [*itertools.combinations(levels.values(), 2)]
         if pairs and not any(one + other == 0 for one, other in pairs):
-            own = [step for step in steps if step in levels or 1 - step in levels]
-            together |= set(map(frozenset, itertools.combinations(own, 2)))
-            yield _gate(own, [*levels.values()])
+            gated = [step for step in steps if step in levels or 1 - step in levels]
+            together |= set(map(frozenset, itertools.combinations(gated, 2)))
+            yield _gate(gated, [*levels.values()])
     for pair in itertools.combinations(steps, 2):
-        one, other = (own.args[0] for own in pair)
+        one, other = (step.args[0] for step in pair)
         for level in (other, -other) if frozenset(pair) not in together else ():
             if (gap := one + level).is_Number and gap:
                 yield _gate(pair, [one, level] if gap > 0 else [-one, -level])
 
 
 def _gate(steps: Sequence[sp.Expr], levels: Sequence[sp.Expr]) -> Feature:
-    least = -functools.reduce(Larger, (-own for own in levels))
+    least = -functools.reduce(Larger, (-level for level in levels))
     return Feature("jump", sp.Tuple(*steps), least, Step(least))
 
 
@@ -191,7 +191,7 @@ def narrow_axes(
     points = scattered(boxes, _SAMPLES)
     values, found = _values(feature.watched, points, reader), np.zeros(sizes.shape, bool)
     for rows in (values.argmax(1), values.argmin(1)):
-        at, value = (own[np.arange(len(boxes)), rows] for own in (points, values))
+        at, value = (array[np.arange(len(boxes)), rows] for array in (points, values))
         moves = np.array([-3, 3])[:, None, None] * np.eye(len(window.T))
         tries = at[:, None, None] + moves * sizes[:, None, None]
         is_inside = ((window[0] <= tries) & (tries <= window[1])).all(-1)
@@ -227,7 +227,7 @@ def partition(
 def _is_rough(feature: Feature, boxes: Boxes, reader: Reader, share: float) -> np.ndarray:
     is_live, _, height, top = _judged(feature, boxes, reader)
     if feature.kind != "jump":
-        width = np.max([own.width for own in _ranges(feature, boxes, reader)], 0)
+        width = np.max([span.width for span in _ranges(feature, boxes, reader)], 0)
         is_live &= (height >= _floor(feature, top)) & (width > share * _SPANS[feature.kind])
     return is_live
 
@@ -267,8 +267,8 @@ def _judged(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """By box: whether it may show, whether it is tame, its greatest height. Then one reached."""
     ranges = _ranges(feature, boxes, reader, feature.watched)
-    low, high = np.min([own.low for own in ranges], 0), np.max([own.high for own in ranges], 0)
-    width, level = np.max([own.width for own in ranges], 0), np.zeros(len(boxes))
+    low, high = np.min([span.low for span in ranges], 0), np.max([span.high for span in ranges], 0)
+    width, level = np.max([span.width for span in ranges], 0), np.zeros(len(boxes))
     if feature.watched is not None:
         is_live, is_tame = high > low, np.zeros(len(boxes), bool)
         if is_live.any():
@@ -277,7 +277,7 @@ def _judged(
             is_tame[is_live] = ~(shown < _SHOWN * (high - low)[is_live])
         return is_live, is_tame, level, 0.0
     if feature.kind == "band":
-        is_live = np.any([own.size.low < _BAND for own in ranges], 0)
+        is_live = np.any([span.size.low < _BAND for span in ranges], 0)
         return is_live, width <= _SPANS["band"], level, 0.0
     is_tame = width <= _SPANS[feature.kind]
     return high > -np.inf, is_tame, high, float(low.max(initial=-np.inf, where=low < np.inf))
@@ -296,13 +296,13 @@ def _ranges(
     given, formula = reader.over(boxes), feature.driver if instead is None else instead
     found = [bounds(formula, given, side) for side in sides_of(feature.driver)]
     if feature.kind == "dip" and instead is None:
-        return [Range(-np.log(own.size.high), -np.log(own.size.low)) for own in found]
+        return [Range(-np.log(span.size.high), -np.log(span.size.low)) for span in found]
     return found
 
 
 def _width(feature: Feature, boxes: Boxes, reader: Reader) -> np.ndarray:
     return np.asarray(
-        np.max([own.width for own in _ranges(feature, boxes, reader, feature.driver)], 0)
+        np.max([span.width for span in _ranges(feature, boxes, reader, feature.driver)], 0)
     )
 
 

@@ -59,7 +59,7 @@ class Asked(Flat):
 
 def outlines_among(tests: Iterable[object]) -> list[Shape]:
     """The parts of files that some of these tests hold on."""
-    return [own.outline for own in tests if isinstance(own, Asked) and own.outline]
+    return [test.outline for test in tests if isinstance(test, Asked) and test.outline]
 
 
 def subclass(kind: Any, **attributes: Any) -> Any:
@@ -303,7 +303,7 @@ class _Gated(NamedTuple):
 def _is_gate(factor: sp.Expr) -> bool:
     """Whether it is made of steps and numbers alone."""
     if factor.is_Add or factor.is_Mul or factor.is_Pow:
-        return all(own.is_Number or _is_gate(own) for own in factor.args)
+        return all(part.is_Number or _is_gate(part) for part in factor.args)
     return isinstance(factor, Flat)
 
 

@@ -25,4 +25,4 @@ def with_parts(residual: sp.Expr, change: Callable[[sp.Expr], sp.Expr]) -> sp.Ex
     is_choice = isinstance(node, Larger) and all(map(has_unknown, node.args))
     if not is_choice or node.args[0] == -node.args[1]:
         return change(residual)
-    return factor * Larger(*(with_parts(own, change) for own in node.args))
+    return factor * Larger(*(with_parts(branch, change) for branch in node.args))

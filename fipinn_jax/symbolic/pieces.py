@@ -45,7 +45,7 @@ def in_pieces(
 
     No cut depends on the symbols in `known`: the fitted parameters.
     """
-    fitted, bends = set(known), {*bends, *(x - at for x, own in cuts.items() for at in own)}
+    fitted, bends = set(known), {*bends, *(x - at for x, places in cuts.items() for at in places)}
 
     def visit(part: sp.Expr, outer: Sequence[sp.Symbol]) -> tuple[sp.Expr, set[sp.Expr]]:
         """With its integrals cut; and the levels at which it is not smooth."""
@@ -54,14 +54,14 @@ def in_pieces(
         levels, done = levels_of(plain) | (bends if has_unknown(plain) else set()), {}
         for node in nodes:
             if isinstance(node, At):
-                inner, own = visit(node.inner, outer)
+                inner, inner_levels = visit(node.inner, outer)
                 done[node] = At(inner, *node.args[1:])
-                levels |= {level.xreplace(node.moves) for level in own}
+                levels |= {level.xreplace(node.moves) for level in inner_levels}
             else:
-                inner, own = visit(node.inner, [*outer, node.args[1]])
-                own = {level for level in own if not level.free_symbols & fitted}
-                done[node], own = _cut(inner, node, own, len(outer))
-                levels |= own
+                inner, inner_levels = visit(node.inner, [*outer, node.args[1]])
+                inner_levels = {level for level in inner_levels if not level.free_symbols & fitted}
+                done[node], inner_levels = _cut(inner, node, inner_levels, len(outer))
+                levels |= inner_levels
         return part.xreplace(done), levels
 
     return visit(expression, ())[0] if expression.has(Over) else expression
@@ -73,22 +73,22 @@ def _cut(
     """One integral in pieces, and the levels at which the result is not smooth."""
     x, *limits = node.args[1:4]
     beyond = {level for level in levels if not level.has(x)}
-    own = sorted(levels - beyond, key=sp.default_sort_key)
+    here = sorted(levels - beyond, key=sp.default_sort_key)
     fixed: list[float] = []
     if all(end.is_Number for end in limits):
-        alone = [Step(level) for level in own if level.free_symbols == {x}]
+        alone = [Step(level) for level in here if level.free_symbols == {x}]
         ends = sorted(map(float, limits))
         fixed = switch_points([*alone, inner], x, *ends)
         fixed = fixed if len(fixed) <= _MOST_CUTS else switch_points(alone, x, *ends)[:_MOST_CUTS]
-        own = [level for level in own if level.free_symbols != {x}]
-    moving = [parts for level in own if (parts := _quadratic(level, x))][:_MOST_LEVELS]
+        here = [level for level in here if level.free_symbols != {x}]
+    moving = [parts for level in here if (parts := _quadratic(level, x))][:_MOST_LEVELS]
     nested = inner.atoms(Pieces)
     if not moving and not nested:
         order = 1 if not fixed or limits[0] < limits[1] else -1
         edges = [limits[0], *fixed[::order], limits[1]]
         return sp.Add(*(Over(inner, x, *pair) for pair in itertools.pairwise(edges))), beyond
     places = [*fixed, *(root for parts in moving for root in _roots(*parts))]
-    thinning = max([depth + 1, *(int(own.args[4]) for own in nested)])
+    thinning = max([depth + 1, *(int(integral.args[4]) for integral in nested)])
     beyond |= {f for f in _meetings(moving, [*limits, *fixed]) if f.free_symbols}
     return Pieces(inner, x, *limits, thinning, *places), beyond
 

@@ -21,7 +21,7 @@ SYMBOLIC = Arithmetic(
     np.frompyfunc(sp.atan2, 2, 1),
     np.frompyfunc(sp.cos, 1, 1),
     np.frompyfunc(sp.sin, 1, 1),
-    lambda test, rows: np.array([Asked.of(test, "in the file's shape")(*own) for own in rows]),
+    lambda test, rows: np.array([Asked.of(test, "in the file's shape")(*row) for row in rows]),
 )
 
 
@@ -82,7 +82,7 @@ def closing(domain: Domain, steps: Iterable[sp.Expr]) -> dict[sp.Expr, sp.Expr]:
     if not steps or len(space) > 3 or not (found := sides(periodic)):
         return {}
     points, normals = (
-        np.concatenate(parts) for parts in zip(*(own[1:3] for own in found), strict=True)
+        np.concatenate(parts) for parts in zip(*(side[1:3] for side in found), strict=True)
     )
     depth = NUDGE * domain.half_width[list(domain.space_axes)].min()
     for step in steps:

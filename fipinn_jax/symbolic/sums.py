@@ -70,11 +70,11 @@ def over_surface(
 ) -> sp.Expr:
     """Over one place, which is the outline of a `material` if that is given."""
     axes, coordinates = domain.space_axes, coordinates_of(domain)
-    fixed = tuple(own for own in place.tests if own.free_symbols <= set(space.coordinates))
-    inner *= sp.Mul(*(own for own in place.tests if own not in fixed)) * space.volume
+    fixed = tuple(test for test in place.tests if test.free_symbols <= set(space.coordinates))
+    inner *= sp.Mul(*(test for test in place.tests if test not in fixed)) * space.volume
     if not space.is_cartesian:
         inner *= sp.sqrt(sum((normals[i] / space.length(coordinates[i])) ** 2 for i in axes))
-    pins = tuple(own for own in place.pins.items() if own[0] in axes)
+    pins = tuple(pin for pin in place.pins.items() if pin[0] in axes)
     where = domain, pins, place.outline, fixed, material, _branches(domain, [inner])
     summed = _summed(
         domain, [normals[i] for i in axes], functools.partial(_on_surface, *where), inner
@@ -99,7 +99,7 @@ def _on_surface(
     """Several integrals over one place share their nodes."""
     axes, steps = list(domain.space_axes), steps_off(domain)
     panels, facing = _surface(domain, Place(dict(pins), outline, tests), material)
-    test = sp.Mul(*[own for own in tests if not getattr(own, "outline", None)])
+    test = sp.Mul(*[test for test in tests if not getattr(test, "outline", None)])
 
     def labels(places: Rows, outward: Rows) -> np.ndarray:
         signs = facing(points := lifted(domain, places, domain.center), outward)
@@ -125,7 +125,7 @@ def _summed(
         return weights, dict(zip([*space, *normals], [*points.T, *outward.T], strict=False))
 
     ends = np.transpose(domain.window)[list(domain.space_axes)].tolist()
-    limits = (part for x, own in zip(space, ends, strict=True) for part in (x, *own))
+    limits = (part for x, limits in zip(space, ends, strict=True) for part in (x, *limits))
     return subclass(Summed, rule=staticmethod(rule), normals=normals)(inner, *limits)
 
 
@@ -175,26 +175,26 @@ def _surface(domain: Domain, place: Place, material: Shape | None) -> tuple[Pane
 def _branches(domain: Domain, formulas: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:
     """What says, from the place alone, which smooth branch of some formulas holds."""
     space = {coordinates_of(domain)[axis] for axis in domain.space_axes}
-    every = {node for own in formulas for node in (*branches(own), *own.atoms(Asked))}
-    kept = [own for own in every if own.free_symbols <= space and not has_unknown(own)]
+    every = {node for formula in formulas for node in (*branches(formula), *formula.atoms(Asked))}
+    kept = [switch for switch in every if switch.free_symbols <= space and not has_unknown(switch)]
     return tuple(sorted(kept, key=sp.default_sort_key))
 
 
 def _read(domain: Domain, switches: Sequence[sp.Expr], points: Rows) -> np.ndarray:
     """A number below 2^32 for each point, which changes where any of them does."""
     found = np.zeros(len(points))
-    for own in switches:
-        found = (found * 31 + np.nan_to_num(at_points(domain, own, points))) % 2**24
+    for switch in switches:
+        found = (found * 31 + np.nan_to_num(at_points(domain, switch, points))) % 2**24
     return (found * 256).astype(int)
 
 
 def _ticks(domain: Domain, axis: int, fineness: int) -> np.ndarray:
     """Even ones; and those of small details and corners, which a scan of a cell would miss."""
-    size, (lower, upper) = domain.dimension, (own[axis] for own in domain.window)
-    boxes = [box for own in domain.shapes for box in own.details(size)]
+    size, (lower, upper) = domain.dimension, (bound[axis] for bound in domain.window)
+    boxes = [box for shape in domain.shapes for box in shape.details(size)]
     marks = [at for first, last in boxes for at in (first[axis], last[axis])]
     if axis == domain.space_axes[0]:
-        marks += [box[0][axis] for own in domain.shapes for box in own.vertices_in(size)]
-    marks = [own for own in dict.fromkeys(marks) if lower < own < upper]
+        marks += [box[0][axis] for shape in domain.shapes for box in shape.vertices_in(size)]
+    marks = [mark for mark in dict.fromkeys(marks) if lower < mark < upper]
     even = np.linspace(lower, upper, round(_DIVISIONS * _GROWTH**fineness) + 1)
     return np.union1d(even, marks[: _MOST_TICKS[len(domain.space_axes)]])

@@ -33,19 +33,21 @@ def over_places(
 ) -> sp.Expr:
     """`outlines` are those of the materials. A place may also hold time at one value."""
     coordinates, total = coordinates_of(domain), sp.Integer(0)
-    for place in (own for i, own in enumerate(places) if own not in places[:i]):
+    for place in (place for i, place in enumerate(places) if place not in places[:i]):
         material = _material(domain, place, outlines)
         shapes = [*domain.shapes, *filter(None, [material])]
         # On a sheet a test is only a factor, which no quadrature follows.
-        is_cut = len(domain.space_axes) == 3 and any(own.has(Asked) for own in place.tests)
-        if is_cut or not all(own.has_patches for own in shapes):
+        is_cut = len(domain.space_axes) == 3 and any(test.has(Asked) for test in place.tests)
+        if is_cut or not all(shape.has_patches for shape in shapes):
             total += over_surface(domain, space, normals, place, material, inner)
             continue
         held = {coordinates[i]: at for i, at in place.pins.items() if i not in domain.space_axes}
         for sheet, test in _sheets(domain, place, material):
             moves = {coordinates[axis]: sp.S(at) for axis, at in sheet.place.items()}
-            given = {own: sp.S(sheet.normal.get(axis, 0)) for axis, own in enumerate(normals)}
-            across = [coordinates[axis] for axis, own in sheet.normal.items() if own != 0]
+            given = {normal: sp.S(sheet.normal.get(axis, 0)) for axis, normal in enumerate(normals)}
+            across = [
+                coordinates[axis] for axis, component in sheet.normal.items() if component != 0
+            ]
             measure = space.volume / space.length(across[0]) if len(across) == 1 else space.volume
             part = sheet.area * At.of((measure * inner).xreplace(given), moves | held)
             test = (test * sp.Mul(*place.tests)).xreplace(moves)
@@ -79,39 +81,48 @@ def _sheets(
         step = side * NUDGE * float(domain.half_width[axes].min())
         return formula.xreplace(
             {
-                coordinates[axis]: coordinates[axis] + step * own
-                for axis, own in sheet.normal.items()
+                coordinates[axis]: coordinates[axis] + step * component
+                for axis, component in sheet.normal.items()
             }
         )
 
     def of(shape: Shape) -> list[Sheet]:
-        own = {axis: coordinates[axis] for axis in axes}
-        return shape.within(domain.window).sheets(own, MAPPED, SYMBOLIC)
+        variables = {axis: coordinates[axis] for axis in axes}
+        return shape.within(domain.window).sheets(variables, MAPPED, SYMBOLIC)
 
     if material is not None:
-        yield from ((own, beside(within, own, -1) * beside(within, own, 1)) for own in of(material))
+        yield from (
+            (sheet, beside(within, sheet, -1) * beside(within, sheet, 1)) for sheet in of(material)
+        )
         return
     if place.outline is None:
         ((axis, at),) = pins.items()
         is_axis = np.arange(domain.dimension) == axis
-        flat = Box(*(np.where(is_axis, at, own) for own in domain.window))
-        both = [own for own in of(flat) if own.normal.get(axis)]
-        found = [(own, beside(within, own, -1) * (1 - beside(within, own, 1))) for own in both]
-        is_boundary = any(_holds_somewhere(own, test, coordinates) for own, test in found)
+        flat = Box(*(np.where(is_axis, at, bound) for bound in domain.window))
+        both = [sheet for sheet in of(flat) if sheet.normal.get(axis)]
+        found = [
+            (sheet, beside(within, sheet, -1) * (1 - beside(within, sheet, 1))) for sheet in both
+        ]
+        is_boundary = any(_holds_somewhere(sheet, test, coordinates) for sheet, test in found)
         yield from found if is_boundary else [(both[-1], within)]
         return
     walls = (
-        [own for own in of(whole) if _is_wall(domain, own)] if place.outline == "boundary" else []
+        [sheet for sheet in of(whole) if _is_wall(domain, sheet)]
+        if place.outline == "boundary"
+        else []
     )
-    found = [(own, sp.Integer(1)) for own in walls]
+    found = [(sheet, sp.Integer(1)) for sheet in walls]
     if domain.region is not None and place.outline == "boundary":
-        found += [(own, beside(inside(whole, coordinates), own, 1)) for own in of(domain.region)]
+        found += [
+            (sheet, beside(inside(whole, coordinates), sheet, 1)) for sheet in of(domain.region)
+        ]
     for name, hole in domain.holes.items():
         if place.outline in ("boundary", name):
             turned = [
-                own._replace(normal={i: -n for i, n in own.normal.items()}) for own in of(hole)
+                sheet._replace(normal={i: -n for i, n in sheet.normal.items()})
+                for sheet in of(hole)
             ]
-            found += [(own, beside(inside(whole, coordinates), own, 1)) for own in turned]
+            found += [(sheet, beside(inside(whole, coordinates), sheet, 1)) for sheet in turned]
     for sheet, test in found:
         yield sheet, test * beside(within, sheet, -1) * (1 - beside(within, sheet, 1))
 
@@ -123,7 +134,7 @@ def _is_wall(domain: Domain, sheet: Sheet) -> bool:
 
 def _on_grid(test: sp.Expr, limits: Sequence[Any]) -> np.ndarray:
     ticks = [a + (b - a) * (np.arange(_GRID) + 0.5) / _GRID for _, a, b in limits]
-    given = dict(zip((own[0] for own in limits), np.meshgrid(*ticks), strict=True))
+    given = dict(zip((limit[0] for limit in limits), np.meshgrid(*ticks), strict=True))
     return np.asarray(evaluate(test, given) > 0)
 
 
@@ -134,7 +145,7 @@ def _holds_somewhere(sheet: Sheet, test: sp.Expr, coordinates: Sequence[sp.Symbo
 
 def _where_it_holds(inner: sp.Expr, test: sp.Expr, limits: Sequence[Any]) -> sp.Expr:
     """Along a curve it is cut where the test changes. On a surface the test is a factor."""
-    if test.free_symbols <= {own[0] for own in limits}:
+    if test.free_symbols <= {limit[0] for limit in limits}:
         if len(limits) == 1:
             ((x, first, last),) = limits
 
@@ -143,8 +154,12 @@ def _where_it_holds(inner: sp.Expr, test: sp.Expr, limits: Sequence[Any]) -> sp.
 
             grid = first + (last - first) * (np.arange(_SCAN) + 0.5) / _SCAN
             edges = [first, *changes(holds, grid, _MOST_CHANGES, 45)[0].tolist(), last]
-            kept = [own for own in itertools.pairwise(edges) if holds(np.array([sum(own) / 2]))[0]]
-            return sp.Add(*(Over(inner, x, *own) for own in kept))
+            kept = [
+                stretch
+                for stretch in itertools.pairwise(edges)
+                if holds(np.array([sum(stretch) / 2]))[0]
+            ]
+            return sp.Add(*(Over(inner, x, *stretch) for stretch in kept))
         found = _on_grid(test, limits)
         test = sp.Integer(1) if found.all() else test * int(found.any())
     inner = test * inner

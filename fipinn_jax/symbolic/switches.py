@@ -37,12 +37,12 @@ def switch_points(
     unit = np.union1d(np.linspace(0, 1, _SCAN), np.geomspace(1e-10, 1e-3, 200))
     scan, found = lower + (upper - lower) * unit, list[float]()
     brackets: dict[sp.Expr, np.ndarray] = {}
-    for branch in sorted(every, key=lambda own: len(own.atoms(sp.Function))):
+    for branch in sorted(every, key=lambda branch: len(branch.atoms(sp.Function))):
         if list((tape := Tape([branch])).free) != [along]:
             continue
         grid = scan
         if not by_scan_alone:
-            inner = [brackets[own] for own in branches(branch.args[0]) if own in brackets]
+            inner = [brackets[inner] for inner in branches(branch.args[0]) if inner in brackets]
             grid = _isolating(branch, along, np.unique(np.concatenate([scan, *inner])))
         left, right = changes(lambda at, f=tape: f({along: at})[0], grid, MAX_SWITCHES, halvings=60)  # type: ignore[misc]
         brackets[branch] = np.concatenate([left, right])
@@ -66,9 +66,7 @@ def _isolating(branch: sp.Expr, along: sp.Symbol, grid: np.ndarray) -> np.ndarra
         if isinstance(branch, Table):
             count = np.subtract(*np.searchsorted(branch.rows[0], [high, low], side="right"))
         else:
-            count = Range(
-                *(evaluate(branch.func(along), {along: own}) for own in (low, high))
-            ).width
+            count = Range(*(evaluate(branch.func(along), {along: at}) for at in (low, high))).width
         may_turn = bounds(slope, given).size.low == 0
         is_open = ((count > 1) | ((count == 1) & may_turn)) & (end - start > 1e-12 * np.ptp(grid))
         middle = (start + end) / 2

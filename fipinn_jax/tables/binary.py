@@ -116,7 +116,7 @@ def _matlab_arrays(file: IO[bytes]) -> dict[str, Any]:
     totals = np.zeros(3)
     for part in parts:
         try:
-            listed = [own for own in matlab.whosmat(part) if own[2] not in _NOT_NUMBERS]
+            listed = [entry for entry in matlab.whosmat(part) if entry[2] not in _NOT_NUMBERS]
         except TypeError:  # an object of a class, which has no shape
             continue
         if names := [name for name, *_ in listed if not name.startswith("__")]:

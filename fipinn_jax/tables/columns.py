@@ -38,15 +38,15 @@ def read_table(
 
     What could be read but may have been meant otherwise is added to `remarks`.
     """
-    own: Remarks = [] if remarks is None else remarks
+    noted: Remarks = [] if remarks is None else remarks
     if isinstance(source, Mapping):
-        labels = {name_and_unit(str(label))[0]: own for label, own in source.items()}
+        labels = {name_and_unit(str(label))[0]: column for label, column in source.items()}
         check_keys(key, labels, [*required, *values], required)
-        table = _from_arrays(key, source, required, values, own)
+        table = _from_arrays(key, source, required, values, noted)
     else:
-        table = columns_of(f"{key}: {source}", content_of(key, source), required, values, own)
+        table = columns_of(f"{key}: {source}", content_of(key, source), required, values, noted)
     if remarks is None:
-        warnings_among(own)
+        warnings_among(noted)
     return table
 
 
@@ -84,9 +84,9 @@ def _from_sheets(
     found: list[tuple[Sheet, Columns | InputError, Remarks]] = []
     lacking: list[InputError] = []
     for sheet in sheets:
-        own, said = f"{place}, sheet '{sheet.name}'" if len(sheets) > 1 else place, Remarks()
+        in_sheet, said = f"{place}, sheet '{sheet.name}'" if len(sheets) > 1 else place, Remarks()
         try:
-            found.append((sheet, _from_sheet(own, sheet.text, required, values, said), said))
+            found.append((sheet, _from_sheet(in_sheet, sheet.text, required, values, said), said))
         except NoHeader as error:
             lacking.append(error)
         except InputError as error:
@@ -134,14 +134,14 @@ def _from_arrays(
     remarks: Remarks,
 ) -> Columns:
     names, labels = [*required, *values], [name_and_unit(str(label)) for label in arrays]
-    arrays = {name: own for (name, _), own in zip(labels, arrays.values(), strict=True)}
+    arrays = {name: column for (name, _), column in zip(labels, arrays.values(), strict=True)}
     for name in (name for name in list(arrays) if f"re({name})" in names):
         whole = np.asarray(arrays.pop(name))
         arrays |= {f"re({name})": whole.real, f"im({name})": whole.imag}
     stored = list(arrays)
     matched = {name: stored[i] for name, i in match_names(place, stored, names, remarks).items()}
-    found = {name: arrays[own] for name, own in matched.items()}
-    units = {name: dict(labels).get(own, "") for name, own in matched.items()}
+    found = {name: arrays[label] for name, label in matched.items()}
+    units = {name: dict(labels).get(label, "") for name, label in matched.items()}
     if not set(required) <= set(found) or (values and len(found) == len(required)):
         only = np.asarray(arrays[stored[0]] if len(stored) == 1 else (), object)
         only = only[:, None] if only.ndim == 1 and len(names) == 1 else only

@@ -38,24 +38,29 @@ def read_curve(
     content = content_of(key, source) if isinstance(source, Path) else _typed(key, source, name)
     names = _column_names(content, [name, *arguments])
     is_ordered = not (isinstance(source, Path) and isinstance(content, Mapping))
-    bare = {own: loose_unit(own)[0] if own not in (name, *arguments) else own for own in names}
+    bare = {
+        label: loose_unit(label)[0] if label not in (name, *arguments) else label for label in names
+    }
     labels = dict(
         zip(bare.values() if len({*bare.values()}) == len(bare) else bare, bare, strict=True)
     )
     pair = [
-        labels.get(own, own) for own in _chosen(place, [*labels], name, arguments, is_ordered, said)
+        labels.get(label, label)
+        for label in _chosen(place, [*labels], name, arguments, is_ordered, said)
     ]
     table = columns_of(place, content, pair[:1], pair[1:], said)
     if units is not None:
         loose = {
-            own: loose_unit(own)[1] for own in pair if loose_units and own not in (name, *arguments)
+            label: loose_unit(label)[1]
+            for label in pair
+            if loose_units and label not in (name, *arguments)
         }
         said += [
-            f"{place}: the column '{own}' is read in {text}. If it is not, rename it."
-            for own, text in loose.items()
-            if text and own.endswith(f"_{text}") and unit_of(clean(text)).scale != 1
+            f"{place}: the column '{label}' is read in {text}. If it is not, rename it."
+            for label, text in loose.items()
+            if text and label.endswith(f"_{text}") and unit_of(clean(text)).scale != 1
         ]
-        table.units = {own: text for own, text in loose.items() if text} | table.units
+        table.units = {label: text for label, text in loose.items() if text} | table.units
         units += map(table.convert(key).get, pair)
     if remarks is None:
         warnings_among(said)
@@ -97,7 +102,9 @@ def _column_names(content: Content, likely: Sequence[str]) -> list[str]:
         return [name for name, size in sizes.items() if size > 1] or list(content)
     sheets = sorted(content, key=lambda sheet: sheet.is_hidden)
     headers = [names for sheet in sheets if (names := header_of(sheet.text, likely))]
-    return next((own for own in headers if likely[0] in own), headers[0] if headers else [])
+    return next(
+        (header for header in headers if likely[0] in header), headers[0] if headers else []
+    )
 
 
 def _chosen(

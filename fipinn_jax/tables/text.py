@@ -78,10 +78,12 @@ def _stated_units(above: Sequence[str], names: Sequence[str]) -> dict[str, str]:
         if len(columns) < len(names):
             continue
         # A unit may hold the delimiter, so it goes through the split as digits.
-        coded = _UNITS.sub(lambda own: f"\1{(own[1] or own[2] or '').encode().hex()}\1", header)
+        coded = _UNITS.sub(
+            lambda match: f"\1{(match[1] or match[2] or '').encode().hex()}\1", header
+        )
         cells = _split(re.sub(r" *@ *\w+=[^\s,;]+", "", coded), delimiter)
         units = {
-            i: bytes.fromhex([*own.split("\1"), ""][1]).decode() for i, own in enumerate(cells)
+            i: bytes.fromhex([*cell.split("\1"), ""][1]).decode() for i, cell in enumerate(cells)
         }
         for i, cell in enumerate(_split(above[-1], delimiter) if depth == 2 else ()):
             below = re.sub(r"^[\[(](.*)[\])]$", r"\1", cell).strip()
@@ -110,8 +112,8 @@ def _numbers(
 
     @functools.cache
     def mark() -> str:
-        marked = (rows(*own) for own in _chunks(text, first) if may_have_mark(own[1]))
-        cells = ((n, row[i]) for own in marked for n, row in own for i in columns.values())
+        marked = (rows(*chunk) for chunk in _chunks(text, first) if may_have_mark(chunk[1]))
+        cells = ((n, row[i]) for rows_of in marked for n, row in rows_of for i in columns.values())
         return _decimal_mark(place, cells, delimiter)
 
     parts = [np.empty((0, len(columns)))]
@@ -147,8 +149,8 @@ def _header_among(
     """Two lines above the numbers are a title and a header, or a header and its units."""
     fitting = []
     for number, line in above:
-        for own in (delimiter, " ") if _is_comment(line) else (delimiter,):
-            names = _names(line, own)
+        for separator in (delimiter, " ") if _is_comment(line) else (delimiter,):
+            names = _names(line, separator)
             if len(names) == len(cells) and sum(map(bool, names)) >= 2:
                 pairs = zip(names, cells, strict=True)
                 numeric = [n for n, cell in pairs if n and (n in likely or not cell[:1].isalpha())]

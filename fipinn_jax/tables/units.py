@@ -11,8 +11,8 @@ from fipinn_jax.language.tokens import clean
 from fipinn_jax.language.units import Unit, unit_of
 
 _IN_CAPITALS = {
-    own.upper(): own
-    for own in (
+    unit.upper(): unit
+    for unit in (
         "min",
         "sec",
         "hr",

@@ -110,8 +110,8 @@ class Formula:
                 # Its nodes are many, and all points of one time or value share the result.
                 others = points[[x not in node.along for x in self.symbols.coordinates]]
                 _, some, back = np.unique(others, return_index=True, return_inverse=True, axis=1)
-            own = {s: at[some] if np.ndim(at) else at for s, at in known.items()}
-            weights, place = self._nodes(node, field, own, points[:, some])
+            of_some = {s: at[some] if np.ndim(at) else at for s, at in known.items()}
+            weights, place = self._nodes(node, field, of_some, points[:, some])
             sums = (weights * inner.values(field, *place).reshape(weights.shape)).sum(1)
             known[symbol] = sums[back] if len(sums) > 1 else sums
         return _at_each_point(self._tape, known, points)[0]

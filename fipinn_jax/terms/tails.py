@@ -34,8 +34,8 @@ def left_out(
             return node.func(inner, x, *limits, *node.args[4:])
 
         expression = formula.expression.replace(lambda node: isinstance(node, Over), one)
-        own = Formula(formula.key, expression, formula.symbols, formula.fineness)
-        return own.values(field, points, extras)
+        restated = Formula(formula.key, expression, formula.symbols, formula.fineness)
+        return restated.values(field, points, extras)
 
     last, before = np.abs(np.diff([shortened(slices) for slices in range(3)], axis=0))
     ratio = np.minimum(last / np.maximum(before, 1e-300), 1 - _SLICE)

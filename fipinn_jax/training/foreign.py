@@ -58,11 +58,11 @@ class Transform(Method):
     shapes: Any = None
 
     def for_weights(self, shapes: Any) -> Self:
-        own = dataclasses.replace(self, shapes=shapes)
+        shaped = dataclasses.replace(self, shapes=shapes)
 
         def trial(vector: Vector) -> Any:
-            state = own.init(vector, vector[0])
-            return own._updated(state, vector[0], vector, jnp.sum)
+            state = shaped.init(vector, vector[0])
+            return shaped._updated(state, vector[0], vector, jnp.sum)
 
         try:
             jax.eval_shape(trial, jnp.zeros(sum(leaf.size for leaf in jax.tree.leaves(shapes))))
@@ -71,7 +71,7 @@ class Transform(Method):
                 f"optimizer.transform: it failed on the weights ({brief(error)}). They are a "
                 f"mapping of 'parameters' and 'network', which has {', '.join(shapes['network'])}."
             ) from None
-        return own
+        return shaped
 
     def cautious(self, level: int) -> Self:
         return dataclasses.replace(self, restraint=0.1**level)
@@ -87,7 +87,7 @@ class Transform(Method):
     def _updated(
         self, state: OptimizerState, loss: Scalar, gradient: Vector, function: Callable[..., Scalar]
     ) -> OptimizerState:
-        weights, slopes = (shaped_like(self.shapes, own) for own in (state.vector, gradient))
+        weights, slopes = (shaped_like(self.shapes, flat) for flat in (state.vector, gradient))
         like = jax.eval_shape(self.transform.init, weights)
         inner = jax.tree.map(_with_keys, like, state.inner)
         update, inner = optax.with_extra_args_support(self.transform).update(

@@ -142,7 +142,7 @@ class Objective:
         def whitened_gram(lower: Matrix) -> Matrix:
             whiten = tiles.multiplier(jnp.where(self.is_free[None], lower, 0))
             total = jax.lax.fori_loop(
-                0, self.batch.used, lambda i, own: tiles.add_gram(own, whiten(kept[i])), no_tiles
+                0, self.batch.used, lambda i, gram: tiles.add_gram(gram, whiten(kept[i])), no_tiles
             )
             return tiles.assembled(self.across_devices(total), size)
 

@@ -127,13 +127,16 @@ def placed(
 ) -> Batch:
     """The batch with these points. `places` are those of its blocks among all devices' blocks."""
     size = batch.factors.shape[1]
-    for i, (term, own) in enumerate(zip(replaced(sites.terms), populations, strict=True)):
-        count, padding = blocks_for(len(own.points), size), (0, -len(own.points) % size)
+    for i, (term, population) in enumerate(zip(replaced(sites.terms), populations, strict=True)):
+        count, padding = (
+            blocks_for(len(population.points), size),
+            (0, -len(population.points) % size),
+        )
         points, extras = (
             jnp.pad(part, (padding, (0, 0)), "edge").reshape(count, size, -1).swapaxes(1, 2)
-            for part in sites.terms[term].point_set.locate(own.points)[:2]
+            for part in sites.terms[term].point_set.locate(population.points)[:2]
         )
-        factors = occasion.levels[i] * jnp.sqrt(own.weights / own.weights.sum())
+        factors = occasion.levels[i] * jnp.sqrt(population.weights / population.weights.sum())
         found = jax.vmap(functools.partial(sites.of_block, term))(points, extras)
         new = Batch(
             points, extras, jnp.pad(factors, padding).reshape(count, size), None, None, *found

@@ -50,12 +50,12 @@ class Sites:
     def __init__(self, ansatz: Ansatz, terms: Sequence[Term]) -> None:
         self.ansatz, self.terms = ansatz, terms
         self._wanted = [self._reads(term) for term in terms]
-        needs = {own: ansatz.served(own) for reads in self._wanted for own in reads}
-        cheap = [own for own in needs.values() if 1 < len(own.channels) <= _FEW_CHANNELS]
+        needs = {wanted: ansatz.served(wanted) for reads in self._wanted for wanted in reads}
+        cheap = [served for served in needs.values() if 1 < len(served.channels) <= _FEW_CHANNELS]
         self._served = needs | ({Derivatives(): min(cheap)} if cheap else {})
         self._programs = sorted(set(self._served.values()))
         self._most = max(1, *map(len, self._wanted))
-        self._channels = max([1, *(len(own.channels) for own in self._programs)])
+        self._channels = max([1, *(len(program.channels) for program in self._programs)])
 
     def is_shared(self, term: int) -> bool:
         return bool(self._wanted[term])
@@ -68,7 +68,9 @@ class Sites:
             )
             for block, term in enumerate(batch.terms.tolist())
         ]
-        sites, more = (np.stack(own).astype(batch.points.dtype) for own in zip(*found, strict=True))
+        sites, more = (
+            np.stack(part).astype(batch.points.dtype) for part in zip(*found, strict=True)
+        )
         return batch._replace(sites=sites, inputs=more)
 
     def of_block(self, term: int | None, points: Columns, extras: Columns) -> tuple[Any, Any]:
@@ -78,10 +80,10 @@ class Sites:
         more = [xp.zeros((self._channels, len(inputs), points.shape[1]))] * self._most
         if term is not None and self.is_shared(term):
             for i, (at, wanted) in enumerate(self._asked(self.terms[term], points, extras)):
-                own = inputs(at, self._served[wanted])
+                further = inputs(at, self._served[wanted])
                 sites[i], more[i] = (
                     at,
-                    xp.pad(own, ((0, self._channels - len(own)), (0, 0), (0, 0))),
+                    xp.pad(further, ((0, self._channels - len(further)), (0, 0), (0, 0))),
                 )
         return xp.stack(sites), xp.stack(more)
 
@@ -100,7 +102,7 @@ class Sites:
             block,
             at_site,
             (),
-            lambda jets, i, own: jets.at[i].set(own),
+            lambda jets, i, update: jets.at[i].set(update),
             jnp.zeros(shape, vector.dtype),
         )
 
@@ -140,14 +142,14 @@ class Sites:
         """The transposed Jacobian by the network's weights."""
         vector, core = flat(weights.trained["network"]), self.ansatz.core
 
-        def at_site(served: Derivatives, site: Array, more: Array, own: Array) -> Array:
+        def at_site(served: Derivatives, site: Array, more: Array, further: Array) -> Array:
             count = len(served.channels)
-            scaled = own[:count] * weights.scale[None, :, None]
+            scaled = further[:count] * weights.scale[None, :, None]
             return core.rows(served, vector, weights.frame, site, more[:count], scaled)
 
         zero = jnp.zeros((len(vector), batch.points.shape[-1]), vector.dtype)
         return self._each_site(
-            batch, block, at_site, (slopes,), lambda total, _, own: total + own, zero
+            batch, block, at_site, (slopes,), lambda total, _, part: total + part, zero
         )
 
     def _each_site(
@@ -162,8 +164,8 @@ class Sites:
         if not self._programs:
             return start
         term, choices = batch.terms[block], np.zeros((len(self.terms), self._most), np.int32)
-        for own, reads in zip(choices, self._wanted, strict=True):
-            own[: len(reads)] = [self._programs.index(self._served[wanted]) for wanted in reads]
+        for choice, reads in zip(choices, self._wanted, strict=True):
+            choice[: len(reads)] = [self._programs.index(self._served[wanted]) for wanted in reads]
         branches = [functools.partial(at_site, served) for served in self._programs]
 
         def visit(i: Any, total: Array) -> Array:

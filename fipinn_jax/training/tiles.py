@@ -82,12 +82,14 @@ def solver(matrix: Matrix) -> Callable[[Vector], Vector]:
     inverses = jax.lax.linalg.triangular_solve(diagonal, identity, left_side=True, lower=True)
 
     def forward(i: Array, parts: Array) -> Array:
-        rest = jax.lax.fori_loop(0, i, lambda j, own: own - grid[i, j] @ parts[j], parts[i])
+        rest = jax.lax.fori_loop(0, i, lambda j, left: left - grid[i, j] @ parts[j], parts[i])
         return parts.at[i].set(inverses[i] @ rest)
 
     def backward(done: Array, parts: Array) -> Array:
         i = count - 1 - done
-        rest = jax.lax.fori_loop(i + 1, count, lambda j, own: own - parts[j] @ grid[j, i], parts[i])
+        rest = jax.lax.fori_loop(
+            i + 1, count, lambda j, left: left - parts[j] @ grid[j, i], parts[i]
+        )
         return parts.at[i].set(rest @ inverses[i])
 
     def solve(right: Vector) -> Vector:

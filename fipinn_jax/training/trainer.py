@@ -159,7 +159,9 @@ class Trainer:
         if self.devices == 1:
             return jit(functools.partial(self._stretches, None))
         sharded = jax.shard_map(
-            lambda own, *shared: self._stretches(_AXIS, Batch(*(part[0] for part in own)), *shared),
+            lambda shard, *shared: self._stretches(
+                _AXIS, Batch(*(part[0] for part in shard)), *shared
+            ),
             mesh=self._mesh,
             in_specs=(Split(_AXIS), *[Split()] * 5),
             out_specs=Split(),
@@ -197,11 +199,11 @@ class Trainer:
             training, populations = jax.lax.cond(
                 replacer.is_due(occasion, taken), update, lambda *same: same, *carry
             )
-            own, end = (
+            replaced_batch, end = (
                 placed(self._sites, batch, places, populations, occasion),
                 replacer.next_due(taken, until),
             )
-            return self._steps(axis, own, training, like, end, free), populations
+            return self._steps(axis, replaced_batch, training, like, end, free), populations
 
         start = training, replacing.populations
         return jax.lax.while_loop(lambda carry: _is_running(until, carry[0]), stretch, start)

@@ -60,7 +60,7 @@ def cylinder_flow(level: int) -> None:
     """Taylor-Hood elements, graded at the four corners, and Newton's method from Stokes flow."""
     started, shape = time.perf_counter(), SplineGeometry()
     points = [
-        shape.AppendPoint(*own, hpref=1) for own in ((0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41))
+        shape.AppendPoint(*corner, hpref=1) for corner in ((0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41))
     ]
     for i, name in enumerate(("wall", "outlet", "wall", "inlet")):
         shape.Append(["line", points[i], points[(i + 1) % 4]], leftdomain=1, rightdomain=0, bc=name)
@@ -101,4 +101,9 @@ def water_block(level: int) -> None:
 
 if __name__ == "__main__":
     with fem.TaskManager():
-        serve({own.__name__: own for own in (poisson_peak, l_section, cylinder_flow, water_block)})
+        serve(
+            {
+                solver.__name__: solver
+                for solver in (poisson_peak, l_section, cylinder_flow, water_block)
+            }
+        )

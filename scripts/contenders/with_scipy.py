@@ -70,4 +70,4 @@ def fin_ranges(level: int) -> None:
 
 
 if __name__ == "__main__":
-    serve({own.__name__: own for own in (epidemic, robertson, burgers, fin_ranges)})
+    serve({solver.__name__: solver for solver in (epidemic, robertson, burgers, fin_ranges)})

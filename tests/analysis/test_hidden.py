@@ -136,7 +136,10 @@ def test_a_gap_between_conditions_forbids_converged(end, start, recwarn):
     """)
     has_gap = start == 0.4001
     assert (solution.status != "converged") == has_gap
-    assert any("no condition near x = 0.40005" in str(own.message) for own in recwarn) == has_gap
+    assert (
+        any("no condition near x = 0.40005" in str(warning.message) for warning in recwarn)
+        == has_gap
+    )
 
 
 @pytest.mark.filterwarnings("ignore:conditions. nothing fixes")

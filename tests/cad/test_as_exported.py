@@ -140,7 +140,7 @@ def test_a_mesh_in_another_plane_is_laid_flat(tmp_path):
 
 def test_cells_that_overlap_are_refused(tmp_path):
     points = [(x, y, 0) for x, y in (*SQUARE, (1, 1), (2, 1), (1, 2))]
-    tags = {f"gmsh:{own}": [[1, 1, 2]] for own in ("physical", "geometrical")}
+    tags = {f"gmsh:{kind}": [[1, 1, 2]] for kind in ("physical", "geometrical")}
     mesh = meshio.Mesh(points, [("triangle", [[0, 1, 2], [0, 2, 3], [4, 5, 6]])], {}, tags)
     meshio.gmsh.write(path := tmp_path / "a.msh", mesh, "2.2", False)
     with pytest.raises(fp.InputError, match="overlap"):

@@ -60,8 +60,8 @@ def binary(path, facets):
 
 
 def text(path, facets):
-    loops = ("".join(f"vertex {x} {y} {z}\n" for x, y, z in own) for own in facets)
-    body = "".join(f"facet normal 0 0 0\nouter loop\n{own}endloop\nendfacet\n" for own in loops)
+    loops = ("".join(f"vertex {x} {y} {z}\n" for x, y, z in facet) for facet in facets)
+    body = "".join(f"facet normal 0 0 0\nouter loop\n{loop}endloop\nendfacet\n" for loop in loops)
     path.write_text(f"solid a\n{body}endsolid a\n")
     return path
 
@@ -174,7 +174,9 @@ def bar(path, version, is_binary=False):
     names = {"<b>hot": [1, 1], "cold": [2, 1], "steel": [1, 2], "wood": [2, 2]}
     homes = {"gmsh:dim_tags": [[1, 1], [2, 1], [1, 2], [1, 1], [2, 2], [1, 2]]}
     data = {"gmsh:physical": tags, "gmsh:geometrical": tags}
-    mesh = meshio.Mesh(points, cells, homes, data, {n: np.array(own) for n, own in names.items()})
+    mesh = meshio.Mesh(
+        points, cells, homes, data, {n: np.array(group) for n, group in names.items()}
+    )
     meshio.gmsh.write(path, mesh, version, is_binary)
     return path
 
@@ -204,7 +206,7 @@ def test_groups_of_a_mesh_are_places_and_materials(tmp_path, version, is_binary)
     assert slope == pytest.approx([-0.25, 0], abs=1e-6)
     assert predict.main([str(tmp_path / "run"), "-o", str(tmp_path / "bar.vtu")]) == 0
     mesh = meshio.read(tmp_path / "bar.vtu")
-    assert {own.type: len(own) for own in mesh.cells} == {"quad": 1, "triangle": 2}
+    assert {block.type: len(block) for block in mesh.cells} == {"quad": 1, "triangle": 2}
     assert mesh.point_data["u"] == pytest.approx(
         np.interp(mesh.points[:, 0], [0, 1, 2], [1.25, 1, 0]), abs=1e-8
     )
@@ -212,7 +214,7 @@ def test_groups_of_a_mesh_are_places_and_materials(tmp_path, version, is_binary)
 
 def test_a_solid_mesh_and_one_of_second_order(tmp_path):
     def saved(name, points, kind, cells):
-        tags = {f"gmsh:{own}": [[1] * len(cells)] for own in ("physical", "geometrical")}
+        tags = {f"gmsh:{kind}": [[1] * len(cells)] for kind in ("physical", "geometrical")}
         meshio.gmsh.write(
             tmp_path / name, meshio.Mesh(points, [(kind, cells)], {}, tags), "2.2", False
         )

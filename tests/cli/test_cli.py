@@ -233,7 +233,7 @@ def test_a_compared_run_that_stalls_still_gets_all_its_points(tmp_path, line_fil
     hopeless = ["optimizer=adam", "optimizer.steps=1", "report=false", "hydra.run.dir=c"]
     assert compare.main([*arguments, *hopeless, *SMALL_ARGUMENTS]) == 0
     rounds = strict_json(tmp_path / "c/seed_0/uniform/result.json")["rounds"]
-    assert [own["n_points"] for own in rounds] == [160, 192, 224, 256]
+    assert [record["n_points"] for record in rounds] == [160, 192, 224, 256]
 
 
 def test_divergence_exits_1(tmp_path, line_file, capsys):
@@ -278,7 +278,10 @@ def test_under_the_papers_recipe_the_baselines_follow_sais(tmp_path, line_file):
     sizes = ["points.interior=128", "network.width=6", "network.depth=2", "report=false"]
     assert compare.main([*arguments, *rest, *sizes, "hydra.run.dir=c"]) == 0
     rar, sais = (
-        [[t["n_points"] for t in own["terms"]] for own in strict_json(tmp_path / path)["rounds"]]
+        [
+            [t["n_points"] for t in record["terms"]]
+            for record in strict_json(tmp_path / path)["rounds"]
+        ]
         for path in ("c/seed_0/rar/result.json", "c/seed_0/sais/result.json")
     )
     first, second = np.diff(sais, axis=0)[-1, :2]

@@ -106,10 +106,13 @@ def test_a_users_file_is_only_theirs(tmp_path, capsys):
     (tmp_path / "problem").mkdir()
     path = tmp_path / "problem" / "burgers.yaml"
     path.write_text(yaml.safe_dump(LINE))
-    own = shown(
+    settings = shown(
         capsys, f"problem_file={path}", "recipe=paper", 'problem.equations={ode:"u_xx = 1"}'
     )
-    assert own["problem"]["equations"] == {"ode": "u_xx = 1"} and own["optimizer"]["name"] == "adam"
+    assert (
+        settings["problem"]["equations"] == {"ode": "u_xx = 1"}
+        and settings["optimizer"]["name"] == "adam"
+    )
     path.with_name("rod.yaml").write_text(yaml.safe_dump(LINE) + "constants: {a: 010}", "utf-16")
     assert shown(capsys, "--config-dir", str(tmp_path), "problem=rod")["problem"]["constants"] == {
         "a": 10

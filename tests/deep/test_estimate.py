@@ -106,8 +106,8 @@ def test_a_network_too_coarse_for_the_waves_promises_no_digit():
     problem = fp.Problem(**{**LINE, **waves, "conditions": ["u(0) = 0", "u(1) = 1"]})
     solution = solve_small(problem, max_rounds=2, **{"network.width": 3, "network.max_weights": 0})
     assert solution.result["relative_l2_error"] > 0.3 and "trust no digit" in solution.verdict
-    assert [own["estimated_l2_error"] for own in solution.result["rounds"]] == [None, None]
-    assert "unresolved" in [own["no_estimate"]["code"] for own in solution.result["rounds"]]
+    assert [record["estimated_l2_error"] for record in solution.result["rounds"]] == [None, None]
+    assert "unresolved" in [record["no_estimate"]["code"] for record in solution.result["rounds"]]
 
 
 def test_the_norm_finds_a_peak_in_twenty_dimensions(float64):
@@ -128,7 +128,7 @@ def test_the_norm_finds_a_peak_in_twenty_dimensions(float64):
 
 def test_p_f_has_one_threshold_and_falls():
     solution = solve_small(tolerance=1e-5, polish=False, **{"optimizer.steps": 3})
-    terms = [own["terms"][0] for own in solution.result["rounds"]]
+    terms = [record["terms"][0] for record in solution.result["rounds"]]
     assert len({term["epsilon_r"] for term in terms}) == 1 < len(terms)
     assert terms[0]["placing_threshold"] != terms[-1]["placing_threshold"]
     assert terms[-1]["failure_probability"] < terms[0]["failure_probability"]

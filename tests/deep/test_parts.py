@@ -47,7 +47,7 @@ def test_one_correction_solves_a_linear_problem_from_an_untrained_network():
 
     def survey(_):
         drawn = [term.where.draw(rng, 512) for term in problem.terms]
-        return [Rows(own.points, own.normals, np.full(512, 512**-0.5)) for own in drawn]
+        return [Rows(located.points, located.normals, np.full(512, 512**-0.5)) for located in drawn]
 
     seen = System(problem.terms, survey(network))
     given = network, [network], seen, survey, seen.level(network), 0.0
@@ -161,6 +161,8 @@ def test_a_lost_run_on_rippled_data_starts_over_with_finer_features(waves, gain)
     assert context.guess.ripples[0] == pytest.approx(waves * np.pi, rel=0.1)
     first, lost = start(context), SimpleNamespace(error=Error("far"))
     state, _ = remedied(context, dataclasses.replace(first, trend=(0.5, 0.4)), lost, lambda: first)
-    before, after = (own.weights.trained["network"]["hidden_0"]["kernel"] for own in (first, state))
+    before, after = (
+        network.weights.trained["network"]["hidden_0"]["kernel"] for network in (first, state)
+    )
     np.testing.assert_allclose(after, gain * before, rtol=0.1)
     np.testing.assert_allclose(state.weights.frame[1], [1, gain / 2], rtol=0.1)

@@ -72,7 +72,9 @@ def test_the_first_round_trap():
 @pytest.mark.parametrize("sampler", config.options("sampler"))
 def test_every_sampler_adds_points_without_recompiling(sampler, monkeypatch):
     compiled, compiler = [], core.block_jit
-    monkeypatch.setattr(core, "block_jit", lambda own: compiled.append(own.args) or compiler(own))
+    monkeypatch.setattr(
+        core, "block_jit", lambda program: compiled.append(program.args) or compiler(program)
+    )
     settings = {"epsilon_r": 1e-14, "max_rounds": 5, "optimizer.steps": 8, "network.max_weights": 0}
     solution = solve_small(sampler=sampler, **settings)
     counts = [entry["terms"][0]["n_points"] for entry in solution.result["rounds"]]

@@ -204,4 +204,4 @@ def test_the_run_goes_back_to_one_piece_when_windows_do_no_better(monkeypatch):
     )
     rounds = solve_small(problem, max_rounds=5, **{"optimizer.steps": 2}).result["rounds"]
     assert len(tried) == 1 and tried[0] < np.inf
-    assert len(rounds) == 5 and not any(own.get("windows") for own in rounds)
+    assert len(rounds) == 5 and not any(record.get("windows") for record in rounds)

@@ -64,7 +64,7 @@ def in_region(region, **more):
 def measured(spec, **outputs):
     problem = statement(**spec, outputs=outputs, exact=None)
     field, point = Level.of(problem, 0.0), problem.domain.center[None]
-    return [evaluated(problem, field, own, point)[0] for own in problem.outputs.values()]
+    return [evaluated(problem, field, output, point)[0] for output in problem.outputs.values()]
 
 
 @pytest.mark.parametrize("name", SHAPES)
@@ -158,8 +158,8 @@ def test_the_picture_marks_a_boundary_without_a_condition(tmp_path, capsys):
     expected = ["left", "top", "no condition", "inner", "rest"]
     assert conditions.conditions_at(problem, points).tolist() == expected
     (legend,) = conditions.picture(problem).legends
-    assert sorted(own.get_text().strip() for own in legend.texts) == sorted(expected)
-    assert len({own.get_facecolor() for own in legend.legend_handles}) == 5
+    assert sorted(text.get_text().strip() for text in legend.texts) == sorted(expected)
+    assert len({handle.get_facecolor() for handle in legend.legend_handles}) == 5
     (tmp_path / "plate.yaml").write_text(yaml.safe_dump(spec))
     assert check.main([str(tmp_path / "plate.yaml"), "--picture", str(tmp_path / "p.png")]) == 0
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")

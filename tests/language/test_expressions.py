@@ -44,7 +44,10 @@ def test_values(text, expected):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(name for name, own in FUNCTIONS.items() if 1 in own.counts and name != "delta")
+    "name",
+    sorted(
+        name for name, function in FUNCTIONS.items() if 1 in function.counts and name != "delta"
+    ),
 )
 def test_derivative_of_each_function_matches_differences(name):
     x, name = 1.4 if name in ("acosh", "asec", "acsc", "acoth") else 0.4, f"np.{name}"

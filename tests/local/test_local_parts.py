@@ -90,13 +90,13 @@ def block_problem(size, wide):
     rng, tree = np.random.default_rng(0), halved(Tree.of(np.zeros(2), np.ones(2)), 3)
     pairs = np.vstack([tree.neighbours(axis, wraps=True) for axis in (0, 1)]) - tree.cells[0]
     reads = [pairs, np.arange(0, 64, 3)[:, None], *[np.arange(64)[None]] * wide]
-    batches = [Rows(own, rng.normal(size=(*own.shape, size - 2, size))) for own in reads]
+    batches = [Rows(blocks, rng.normal(size=(*blocks.shape, size - 2, size))) for blocks in reads]
     dense = []
     for blocks, matrix in (group for batch in batches for group in zip(*batch, strict=True)):
         rows = np.zeros((size - 2, 64, size))
         rows[:, blocks] = matrix.swapaxes(0, 1)
         dense.append(rows.reshape(size - 2, -1))
-    return batches, np.vstack(dense), [rng.normal(size=(len(own), size - 2)) for own in reads]
+    return batches, np.vstack(dense), [rng.normal(size=(len(blocks), size - 2)) for blocks in reads]
 
 
 @pytest.mark.parametrize(("size", "wide", "by_qr"), [(9, 0, 0), (9, 1, 0), (9, 0, 1), (41, 0, 0)])
@@ -105,7 +105,7 @@ def test_the_sparse_solve_is_the_dense_least_squares_solution(size, wide, by_qr,
     if by_qr:
         monkeypatch.setattr(least_squares, "_SQUARABLE", np.inf)
     solver = LeastSquares(batches, 64)
-    right = -np.concatenate([own.ravel() for own in residuals])
+    right = -np.concatenate([residual.ravel() for residual in residuals])
     expected = np.linalg.solve(dense.T @ dense, dense.T @ right)
     assert solver.is_squared != by_qr and solver.free_direction() is None
     np.testing.assert_allclose(solver.solve(residuals).ravel(), expected, atol=1e-8)

@@ -31,7 +31,9 @@ def test_the_terminal_and_the_folder_say_which_network_ran(plate):
     result = json.loads((folder / "result.json").read_text())
     assert "network local" in said.splitlines()[0] and "optimizer" not in said
     assert (result["network"], result["format_version"]) == ("local", 3)
-    assert all(0 <= own["failure_probability"] <= 1 < own["n_points"] for own in result["rounds"])
+    assert all(
+        0 <= record["failure_probability"] <= 1 < record["n_points"] for record in result["rounds"]
+    )
     assert len(files.read_arrays(folder / "rounds.npz")[0]["boxes 1"]) > 4
     assert "leaves that were split" in (folder / "report.html").read_text("utf-8")
 

@@ -103,8 +103,8 @@ def test_totals_and_their_errors():
         "steepest": 1 / 0.3 / log,
     }
     for name, truth in truths.items():
-        own = outputs[name]
-        assert abs(own["value"] - truth) < 3 * own["error"] + 1e-9 < 1e-3
+        output = outputs[name]
+        assert abs(output["value"] - truth) < 3 * output["error"] + 1e-9 < 1e-3
     assert np.hypot(*outputs["steepest"]["point"]) == pytest.approx(0.3)
 
 

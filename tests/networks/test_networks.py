@@ -107,8 +107,9 @@ def test_blockwise_normal_equations_match_autodiff(kind, keep, monkeypatch):
         moved = weights._replace(trained=unravel(vector))
         plain = ByAutodiff(field(ansatz, moved), ansatz.parameters(moved))
         parts = [
-            term.residuals(plain, jnp.asarray(own.points), jnp.asarray(own.extras)) * own.factors
-            for term, own in zip(ansatz.problem.terms, rows, strict=True)
+            term.residuals(plain, jnp.asarray(of_term.points), jnp.asarray(of_term.extras))
+            * of_term.factors
+            for term, of_term in zip(ansatz.problem.terms, rows, strict=True)
         ]
         return jnp.concatenate(parts)
 
@@ -140,8 +141,8 @@ def test_blockwise_normal_equations_match_autodiff(kind, keep, monkeypatch):
         r @ r,
         2 * r @ jacobian,
     ]
-    system, own = System(ansatz.problem.terms, rows), NetworkField(ansatz, weights)
-    values = system.linearise(own, [own], matrix := np.empty((len(vector), system.size)))
+    system, network = System(ansatz.problem.terms, rows), NetworkField(ansatz, weights)
+    values = system.linearise(network, [network], matrix := np.empty((len(vector), system.size)))
     found += [values @ values, matrix @ values, np.tril(matrix @ matrix.T)]
     for ours, theirs in zip(found, expected + expected[:3], strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
@@ -153,7 +154,7 @@ def test_a_corrected_field_is_the_same_in_numpy_and_under_jit():
     step = np.random.default_rng(2).normal(size=len(network.vector))
     corrected = Corrected(network, (network,), step[None], np.zeros(1))
     on_host = corrected.derivatives(POINTS.T, wanted)
-    traced = jax.jit(lambda own, at: own.derivatives(at, wanted))(corrected, POINTS.T)
+    traced = jax.jit(lambda field, at: field.derivatives(at, wanted))(corrected, POINTS.T)
     ahead, behind = (
         NetworkField(
             ansatz, with_vector(weights, np.append(network.vector + h * step, 0))

@@ -333,7 +333,7 @@ def test_a_long_table_beside_a_material():
     x = np.linspace(0, 1, 41)
     spec = written(WOOL + ENDS + "equations: [div(k*grad(T)) = q(x)]")
     problem = read_problem({**spec, "tables": {"q": {"x": x, "q": scipy.special.j0(5 * x)}}})
-    assert [own.name for own in problem.interfaces] == ["wool"]
+    assert [interface.name for interface in problem.interfaces] == ["wool"]
 
 
 def test_all_four_edges_of_a_heated_patch_are_found():

@@ -91,7 +91,7 @@ def test_frames_slices_and_streamlines_hold_the_solution(ring):
     r, theta, a = np.meshgrid(*(frames.arrays[f"ticks {i}"] for i in range(3)), indexing="ij")
     assert (fields.layout, frames.axes) == ("disc", ["r", "theta", "a"])
     np.testing.assert_allclose(frames.arrays["values"][..., 0], a * r * np.cos(theta), atol=0.03)
-    assert [own.section for own in fields.of_kind("slice")] == ["a = 1", "a = 3"]
+    assert [part.section for part in fields.of_kind("slice")] == ["a = 1", "a = 3"]
     flow = stream.arrays["values"].reshape(-1, 2)
     np.testing.assert_allclose(np.nanmedian(flow, 0), [2, 0], atol=0.02)
     assert np.isnan(flow).all(1).mean() == pytest.approx(1 - np.pi * 0.75 / 4, abs=0.03)
@@ -99,7 +99,7 @@ def test_frames_slices_and_streamlines_hold_the_solution(ring):
 
 def test_each_round_keeps_where_it_failed(ring):
     stored, (_, last) = files.read_arrays(ring.folder / files.ROUNDS)[0], ring.result["rounds"]
-    r, theta = (own.ravel() for own in np.meshgrid(*stored["ticks"], indexing="ij"))
+    r, theta = (axis.ravel() for axis in np.meshgrid(*stored["ticks"], indexing="ij"))
     assert {"failure 1", "failure 2"} <= set(stored) and ring.result["answer_round"] == 2
     residuals = ring.residuals(np.column_stack([r, theta, 2 + 0 * r]))[HOSTILE]
     found = stored["failure 2"].ravel() * last["terms"][0]["epsilon_r"]
@@ -145,11 +145,11 @@ def test_outlines_lie_on_the_shapes():
 )
 def test_what_is_drawn_of_a_domain(names, geometry, layout, further, sliders):
     coordinates = {name: [0, "pi"] for name in names.split()}
-    own = problem(coordinates, geometry=geometry, equations={"law": "laplacian(u) = 1"})
-    plane = main_plane(own)
+    statement = problem(coordinates, geometry=geometry, equations={"law": "laplacian(u) = 1"})
+    plane = main_plane(statement)
     grid, seen = slider_grid(plane, 80_000)
     assert plane.layout == layout and [other.axes for other in further_planes(plane)] == further
-    assert [own.domain.names[axis] for axis in grid.axes[seen:]] == sliders.split()
+    assert [statement.domain.names[axis] for axis in grid.axes[seen:]] == sliders.split()
     assert len(grid.points) <= 80_000
 
 
@@ -158,8 +158,8 @@ def test_what_is_drawn_of_a_domain(names, geometry, layout, further, sliders):
 )
 def test_two_unknowns_are_a_vector_if_their_divergence_is_taken(law, vectors):
     equations = {"one": "laplacian(a) = b", "other": law}
-    own = problem({"x": [0, 1], "y": [0, 1]}, unknowns=["a", "b"], equations=equations)
-    assert list(_vectors(main_plane(own))) == vectors
+    statement = problem({"x": [0, 1], "y": [0, 1]}, unknowns=["a", "b"], equations=equations)
+    assert list(_vectors(main_plane(statement))) == vectors
 
 
 @pytest.mark.parametrize(

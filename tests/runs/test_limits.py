@@ -76,7 +76,7 @@ def test_more_time_is_advised_only_while_rounds_gain():
     result = solve_local().result | {"status": "time_limit"}
 
     def advice(errors):
-        rounds = [result["rounds"][0] | {"errors_over_spread": {"u": own}} for own in errors]
+        rounds = [result["rounds"][0] | {"errors_over_spread": {"u": error}} for error in errors]
         return " ".join(verdict(result | {"rounds": rounds}))
 
     assert "larger time_limit" in advice([1e-2, 1e-3, 1e-4, 1e-5])
@@ -101,7 +101,7 @@ def test_a_field_that_noisy_data_leave_open_is_not_blamed_on_training():
     keys = LINE | {"unknowns": ["u", "f"], "equations": ["-u_xx = f"], "exact": None}
     said = solve_small(fp.Problem(**keys, observations={"x": x, "u": values}), max_rounds=4).verdict
     assert "looks like noise" in said
-    assert not any(own in said for own in ("poor", "DIVERGED", "no solution", "too far"))
+    assert not any(word in said for word in ("poor", "DIVERGED", "no solution", "too far"))
 
 
 def test_local_networks_are_not_advised_for_an_elastic_solid(tmp_path, capsys):

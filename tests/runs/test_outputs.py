@@ -21,7 +21,7 @@ DECAY = """
 
 
 def errors(solution):
-    return {name: own["error"] for name, own in solution.result["outputs"].items()}
+    return {name: output["error"] for name, output in solution.result["outputs"].items()}
 
 
 def test_the_highest_of_many_peaks_and_the_highest_in_a_part():
@@ -32,7 +32,7 @@ def test_the_highest_of_many_peaks_and_the_highest_in_a_part():
         conditions: {place: u(0) = 0, speed: u_t(0) = 1}
         outputs: {peak: maximum(u), later: 'maximum(u, t > 20)'}
     """)
-    first, fourth = (math.exp(-1e-4 * (0.5 + own) * math.pi) for own in (0, 6))
+    first, fourth = (math.exp(-1e-4 * (0.5 + turns) * math.pi) for turns in (0, 6))
     assert solution.outputs == pytest.approx({"peak": first, "later": fourth}, rel=1e-6)
 
 
@@ -105,7 +105,7 @@ def test_poles_and_infinite_slopes_have_no_error_but_sharp_peaks_do():
           rise: maximum(v) - v(0.25)
         tolerance: 1e-4
     """)
-    assert [name for name, own in errors(solution).items() if own] == ["sharp", "rise"]
+    assert [name for name, error in errors(solution).items() if error] == ["sharp", "rise"]
     assert [solution.outputs[name] for name in ("sharp", "rise")] == pytest.approx([1e6, 0.75])
 
 

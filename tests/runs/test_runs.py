@@ -31,7 +31,9 @@ def weights(folder, prefix=""):
 
 def history(folder):
     rounds = json.loads((folder / "result.json").read_text())["rounds"]
-    return [{key: own for key, own in entry.items() if "seconds" not in key} for entry in rounds]
+    return [
+        {key: value for key, value in entry.items() if "seconds" not in key} for entry in rounds
+    ]
 
 
 @pytest.fixture
@@ -224,5 +226,5 @@ def test_two_devices_and_two_processes_match_one_device(optimizer, tmp_path, lin
         assert not (tmp_path / "process_1").exists()
         folders.append("process_0")
     for name in folders[1:]:
-        found, expected = (weights(tmp_path / own, "trained") for own in (name, "one"))
+        found, expected = (weights(tmp_path / folder, "trained") for folder in (name, "one"))
         np.testing.assert_allclose(found, expected, atol=1e-8)

@@ -110,8 +110,8 @@ def test_lbfgs_forgets_the_curvature_of_a_loss_that_changed(float64):
     for _ in range(2):
         state = step((1.0, 9.0, 30.0), state)
     changed, fresh = (
-        step((50.0, 1.0, 4.0), own)
-        for own in (method.reweighted(state), method.init(state.vector, 0.0))
+        step((50.0, 1.0, 4.0), start)
+        for start in (method.reweighted(state), method.init(state.vector, 0.0))
     )
     np.testing.assert_allclose(changed.vector, fresh.vector)
 
@@ -126,8 +126,8 @@ def test_tiled_products_and_solves(size, float64):
     def by_tiles(rows, lower, right):
         none, bands = tiles.no_tiles(size, rows.dtype), tiles.banded(rows)
         gram, mixed = (
-            tiles.assembled(tiles.add_gram(none, own), size)
-            for own in (bands, tiles.multiplier(lower)(bands))
+            tiles.assembled(tiles.add_gram(none, given), size)
+            for given in (bands, tiles.multiplier(lower)(bands))
         )
         return mixed, tiles.solver(gram)(right)
 
