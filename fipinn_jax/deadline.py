@@ -8,7 +8,7 @@ _is_overdue = contextvars.ContextVar[Callable[[], bool] | None]("is_overdue", de
 
 
 class Overdue(Exception):
-    """Raised only inside `abandoned_when`."""
+    """There is no time left to finish. `check_deadline` raises it only inside `abandoned_when`."""
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from fipinn_jax.analysis.locality import why_not_local
-from fipinn_jax.analysis.places import Place, bare_places, find_places
+from fipinn_jax.analysis.places import SingularPlace, bare_places, find_places
 from fipinn_jax.analysis.treatment import treated
 from fipinn_jax.errors import InputError
 from fipinn_jax.local.settings import Local
@@ -34,7 +34,7 @@ def finder_for(problem: Statement, settings: Settings) -> Finder:
 
 
 def prepared(
-    problem: Statement, settings: Settings, places: Sequence[Place] | None = None
+    problem: Statement, settings: Settings, places: Sequence[SingularPlace] | None = None
 ) -> Statement:
     """A problem as its finder takes it, with the singular places of a stored run or its own."""
     problem = problem.untreated()

@@ -26,7 +26,7 @@ from fipinn_jax.networks.foreign import Flax
 from fipinn_jax.networks.mlp import Mlp
 from fipinn_jax.networks.vetting import vet
 from fipinn_jax.solver.seam import NO_LIMIT
-from fipinn_jax.training.batch import Rows
+from fipinn_jax.training.batch import WeightedPoints
 from fipinn_jax.training.gauss_newton import GaussNewton
 from fipinn_jax.training.objective import is_free
 from fipinn_jax.training.trainer import Trainer
@@ -102,7 +102,9 @@ def test_a_flax_module_with_the_weights_of_mlp_takes_the_same_step(float64):
     built_in, foreign = Ansatz(problem, Mlp(6, 2, "tanh")), Ansatz(problem, Flax(module=Dense()))
     weights = built_in.initial(rng, np.ones(1), np.full(1, 2.0))
     turned = weights._replace(trained=jax.tree.map(np.transpose, weights.trained))
-    rows = {t.name: Rows(*t.where.draw(rng, 90)[:2], np.full(90, 0.1)) for t in problem.terms}
+    rows = {
+        t.name: WeightedPoints(*t.where.draw(rng, 90)[:2], np.full(90, 0.1)) for t in problem.terms
+    }
     for ansatz, start in ((built_in, weights), (foreign, turned)):
         trainer = Trainer(ansatz, GaussNewton(), problem.terms, {})
         after = trainer.run(

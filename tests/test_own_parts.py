@@ -22,7 +22,7 @@ from fipinn_jax.deep.finder import Deep
 from fipinn_jax.networks.ansatz import Ansatz
 from fipinn_jax.networks.foreign import Flax
 from fipinn_jax.runs.setup import Setup
-from fipinn_jax.terms.field import Level
+from fipinn_jax.terms.field import ConstantField
 from fipinn_jax.training.trainer import Trainer
 
 X = np.linspace(0, 1, 7)[:, None]
@@ -154,7 +154,7 @@ def test_an_ansatz_is_put_into_every_term(float64):
     u = -2 * np.sin(np.pi * x) + 5 * t * (1 - x**2)
     u_x = -2 * np.pi * np.cos(np.pi * x) - 10 * t * x
     u_xx = 2 * np.pi**2 * np.sin(np.pi * x) - 10 * t
-    field = Level.of(problem, 5.0)
+    field = ConstantField.of(problem, 5.0)
     found = problem.terms[0].residuals(field, points, points)
     np.testing.assert_allclose(found, 5 * (1 - x**2) + u * u_x - 0.1 * u_xx)
     np.testing.assert_allclose(problem.values_of(field, points), np.stack([u, 5 * (x - 1)], 1))

@@ -16,7 +16,7 @@ from fipinn_jax.problem.statement import Entry, Statement
 from fipinn_jax.symbolic.nodes import Tape, tape_of
 from fipinn_jax.symbolic.regions import holds, in_domain
 from fipinn_jax.symbolic.switches import branches, switch_points
-from fipinn_jax.terms.field import Derivatives, Level
+from fipinn_jax.terms.field import ConstantField, Derivatives
 
 _SCAN = 1024
 _PROBE = 1e-7
@@ -70,7 +70,9 @@ def metric(
     """The factors on some coordinates that make the equations' highest derivatives alike."""
     sizes = np.zeros(len(axes))
     for formula in roughness.laws.values():
-        linear = formula.linearised(Level.of(problem, 0.73), point[:, None], 0 * point[:, None])
+        linear = formula.linearised(
+            ConstantField.of(problem, 0.73), point[:, None], 0 * point[:, None]
+        )
         for partial, slope in slopes_by_axes(linear):
             if len(partial) == roughness.order and len(set(partial)) == 1 and partial[0] in axes:
                 sizes[axes.index(partial[0])] += np.abs(slope).sum()

@@ -17,7 +17,7 @@ from fipinn_jax.geometry.sides import Side
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.symbolic.regions import holds
 from fipinn_jax.symbolic.switches import switch_points
-from fipinn_jax.terms.field import Level
+from fipinn_jax.terms.field import ConstantField
 
 _THIN = 1 / 100
 """A layer narrower than this share of the domain gets inputs of its own."""
@@ -156,7 +156,7 @@ def _turning_points(problem: Statement, formula: Any, axis: int) -> Iterator[tup
         """The factor of the first derivative over that of the second."""
         points = np.where(np.arange(domain.dimension)[:, None] == axis, along, point[:, None])
         factors = np.zeros((2, len(points[0])))
-        linear = formula.linearised(Level.of(problem, 0.0), points, 0 * points)
+        linear = formula.linearised(ConstantField.of(problem, 0.0), points, 0 * points)
         for axes, slope in slopes_by_axes(linear):
             if axes in ((axis,), (axis, axis)):
                 factors[len(axes) - 1] += slope[unknown]
@@ -187,7 +187,7 @@ def _modes(problem: Statement, formula: Any, side: Side) -> Iterator[tuple[compl
     Each comes with the order of the term that balances the highest.
     """
     domain = problem.domain
-    linear = formula.linearised(Level.of(problem, 0.0), side.points.T, side.normals.T)
+    linear = formula.linearised(ConstantField.of(problem, 0.0), side.points.T, side.normals.T)
     factors = np.zeros((5, len(problem.unknowns), len(side.points)))
     along = np.zeros(factors.shape[1:])
     for axes, slope in slopes_by_axes(linear):
@@ -345,7 +345,7 @@ def _switch_orders(
         )
         flat = points.reshape(-1, len(point)).T
         before, after, later = formula.values(
-            Level.of(problem, 0.73), flat, np.tile(normal[:, None], flat.shape[1])
+            ConstantField.of(problem, 0.73), flat, np.tile(normal[:, None], flat.shape[1])
         ).reshape(3, -1)
         jumps = np.abs(after - before) > 0.01 * np.abs(later - before)
         lowest = max(map(len, formula.derivatives.channels))

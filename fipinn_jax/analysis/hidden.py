@@ -220,7 +220,7 @@ class _Watch:
         limits = np.where(is_narrow, _LIMIT * (seen[:, 1] - seen[:, 0]), np.inf)
         sizes = undecided[:, 1] - undecided[:, 0]
         both = (
-            Spots(self.entry.key, feature, seen, limits).some(is_narrow.any(1)),
+            Spots(self.entry.key, feature, seen, limits).some(np.asarray(is_narrow.any(1))),
             Spots(self.entry.key, feature, undecided, np.where(sizes, sizes, np.inf), False),
         )
         return [spots for spots in both if len(spots.boxes)]

@@ -19,14 +19,14 @@ from fipinn_jax.symbolic.nodes import Flat, Jump, Step, Within
 from fipinn_jax.symbolic.pieces import can_cut
 from fipinn_jax.symbolic.regions import at_points
 from fipinn_jax.symbolic.switches import switch_points
-from fipinn_jax.terms.field import Level
-from fipinn_jax.terms.formulas import Linear
+from fipinn_jax.terms.field import ConstantField
+from fipinn_jax.terms.formulas import Linearisation
 
-Found = Iterator[str | InputError]
+Misreadings = Iterator[str | InputError]
 _PROBES = 32
 
 
-def misreadings(problem: Statement) -> Found:
+def misreadings(problem: Statement) -> Misreadings:
     """Warnings, and refusals."""
     laws = [entry for entry in problem.typed if entry.kind == "equation" and entry.is_text]
     for law in laws:
@@ -54,7 +54,7 @@ def misreadings(problem: Statement) -> Found:
             yield (InputError if is_fixed else str)(f"{message} Correct the place, or the bounds.")
 
 
-def _unfollowed_jumps(problem: Statement, law: Entry) -> Found:
+def _unfollowed_jumps(problem: Statement, law: Entry) -> Misreadings:
     """A flux can be matched only at an interface, which is fixed in space."""
     space, domain = set(problem.scope.space.coordinates), problem.domain
     is_searched = domain.dimension - len(domain.ranges) <= 4
@@ -95,7 +95,7 @@ def _unfollowed_jumps(problem: Statement, law: Entry) -> Found:
                 )
 
 
-def _lost_sources(problem: Statement, law: Entry) -> Found:
+def _lost_sources(problem: Statement, law: Entry) -> Misreadings:
     domain, coordinates = problem.domain, problem.symbols.coordinates
     for source in line_sources(law.residual, set(problem.scope.space.coordinates)):
         step = Step(source.args[0])
@@ -132,7 +132,7 @@ def _unmatched_fluxes(problem: Statement) -> Iterator[str]:
                     break
 
 
-def _meeting_equations(problem: Statement, laws: list[Entry]) -> Found:
+def _meeting_equations(problem: Statement, laws: list[Entry]) -> Misreadings:
     """Two equations side by side say nothing of a flux, unless they have the same factors."""
     space = problem.scope.space.coordinates
 
@@ -156,7 +156,7 @@ def _meeting_equations(problem: Statement, laws: list[Entry]) -> Found:
                 )
 
 
-def _covered_contacts(problem: Statement) -> Found:
+def _covered_contacts(problem: Statement) -> Misreadings:
     """A material's condition holds on its whole outline, also where a later one hides that."""
     materials, domain = list(problem.materials.values()), problem.domain
     for number, material in enumerate(materials[:-1]):
@@ -171,7 +171,7 @@ def _covered_contacts(problem: Statement) -> Found:
                     )
 
 
-def _integrals(problem: Statement, key: str, formula: sp.Expr) -> Found:
+def _integrals(problem: Statement, key: str, formula: sp.Expr) -> Misreadings:
     for x, end in open_ends(problem.domain, formula):
         yield (
             f"{key}: its integral ends at {x} = {end:.6g}, three deviations of the prior. What "
@@ -202,7 +202,7 @@ def _read_outside(problem: Statement, formula: sp.Expr, points: Any, normals: An
             "coordinate by the parameter instead."
         )
 
-    def visited(linear: Linear, counts: np.ndarray, is_summed: bool) -> Iterator[np.ndarray]:
+    def visited(linear: Linearisation, counts: np.ndarray, is_summed: bool) -> Iterator[np.ndarray]:
         at = linear.points.T[counts].copy() if linear.slopes else np.empty((0, domain.dimension))
         at[:, list(domain.periodic)] = domain.center[list(domain.periodic)]
         # An integral may cross a hole, and take that part off again.
@@ -222,7 +222,7 @@ def _read_outside(problem: Statement, formula: sp.Expr, points: Any, normals: An
     formula = formula.xreplace({peak: sp.Float(0.73) for peak in formula.atoms(Extreme)})
     with np.errstate(all="ignore"):
         linear = problem.formula("formula", formula).linearised(
-            Level.of(problem, 0.73), points.T, normals.T
+            ConstantField.of(problem, 0.73), points.T, normals.T
         )
     outside = np.concatenate([*visited(linear, np.ones(len(points), bool), False)])
     if not len(outside):

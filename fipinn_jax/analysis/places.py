@@ -20,9 +20,9 @@ from fipinn_jax.problem.statement import Entry, Statement
 from fipinn_jax.symbolic.algebra import has_unknown, order_along, without_marks
 from fipinn_jax.symbolic.nodes import Delta
 from fipinn_jax.symbolic.regions import holds
-from fipinn_jax.terms.field import Level
+from fipinn_jax.terms.field import ConstantField
 
-Place = Mapping[str, Any]
+SingularPlace = Mapping[str, Any]
 
 _MOST_PLACES = 12
 _SIZES = {"floors": [1e-6, 1e-5, 1e-4], "reach": 0.25, "decade": 3.0}
@@ -37,7 +37,7 @@ _VAST = range(5, 33)
 
 
 @np.errstate(all="ignore")
-def find_places(problem: Statement, *, grading: bool) -> list[Place]:
+def find_places(problem: Statement, *, grading: bool) -> list[SingularPlace]:
     """Point sources are always found, as no network could see them otherwise."""
     size, is_text = len(problem.domain.space_axes), all(entry.is_text for entry in problem.typed)
     if not (is_text and 0 < size <= 3):
@@ -54,7 +54,7 @@ def find_places(problem: Statement, *, grading: bool) -> list[Place]:
 
 
 @np.errstate(all="ignore")
-def bare_places(problem: Statement) -> list[Place]:
+def bare_places(problem: Statement) -> list[SingularPlace]:
     """Those that change how errors are measured: sources, layers, and the corners of a pressure.
 
     Local networks find all other places by themselves. These bring no inputs and no weights.
@@ -79,7 +79,7 @@ def pressures(problem: Statement) -> list[sp.Expr]:
     return [u for u, order in orders.items() if order == max(orders.values()) - 1]
 
 
-def describe_place(problem: Statement, place: Place) -> str:
+def describe_place(problem: Statement, place: SingularPlace) -> str:
     names = problem.domain.names
     match place["kind"]:
         case "corner" | "source":
@@ -97,7 +97,7 @@ def describe_place(problem: Statement, place: Place) -> str:
     return f"an axis at {names[place['axis']]} = {place['at']:.6g}"
 
 
-def _axes(problem: Statement, roughness: Roughness) -> Iterator[Place]:
+def _axes(problem: Statement, roughness: Roughness) -> Iterator[SingularPlace]:
     """Faces at which a factor of an equation is infinite, as 1 / r is."""
     domain, inner = problem.domain, boundary.inner_points(problem.domain)[:8]
     for axis in domain.space_axes:
@@ -107,7 +107,9 @@ def _axes(problem: Statement, roughness: Roughness) -> Iterator[Place]:
                 sizes = []
                 for distance in (1e-5, 1e-7):
                     inner[:, axis] = end + inward * distance * domain.half_width[axis]
-                    linear = formula.linearised(Level.of(problem, 0.73), inner.T, 0 * inner.T)
+                    linear = formula.linearised(
+                        ConstantField.of(problem, 0.73), inner.T, 0 * inner.T
+                    )
                     sizes.append([np.abs(slope).max() for _, slope in slopes_by_axes(linear)])
                 growth = np.nan_to_num(
                     np.log(np.divide(sizes[1], sizes[0])) / np.log(100), posinf=0
@@ -117,7 +119,7 @@ def _axes(problem: Statement, roughness: Roughness) -> Iterator[Place]:
                 yield {"kind": "axis", "axis": axis, "at": float(end), "powers": powers}
 
 
-def _sources(problem: Statement, roughness: Roughness) -> Iterator[Place]:
+def _sources(problem: Statement, roughness: Roughness) -> Iterator[SingularPlace]:
     """Each point source, with the multiple of the fundamental solution that takes it up."""
     for entry in (entry for entry in problem.typed if entry.residual.has(Delta)):
         slots = {
@@ -147,7 +149,7 @@ def _source(
     levels: list[sp.Expr],
     strength: sp.Expr,
     power: int,
-) -> Place:
+) -> SingularPlace:
     coordinates, point = problem.symbols.coordinates, problem.domain.center.copy()
     axes = sorted(coordinates.index(x) for level in levels for x in level.free_symbols)
     slopes = {
@@ -169,7 +171,9 @@ def _source(
     around = point + 1e-7 * problem.domain.half_width * np.vstack(
         [np.eye(len(point))[axes], -np.eye(len(point))[axes]]
     )
-    linear = roughness.laws[entry.key].linearised(Level.of(problem, 0.73), around.T, 0 * around.T)
+    linear = roughness.laws[entry.key].linearised(
+        ConstantField.of(problem, 0.73), around.T, 0 * around.T
+    )
     seconds = np.array(
         [dict(slopes_by_axes(linear)).get((i, i), np.zeros((1, 1))) for i in axes], object
     )

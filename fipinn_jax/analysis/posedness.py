@@ -18,8 +18,8 @@ from fipinn_jax.geometry.sides import Side
 from fipinn_jax.problem.statement import Entry, Statement
 from fipinn_jax.symbolic.regions import holds
 from fipinn_jax.symbolic.switches import switch_points
-from fipinn_jax.terms.field import Level, Partial
-from fipinn_jax.terms.formulas import Linear
+from fipinn_jax.terms.field import ConstantField, Partial
+from fipinn_jax.terms.formulas import Linearisation
 
 _STATES = (0.0, 0.37, 310.0)
 """Values of the unknowns at which the problem is linearised."""
@@ -94,9 +94,11 @@ class _Count:
         }
         self.spare = bool(self.totals or self.cuts or any(len(place.pins) > 1 for place in places))
 
-    def linear(self, entry: Entry, points: np.ndarray, normals: np.ndarray, state: Any) -> Linear:
+    def linear(
+        self, entry: Entry, points: np.ndarray, normals: np.ndarray, state: Any
+    ) -> Linearisation:
         return self.formulas[entry.key].linearised(
-            Level.of(self.problem, state), points.T, normals.T
+            ConstantField.of(self.problem, state), points.T, normals.T
         )
 
     def rows(
@@ -448,7 +450,7 @@ class _Count:
         return any(len(p) >= order and np.delete(slope, u, 0).any() for p, slope in pairs)
 
     def constants(self) -> Iterator[str]:
-        def is_felt(linear: Linear) -> np.ndarray:
+        def is_felt(linear: Linearisation) -> np.ndarray:
             here = [linear.slopes[()].any(1)] if linear.slopes else []
             return np.any([*here, *(is_felt(reach.inner) for reach in linear.elsewhere)], axis=0)
 

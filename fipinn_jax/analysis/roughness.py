@@ -14,7 +14,7 @@ from fipinn_jax.analysis.trial import Cloud, slopes_by_axes, smooth_fit
 from fipinn_jax.geometry import sides as boundary
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.symbolic.regions import holds
-from fipinn_jax.terms.field import Level
+from fipinn_jax.terms.field import ConstantField
 
 SMOOTH = 2.5
 _RADII = (1e-3, 1.25e-4)
@@ -34,11 +34,11 @@ class Roughness:
             if formula.uses_unknowns and (formula.is_local or key.startswith("equations."))
         }
         self.laws = {key: f for key, f in self.formulas.items() if key.startswith("equations.")}
-        self.state = Level.of(problem, 0.73)
+        self.state = ConstantField.of(problem, 0.73)
         """The unknowns' values in the last test."""
         inner, self.order, self._data = boundary.inner_points(problem.domain), 0, 0.0
         for key, formula in self.formulas.items():
-            linear = formula.linearised(Level.of(problem, 0.0), inner.T, 0 * inner.T + 0.6)
+            linear = formula.linearised(ConstantField.of(problem, 0.0), inner.T, 0 * inner.T + 0.6)
             pairs = list(slopes_by_axes(linear))
             stiffness = sum(
                 np.abs(slope).sum(0) / domain.half_width[list(p)].prod() for p, slope in pairs
@@ -73,7 +73,7 @@ class Roughness:
                 self.problem, samples, point, radii, weights, self.order + 2, level
             )
             misses.append(miss)
-            self.state = Level.of(self.problem, field.coefficients[:, 0])
+            self.state = ConstantField.of(self.problem, field.coefficients[:, 0])
             size = max(level, np.abs(self.state.level).max() / 100)
             if not miss > _NEGLIGIBLE * size:
                 return np.inf

@@ -18,7 +18,7 @@ from fipinn_jax.symbolic.elsewhere import Elsewhere
 from fipinn_jax.symbolic.nodes import Tape
 from fipinn_jax.terms.field import Field
 
-Values = Callable[[np.ndarray], np.ndarray]
+Evaluator = Callable[[np.ndarray], np.ndarray]
 """The unknowns at points given as rows."""
 
 _ALONG, _LINES, _ZOOM = 1001, 9, 33
@@ -104,7 +104,7 @@ class Characteristics:
 
     @np.errstate(all="ignore")
     def _squeeze(
-        self, values: Values, time: float, zooms: int = _ZOOMS
+        self, values: Evaluator, time: float, zooms: int = _ZOOMS
     ) -> tuple[float, np.ndarray]:
         """The largest rate, and the point at which those characteristics would meet."""
         domain, found = self._problem.domain, []
@@ -133,7 +133,7 @@ class Characteristics:
             found.append((rate * (lower[axis] <= point[axis] <= upper[axis]), point))
         return max(found, key=lambda candidate: candidate[0])
 
-    def _speeds(self, values: Values, lines: np.ndarray, number: int) -> np.ndarray:
+    def _speeds(self, values: Evaluator, lines: np.ndarray, number: int) -> np.ndarray:
         """In rising order, along one axis of space. NaN where the state has none."""
         symbols, points = self._problem.symbols, lines.reshape(-1, lines.shape[-1])
         names, count = [*symbols.coordinates, *symbols.unknowns], len(symbols.unknowns)

@@ -12,7 +12,7 @@ from fipinn_jax.problem.statement import Statement
 from fipinn_jax.symbolic.elsewhere import At, Over, Total
 from fipinn_jax.symbolic.switches import switch_points
 from fipinn_jax.terms.field import Columns, Field, Row
-from fipinn_jax.terms.formulas import GIVEN, UNBOUND, Bound, Formula, Linear
+from fipinn_jax.terms.formulas import GIVEN, UNBOUND, Bound, Formula, Linearisation
 from fipinn_jax.terms.term import Observed, Term
 
 
@@ -47,7 +47,7 @@ class Handover(Formula):
 
     def linearised(
         self, field: Field, points: Columns, extras: Columns, bound: Bound = UNBOUND
-    ) -> Linear:
+    ) -> Linearisation:
         linear = self._quantity.linearised(field, points, extras)
         return linear._replace(values=linear.values - self.given(points))
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from fipinn_jax.analysis.places import Place, pressures
+from fipinn_jax.analysis.places import SingularPlace, pressures
 from fipinn_jax.geometry.sets import PointSet, Pull
 from fipinn_jax.geometry.shapes import Mask, Points
 from fipinn_jax.problem.interfaces import factor_of
@@ -42,7 +42,7 @@ class _Remedy(NamedTuple):
     pull: Pull | None = None
 
 
-def treated(problem: Statement, places: Sequence[Place]) -> Statement:
+def treated(problem: Statement, places: Sequence[SingularPlace]) -> Statement:
     if not places:
         return problem
     if problem.moving:
@@ -85,18 +85,18 @@ def treated(problem: Statement, places: Sequence[Place]) -> Statement:
     return assembled(problem, list(entries), treatment, interior=interior, before_treatment=problem)
 
 
-def _away_from(problem: Statement, places: Sequence[Place]) -> sp.Expr:
+def _away_from(problem: Statement, places: Sequence[SingularPlace]) -> sp.Expr:
     return sp.Mul(*(Step(_offsets(problem, place)[1] - _APART**2) for place in places))
 
 
-def _crowding(problem: Statement, layer: Place) -> sp.Expr:
+def _crowding(problem: Statement, layer: SingularPlace) -> sp.Expr:
     """A density that gives every decade of the distance from a layer's side the same share."""
     across, size, _, _ = _distance(problem, layer)
     return size / math.log(1 + size / layer["width"]) / (Larger(across, -across) + layer["width"])
 
 
 def _weighted(
-    problem: Statement, places: Sequence[Place], remedies: Sequence[_Remedy]
+    problem: Statement, places: Sequence[SingularPlace], remedies: Sequence[_Remedy]
 ) -> Iterator[Entry]:
     """Each entry with its residual kept bounded, and its points drawn towards the places."""
     pulls, space = (
@@ -126,7 +126,7 @@ def _weighted(
         )
 
 
-def _cuts(problem: Statement, layers: Sequence[Place]) -> dict[sp.Symbol, list[float]]:
+def _cuts(problem: Statement, layers: Sequence[SingularPlace]) -> dict[sp.Symbol, list[float]]:
     """An integral gives a flat layer pieces of its own."""
     cuts: dict[sp.Symbol, list[float]] = {}
     for place in (place for place in layers if "axis" in place):
@@ -157,7 +157,7 @@ def _pulled(problem: Statement, where: PointSet, pulls: tuple[Pull, ...]) -> Poi
     return dataclasses.replace(where, pulls=pulls, keeps=keeps)
 
 
-def _offsets(problem: Statement, place: Place) -> tuple[list[sp.Expr], sp.Expr]:
+def _offsets(problem: Statement, place: SingularPlace) -> tuple[list[sp.Expr], sp.Expr]:
     """From a corner, in units of the domain's size; and their sum of squares."""
     size = float((problem.domain.half_width[place["axes"]] * place["scales"]).max())
     parts = zip(place["axes"], place["at"], place["scales"], strict=True)
@@ -167,7 +167,7 @@ def _offsets(problem: Statement, place: Place) -> tuple[list[sp.Expr], sp.Expr]:
     return offsets, sp.Add(*(x**2 for x in offsets))
 
 
-def _corner(problem: Statement, place: Place) -> _Remedy:
+def _corner(problem: Statement, place: SingularPlace) -> _Remedy:
     (offsets, square), floor = _offsets(problem, place), place["floor"]
     floored = square + floor**2
     center, powers = problem.domain.center.copy(), np.zeros(problem.domain.dimension)
@@ -180,7 +180,9 @@ def _corner(problem: Statement, place: Place) -> _Remedy:
     )
 
 
-def _distance(problem: Statement, place: Place) -> tuple[sp.Expr, float, np.ndarray, np.ndarray]:
+def _distance(
+    problem: Statement, place: SingularPlace
+) -> tuple[sp.Expr, float, np.ndarray, np.ndarray]:
     """To a side; the domain's size across it; and the centre and the powers of a pull to it."""
     domain, coordinates = problem.domain, problem.symbols.coordinates
     center, powers = domain.center.copy(), np.zeros(domain.dimension)
@@ -200,7 +202,7 @@ def _distance(problem: Statement, place: Place) -> tuple[sp.Expr, float, np.ndar
     return place.get("inward", 1) * (coordinates[axis] - place["at"]), half, center, powers
 
 
-def _front(problem: Statement, place: Place) -> _Remedy:
+def _front(problem: Statement, place: SingularPlace) -> _Remedy:
     """Its inputs hold the exact shape of such a front in a half space."""
     domain, direction, (first, *later) = problem.domain, place["direction"], place["times"]
     across, size, center, powers = _distance(problem, place)
@@ -247,7 +249,7 @@ def _front(problem: Statement, place: Place) -> _Remedy:
     )
 
 
-def _layer(problem: Statement, place: Place) -> _Remedy:
+def _layer(problem: Statement, place: SingularPlace) -> _Remedy:
     across, size, center, powers = _distance(problem, place)
     width, span = place["width"], math.log(size / place["width"])
     inputs = [2 * Exp(-across / width) - 1, 1 + sp.log((across + width) / size) * (2 / span)]
@@ -260,7 +262,7 @@ def _layer(problem: Statement, place: Place) -> _Remedy:
     )
 
 
-def _inner_layer(problem: Statement, place: Place) -> _Remedy:
+def _inner_layer(problem: Statement, place: SingularPlace) -> _Remedy:
     across, size, center, powers = _distance(problem, place)
     width = place["width"]
     distance = sp.sqrt(across**2 + width**2)
@@ -269,7 +271,7 @@ def _inner_layer(problem: Statement, place: Place) -> _Remedy:
     return _Remedy(inputs, nearness, 1.5, Pull(center, powers, width / size / 3))
 
 
-def _vast(problem: Statement, place: Place) -> _Remedy:
+def _vast(problem: Statement, place: SingularPlace) -> _Remedy:
     """A narrow layer sees few directions. With the squares, one unit can measure a distance."""
     domain, coordinates = problem.domain, problem.symbols.coordinates
     scaled = [
@@ -279,7 +281,7 @@ def _vast(problem: Statement, place: Place) -> _Remedy:
     return _Remedy([2 * x**2 - 1 for x in scaled], sp.Integer(1), 0.0)
 
 
-def _shaping(problem: Statement, places: Sequence[Place]) -> dict[sp.Expr, sp.Expr]:
+def _shaping(problem: Statement, places: Sequence[SingularPlace]) -> dict[sp.Expr, sp.Expr]:
     """What is unbounded cannot come from a network: a source's own field, a corner's pressure."""
     shaping: dict[sp.Expr, sp.Expr] = {}
     laws = {entry.key: entry.residual for entry in problem.typed if entry.kind == "equation"}
@@ -295,7 +297,9 @@ def _shaping(problem: Statement, places: Sequence[Place]) -> dict[sp.Expr, sp.Ex
     return shaping
 
 
-def _fundamental(problem: Statement, residual: sp.Expr, place: Place) -> tuple[sp.Expr, sp.Expr]:
+def _fundamental(
+    problem: Statement, residual: sp.Expr, place: SingularPlace
+) -> tuple[sp.Expr, sp.Expr]:
     across = [problem.symbols.coordinates[axis] for axis in place["axes"]]
     at, strength = dict(zip(across, place["at"], strict=True)), residual
     for x, value in at.items():

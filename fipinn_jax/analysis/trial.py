@@ -10,14 +10,21 @@ import numpy as np
 import scipy.linalg
 
 from fipinn_jax.problem.statement import Statement
-from fipinn_jax.terms.field import LAPLACIAN, Columns, Derivatives, Level, Local, Partial
-from fipinn_jax.terms.formulas import Formula, Linear
+from fipinn_jax.terms.field import (
+    LAPLACIAN,
+    Columns,
+    ConstantField,
+    Derivatives,
+    DerivativeValues,
+    Partial,
+)
+from fipinn_jax.terms.formulas import Formula, Linearisation
 
 Cloud = Sequence[tuple[Formula, np.ndarray, np.ndarray]]
 """Residuals, each with its points and their normals."""
 
 
-def slopes_by_axes(linear: Linear) -> Iterator[tuple[Partial, np.ndarray]]:
+def slopes_by_axes(linear: Linearisation) -> Iterator[tuple[Partial, np.ndarray]]:
     """A formula's slope by each derivative, with a Laplacian taken apart."""
     for partial, slope in linear.slopes.items():
         for axes in (
@@ -52,7 +59,7 @@ class Polynomial:
             self._bases[key] = found
         return self._bases[key]
 
-    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+    def derivatives(self, points: Columns, wanted: Derivatives) -> DerivativeValues:
         local = {p: self.coefficients @ self.basis(points, p) for p in wanted.partials}
         if wanted.laplacian:
             local[LAPLACIAN] = self.coefficients @ sum(
@@ -81,7 +88,7 @@ def smooth_fit(
     )
     start = np.zeros((len(problem.unknowns), len(powers)))
     start[:, 0] = level
-    field = Polynomial(center, radii, powers, start, Level.of(problem, 0).parameters)
+    field = Polynomial(center, radii, powers, start, ConstantField.of(problem, 0).parameters)
     # The values alone come first: they put a nonlinear equation where it is defined.
     promised = 0.0
     for values_only in (True, False, False, False):

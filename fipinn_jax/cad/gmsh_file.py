@@ -18,22 +18,22 @@ import numpy as np
 
 from fipinn_jax.cad.parts import Flaw, library
 
-Block = tuple[str, np.ndarray]
+CellBlock = tuple[str, np.ndarray]
 Numbered = tuple[int, int]
 """A dimension and a tag."""
 
 _OWN_SECTIONS = "PhysicalNames", "Entities", "PartitionedEntities", "GhostElements"
 
 
-class Mesh(NamedTuple):
+class GmshMesh(NamedTuple):
     points: np.ndarray
-    blocks: list[Block]
+    blocks: list[CellBlock]
     members: list[dict[int, Any]]
     """For each block, by the tag of a group: its rows that are in that."""
     names: dict[Numbered, str]
 
 
-def read_mesh(path: Path) -> Mesh:
+def read_mesh(path: Path) -> GmshMesh:
     meshio, data = library("meshio"), path.read_bytes()
     if b"$MeshFormat" not in data[:4096]:
         raise Flaw("it is no mesh of Gmsh's. Save it from Gmsh, in format 2.2 or 4.1.")
@@ -55,7 +55,7 @@ def read_mesh(path: Path) -> Mesh:
         ) from None
 
 
-def _parsed(meshio: Any, path: Path, data: bytes) -> Mesh:
+def _parsed(meshio: Any, path: Path, data: bytes) -> GmshMesh:
     version, is_binary, size = _section(data, "MeshFormat")[1].split()[:3]
     lines = _section(data, "PhysicalNames")[1].decode(errors="replace")
     named = re.findall(r'^\s*(\d) +(-?\d+) +"(.*)"', lines, re.M)
@@ -85,7 +85,7 @@ def _parsed(meshio: Any, path: Path, data: bytes) -> Mesh:
         ]
         members = [dict.fromkeys(tags, slice(None)) for tags in each]
     blocks = [(block.type, block.data) for block in mesh.cells]
-    return Mesh(mesh.points, blocks, members or [{}] * len(blocks), names)
+    return GmshMesh(mesh.points, blocks, members or [{}] * len(blocks), names)
 
 
 def _section(data: bytes, name: str) -> tuple[slice, bytes]:

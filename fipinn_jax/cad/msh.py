@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fipinn_jax.arrays import numbered
-from fipinn_jax.cad.gmsh_file import Block, Mesh, read_mesh
+from fipinn_jax.cad.gmsh_file import CellBlock, GmshMesh, read_mesh
 from fipinn_jax.cad.mending import facing_out, mended_triangles
 from fipinn_jax.cad.parts import Flaw, Part, check_facets, check_finite, spot
 from fipinn_jax.geometry.curves import Curves, lines, parabolas
@@ -81,9 +81,9 @@ def read_msh(path: Path) -> Part:
     return Part(facing_out(skin), volumes, outlines, Cells(points[:, :size], cells), tuple(doubts))
 
 
-def _groups(mesh: Mesh, blocks: Sequence[Block]) -> Iterator[tuple[str, list[Block]]]:
+def _groups(mesh: GmshMesh, blocks: Sequence[CellBlock]) -> Iterator[tuple[str, list[CellBlock]]]:
     """Tags count for each dimension anew. A group with no name is called after its tag."""
-    found = collections.defaultdict[tuple[str, int], list[Block]](list)
+    found = collections.defaultdict[tuple[str, int], list[CellBlock]](list)
     for (kind, cells), rows_by_tag in zip(blocks, mesh.members, strict=True):
         size = _dimension((kind, cells))
         for tag, rows in rows_by_tag.items():
@@ -95,7 +95,7 @@ def _groups(mesh: Mesh, blocks: Sequence[Block]) -> Iterator[tuple[str, list[Blo
             yield name, chosen
 
 
-def _overlaps(skin: Skin, points: np.ndarray, cells: Sequence[Block]) -> Iterator[Flaw]:
+def _overlaps(skin: Skin, points: np.ndarray, cells: Sequence[CellBlock]) -> Iterator[Flaw]:
     """Where two cells cover a place, their outlines make it count as outside."""
     middles = np.vstack([points[indices].mean(1) for _, indices in cells])
     middles = middles[:: len(middles) // _TRIALS + 1]
@@ -109,11 +109,11 @@ def _family(kind: str) -> str:
     return re.sub(r"\d", "", kind)
 
 
-def _dimension(block: Block) -> int:
+def _dimension(block: CellBlock) -> int:
     return _DIMENSIONS.get(_family(block[0]), 0)
 
 
-def _by_type(blocks: Sequence[Block], dimension: int) -> list[Block]:
+def _by_type(blocks: Sequence[CellBlock], dimension: int) -> list[CellBlock]:
     """Each cell once, though format 2.2 repeats one that is in several groups."""
     kinds = dict.fromkeys(
         block[0] for block in blocks if _dimension(block) == dimension and len(block[1])
@@ -122,13 +122,13 @@ def _by_type(blocks: Sequence[Block], dimension: int) -> list[Block]:
     return [(kind, cells[numbered(np.sort(cells))[0]]) for kind, cells in each]
 
 
-def _as_sides(blocks: Sequence[Block]) -> np.ndarray:
+def _as_sides(blocks: Sequence[CellBlock]) -> np.ndarray:
     """Lines or triangles, each once."""
     found = np.vstack([_halved(cells[:, : _CORNERS[_family(kind)]]) for kind, cells in blocks])
     return found[numbered(np.sort(found))[0]]
 
 
-def _outer_sides(blocks: Sequence[Block]) -> np.ndarray:
+def _outer_sides(blocks: Sequence[CellBlock]) -> np.ndarray:
     """The lines or triangles that only one of the cells has."""
     each = [cells[:, [*map(int, side)]] for kind, cells in blocks for side in _SIDES[_family(kind)]]
     sides = np.vstack([_halved(side) for side in each])
@@ -144,7 +144,7 @@ def _halved(sides: np.ndarray) -> np.ndarray:
     return turned[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
 
 
-def _skin_maker(points: np.ndarray, blocks: Sequence[Block]) -> Callable[[np.ndarray], Any]:
+def _skin_maker(points: np.ndarray, blocks: Sequence[CellBlock]) -> Callable[[np.ndarray], Any]:
     """Sides of second order stay curved in the plane. In space each becomes four flat ones."""
     curved = [
         cells[:, [*map(int, edge), _CORNERS[_family(kind)] + i]]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fipinn_jax.deep.context import Context
+from fipinn_jax.deep.context import DeepContext
 from fipinn_jax.deep.estimate import Appraisal, appraise, estimate
-from fipinn_jax.deep.state import State
+from fipinn_jax.deep.state import NetworkState
 from fipinn_jax.solver.check import Inspection, Standard
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.norms import rms
@@ -22,7 +22,7 @@ _FINEST_RULE = 5
 
 
 class Assessment(NamedTuple):
-    state: State
+    state: NetworkState
     measured: Measured
     appraisal: Appraisal
     inspection: Inspection
@@ -32,7 +32,7 @@ class Assessment(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def check(context: Context, state: State, clock: Clock) -> Assessment:
+def check(context: DeepContext, state: NetworkState, clock: Clock) -> Assessment:
     state = dataclasses.replace(state, fineness=_fineness(context, state))
     context = context.refined(state.fineness)
     problem, network = context.problem, context.network(state)
@@ -60,7 +60,7 @@ def check(context: Context, state: State, clock: Clock) -> Assessment:
     return Assessment(state, measured, appraisal, inspection, misfits, error, converged)
 
 
-def _fineness(context: Context, state: State) -> int:
+def _fineness(context: DeepContext, state: NetworkState) -> int:
     """The coarsest rule for integrals, from the present one on, that the next finer agrees with."""
     network, wanted = context.network(state), context.rule.wanted_residual(state.strictness) / 100
     for fineness in range(state.fineness, _FINEST_RULE):
@@ -80,8 +80,8 @@ def _fineness(context: Context, state: State) -> int:
 
 
 def inspect(
-    context: Context,
-    state: State,
+    context: DeepContext,
+    state: NetworkState,
     field: Field,
     scales: np.ndarray,
     is_overdue: Callable[[], bool] = lambda: False,

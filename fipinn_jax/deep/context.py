@@ -11,7 +11,7 @@ import numpy as np
 
 from fipinn_jax.analysis.timeline import Timeline, handovers, timeline
 from fipinn_jax.deep.points import quotas
-from fipinn_jax.deep.state import State
+from fipinn_jax.deep.state import NetworkState
 from fipinn_jax.lanes import BLOCK
 from fipinn_jax.networks.ansatz import Ansatz, ansatz_by_width
 from fipinn_jax.networks.fields import NetworkField
@@ -40,12 +40,12 @@ _KEPT_TRAINERS = 4
 _NEW_TRAINER = threading.Lock()
 
 
-class Context:
+class DeepContext:
     def __init__(
         self,
         problem: Statement,
         settings: Settings,
-        whole: "Context | None" = None,
+        whole: "DeepContext | None" = None,
         stream: int = 0,
         yardstick: Yardstick | None = None,
         magnification: float = 1.0,
@@ -57,7 +57,7 @@ class Context:
             stop_rule(settings.general),
         )
         self.yardstick, self.is_small = yardstick, problem.domain.dimension == 1
-        self.whole: Context = whole or self
+        self.whole: DeepContext = whole or self
         self.ansatz: Callable[[int], Ansatz] = (
             whole.ansatz if whole else ansatz_by_width(problem, settings.network)
         )
@@ -82,7 +82,7 @@ class Context:
             for term, quota in zip(problem.sampled_terms, self.quotas, strict=True)
         ]
         self.checker = Checker(inspectors, self.rule, self.streams, self.is_small)
-        self._twins: dict[Any, Context] = {}
+        self._twins: dict[Any, DeepContext] = {}
         self._trainers: dict[Any, Trainer] = whole._trainers if whole else {}
 
     @functools.cached_property
@@ -93,7 +93,7 @@ class Context:
     def guess(self) -> Guess:
         return guess_scales(self.problem, self.probes, self.yardstick)
 
-    def network(self, state: State) -> NetworkField:
+    def network(self, state: NetworkState) -> NetworkField:
         return NetworkField(self.ansatz(state.width), state.weights)
 
     @functools.cached_property
@@ -146,7 +146,7 @@ class Context:
                 del self._trainers[old]
         return trainer
 
-    def free_weights(self, state: State) -> np.ndarray:
+    def free_weights(self, state: NetworkState) -> np.ndarray:
         """A window leaves the fitted parameters as they are."""
         frozen = self.settings.general.frozen_layers if state.round > 1 else 0
         layers = self.ansatz(state.width).layers[:frozen]
@@ -167,11 +167,11 @@ class Context:
             scales = np.array([whole.get(*pair) for pair in zip(names, scales, strict=True)])
         return (self.whole.rule.failing_share * scales).tolist()
 
-    def refined(self, fineness: int) -> "Context":
+    def refined(self, fineness: int) -> "DeepContext":
         """The same, with integrals taken by the rule of that fineness."""
         return self._with([term.formula.refined(fineness) for term in self.problem.terms])
 
-    def eased(self, factor: float) -> "Context":
+    def eased(self, factor: float) -> "DeepContext":
         """The same, with the equations' highest derivatives in space that many times stronger."""
         if factor == 1:
             return self
@@ -187,14 +187,14 @@ class Context:
         twin._easing = factor
         return twin
 
-    def _with(self, formulas: list[Any]) -> "Context":
+    def _with(self, formulas: list[Any]) -> "DeepContext":
         pairs = list(zip(self.problem.terms, formulas, strict=True))
         if all(term.formula is formula for term, formula in pairs):
             return self
         if (key := tuple(formulas)) not in self._twins:
             terms = tuple(dataclasses.replace(term, formula=formula) for term, formula in pairs)
             problem = dataclasses.replace(self.problem, terms=terms)
-            twin = Context(
+            twin = DeepContext(
                 problem,
                 self.settings,
                 self.whole,
@@ -207,7 +207,7 @@ class Context:
             self._twins[key] = twin
         return self._twins[key]
 
-    def slab_weights(self, state: State) -> np.ndarray:
+    def slab_weights(self, state: NetworkState) -> np.ndarray:
         return np.array(state.carried.causal_weights or [1.0] * self.settings.general.causal_slabs)
 
     def _new_trainer(self, width: int, method: Method, fineness: int) -> Trainer:

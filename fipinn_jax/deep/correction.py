@@ -14,11 +14,12 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from fipinn_jax import linalg
-from fipinn_jax.deep.system import System
+from fipinn_jax.deadline import Overdue
+from fipinn_jax.deep.system import ResidualSystem
 from fipinn_jax.networks.fields import Corrected, NetworkField
 from fipinn_jax.terms.field import Field
 from fipinn_jax.terms.term import Term
-from fipinn_jax.training.batch import Rows
+from fipinn_jax.training.batch import WeightedPoints
 
 _RIDGES = (1e-15, 1e-11, 1e-7)
 """Relative to the matrix's norm. They are tried in turn for as long as the step overfits."""
@@ -35,15 +36,11 @@ _STILL_GAINING = 1.5
 _ROUNDING_MAY_SHOW = 1e-11
 """Below this relative residual, rounding may be what keeps a step from its promise."""
 
-Survey = Callable[[Field], list[Rows]]
+Surveyor = Callable[[Field], list[WeightedPoints]]
 """New points for each equation and condition, which crowd where a field's residual is largest."""
 
 
-class Overdue(Exception):
-    """The run has no time left to finish a step."""
-
-
-class Factors:
+class QrFactors:
     """The QR factors of a matrix that can gain rows, and ridges."""
 
     def __init__(self, transposed: np.ndarray) -> None:
@@ -96,16 +93,16 @@ class Factors:
         return lapack.dgemqrt(*self._first, padded)[0]
 
 
-class Step(NamedTuple):
+class CorrectionStep(NamedTuple):
     """`before` and `after` are the sizes of the residual at points that the solve has not seen."""
 
     field: Corrected
     before: float
     after: float
-    factors: Factors
-    seen: System
+    factors: QrFactors
+    seen: ResidualSystem
     """The first rows of the factors."""
-    mending: list[System]
+    mending: list[ResidualSystem]
     """Rows at which the step failed until they joined the others."""
 
     @property
@@ -116,13 +113,13 @@ class Step(NamedTuple):
 def correct(
     field: Field,
     spaces: Sequence[NetworkField],
-    seen: System,
-    survey: Survey,
+    seen: ResidualSystem,
+    survey: Surveyor,
     before: float,
     enough: float,
-    anchor: System | None = None,
+    anchor: ResidualSystem | None = None,
     is_overdue: Callable[[], bool] = lambda: False,
-) -> Step:
+) -> CorrectionStep:
     """A step within the tangent spaces, to take a field's residual from `before` to `enough`.
 
     What the `anchor`'s rows measure, the step changes as little as it can.
@@ -147,15 +144,15 @@ def correct(
             _linear_step(best, systems, survey, enough, anchor, go_on),
         )
         best, after = (moved, level) if level < after else (best, after)
-    return Step(best, before, after, factors, seen, systems[1:])
+    return CorrectionStep(best, before, after, factors, seen, systems[1:])
 
 
-def resolved(step: Step, terms: Sequence[Term], rounding: float = 0.0) -> Field | None:
+def resolved(step: CorrectionStep, terms: Sequence[Term], rounding: float = 0.0) -> Field | None:
     """A step's field under terms with slightly other data; None if they differ too much.
 
     `rounding` is a relative residual that float64 may not get below.
     """
-    systems = [System(terms, system.rows) for system in (step.seen, *step.mending)]
+    systems = [ResidualSystem(terms, system.rows) for system in (step.seen, *step.mending)]
     first, *more = (system.residuals(step.field) for system in systems)
     residuals = np.concatenate([first, np.zeros(max(step.factors.size - len(first), 0)), *more])
     field, level, _ = _chord_steps(step.field, residuals, systems, step.factors)
@@ -169,12 +166,12 @@ def resolved(step: Step, terms: Sequence[Term], rounding: float = 0.0) -> Field 
 
 def _linear_step(
     start: Corrected,
-    systems: list[System],
-    survey: Survey,
+    systems: list[ResidualSystem],
+    survey: Surveyor,
     enough: float,
-    anchor: System | None,
+    anchor: ResidualSystem | None,
     go_on: Callable[[], None],
-) -> tuple[Corrected, float, bool, Factors]:
+) -> tuple[Corrected, float, bool, QrFactors]:
     """Solve, then mend what overfits: first with rows where it fails, then with a larger ridge.
 
     The new rows join `systems`. `go_on` is called before each slow part, and may raise.
@@ -183,9 +180,9 @@ def _linear_step(
     go_on()
     first, matrix = _linearised(systems[0], start, size)
     go_on()
-    factors, residuals = Factors(matrix), [first]
+    factors, residuals = QrFactors(matrix), [first]
 
-    def append(system: System) -> None:
+    def append(system: ResidualSystem) -> None:
         more, matrix = _linearised(system, start, 0)
         factors.append(matrix)
         residuals.append(more)
@@ -201,7 +198,7 @@ def _linear_step(
         moved, fitted, settled = _chord_steps(start, np.concatenate(residuals), systems, factors)
         go_on()
         unseen = survey(moved) if fitted < np.inf else []
-        level = System(systems[0].terms, unseen).level(moved) if unseen else np.inf
+        level = ResidualSystem(systems[0].terms, unseen).level(moved) if unseen else np.inf
         has_gained = level < lowest
         if has_gained:
             best, lowest, is_settled = moved, level, settled
@@ -217,7 +214,9 @@ def _linear_step(
     return best, lowest, is_settled, factors
 
 
-def _linearised(system: System, field: Corrected, least: int) -> tuple[np.ndarray, np.ndarray]:
+def _linearised(
+    system: ResidualSystem, field: Corrected, least: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Residuals and their transposed Jacobian, padded to `least` rows. NaN rows count as none."""
     size = field.steps.size + len(field.parameter_step)
     matrix, residuals = np.zeros((size, max(system.size, least))), np.zeros(max(system.size, least))
@@ -228,7 +227,9 @@ def _linearised(system: System, field: Corrected, least: int) -> tuple[np.ndarra
     return residuals, matrix
 
 
-def _worst(seen: System, unseen: Sequence[Rows], field: Field, count: int) -> System:
+def _worst(
+    seen: ResidualSystem, unseen: Sequence[WeightedPoints], field: Field, count: int
+) -> ResidualSystem:
     """The unseen rows that add most to the residual. The most crowded gain some weight."""
     sizes = [
         np.abs(rows.factors * term.residuals(field, rows.points, rows.extras))
@@ -240,14 +241,14 @@ def _worst(seen: System, unseen: Sequence[Rows], field: Field, count: int) -> Sy
         for rows in unseen
     ]
     chosen = [
-        Rows(*(part[size >= least] for part in rows))
+        WeightedPoints(*(part[size >= least] for part in rows))
         for rows, size in zip(lifted, sizes, strict=True)
     ]
-    return System(seen.terms, chosen)
+    return ResidualSystem(seen.terms, chosen)
 
 
 def _chord_steps(
-    field: Corrected, residuals: np.ndarray, systems: Sequence[System], factors: Factors
+    field: Corrected, residuals: np.ndarray, systems: Sequence[ResidualSystem], factors: QrFactors
 ) -> tuple[Corrected, float, bool]:
     """Newton's method with fixed factors: the field, its residual, and whether it has settled."""
     first, is_inverse = systems[0], systems[0].is_observed.any()

@@ -6,11 +6,11 @@ import math
 import numpy as np
 
 from fipinn_jax.deep.assess import Assessment, inspect
-from fipinn_jax.deep.context import Context
+from fipinn_jax.deep.context import DeepContext
 from fipinn_jax.deep.modes import at_mode
 from fipinn_jax.deep.points import collocation, enlarged, first_points
 from fipinn_jax.deep.remedies import Remedy, remedied
-from fipinn_jax.deep.state import State
+from fipinn_jax.deep.state import NetworkState
 from fipinn_jax.deep.weighting import loss_scales, next_scales
 from fipinn_jax.geometry.sets import Located
 from fipinn_jax.networks.ansatz import Ansatz, Weights
@@ -25,7 +25,7 @@ _ROUGH_FIT = 1e-2
 _SAMPLER_RETRIES = 10
 
 
-def start(context: Context, warm: NetworkField | None = None) -> State:
+def start(context: DeepContext, warm: NetworkField | None = None) -> NetworkState:
     """`warm` is the network of the window before, whose features may serve again."""
     points = tuple(
         first_points(
@@ -59,7 +59,7 @@ def start(context: Context, warm: NetworkField | None = None) -> State:
     return dataclasses.replace(state, round=1, points=points)
 
 
-def enrich(context: Context, assessment: Assessment) -> Remedy:
+def enrich(context: DeepContext, assessment: Assessment) -> Remedy:
     """The next round's state, and remarks on how it came about; None if nothing would help."""
     state, measured, terms = assessment.state, assessment.measured, assessment.inspection.terms
     general, error = context.settings.general, assessment.error
@@ -92,12 +92,12 @@ def enrich(context: Context, assessment: Assessment) -> Remedy:
 
 
 def _untrained(
-    context: Context,
+    context: DeepContext,
     width: int,
     points: tuple[Collocation, ...],
     round_number: int = 0,
     magnification: float = 1.0,
-) -> State:
+) -> NetworkState:
     shift, scale = context.guess.shift, context.guess.headroom * context.guess.scale
     if not context.settings.general.auto_scale:
         shift, scale = np.zeros_like(shift), np.ones_like(scale)
@@ -106,7 +106,7 @@ def _untrained(
     weights = weights._replace(frame=ansatz.frame(context.problem.domain))
     weights = ansatz.rescaled(weights, shift, magnification * scale)
     scales = loss_scales(context.problem, context.guess)
-    return State(0, width, weights, weights, points, scales, magnification=magnification)
+    return NetworkState(0, width, weights, weights, points, scales, magnification=magnification)
 
 
 def _refitted(ansatz: Ansatz, weights: Weights, measured: Measured, headroom: float) -> Weights:
@@ -123,7 +123,7 @@ def _refitted(ansatz: Ansatz, weights: Weights, measured: Measured, headroom: fl
 
 
 def _more_points(
-    context: Context, state: State, field: Field, inspection: Inspection
+    context: DeepContext, state: NetworkState, field: Field, inspection: Inspection
 ) -> tuple[tuple[Collocation, ...], tuple[str, ...]]:
     settings = context.settings
     may_borrow = settings.sampler.may_fall_back and settings.points.fallback
@@ -152,7 +152,12 @@ def _more_points(
 
 
 def _topped_up(
-    context: Context, state: State, field: Field, i: int, found: Located, tolerance: float
+    context: DeepContext,
+    state: NetworkState,
+    field: Field,
+    i: int,
+    found: Located,
+    tolerance: float,
 ) -> Located:
     """Ask the sampler again a few times, then fill the quota from the prior."""
     inspector, wanted = context.checker.inspectors[i], context.quotas[i].add

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from fipinn_jax.deadline import Overdue
 from fipinn_jax.deep import fits
-from fipinn_jax.deep.context import Context
-from fipinn_jax.deep.correction import Overdue, Step, Survey, correct
+from fipinn_jax.deep.context import DeepContext
+from fipinn_jax.deep.correction import CorrectionStep, Surveyor, correct
 from fipinn_jax.deep.rows import fresh_rows
-from fipinn_jax.deep.state import State
-from fipinn_jax.deep.system import System
+from fipinn_jax.deep.state import NetworkState
+from fipinn_jax.deep.system import ResidualSystem
 from fipinn_jax.deep.weighting import correction_scales
 from fipinn_jax.lanes import side_by_side
 from fipinn_jax.networks.fields import MAX_COLUMNS, NetworkField
@@ -31,7 +32,7 @@ from fipinn_jax.terms.field import Field
 from fipinn_jax.terms.formulas import Formula
 from fipinn_jax.terms.tails import left_out
 from fipinn_jax.terms.term import Term
-from fipinn_jax.training.batch import Rows
+from fipinn_jax.training.batch import WeightedPoints
 
 _ROWS_PER_COLUMN = 3
 _FEWEST_ROWS = 1024
@@ -73,12 +74,14 @@ class Appraisal(NamedTuple):
     field: Field
     checked: Field
     """What the failure check looks at: the corrected field, also before it is worth measuring."""
-    step: Step | None
+    step: CorrectionStep | None
     scales: np.ndarray
     norm: Norm | None
 
 
-def appraise(context: Context, state: State, measured: Measured, clock: Clock) -> Appraisal:
+def appraise(
+    context: DeepContext, state: NetworkState, measured: Measured, clock: Clock
+) -> Appraisal:
     """Correct the network for as long as that is worth it, and then once more to see the error.
 
     Once the clock says so, the step under way is dropped, and with it the estimate.
@@ -96,8 +99,8 @@ def appraise(context: Context, state: State, measured: Measured, clock: Clock) -
     survey, anchor = _surveyor(context, state, scales), _anchor(context, norm, measured)
 
     field: Field = network
-    spaces, mending = [network], list[System]()
-    before = System(problem.terms, survey(field)).level(field)
+    spaces, mending = [network], list[ResidualSystem]()
+    before = ResidualSystem(problem.terms, survey(field)).level(field)
     while True:
         rng = context.streams.rng("correct", state.round, len(spaces))
         count = max(_ROWS_PER_COLUMN * len(spaces) * len(network.vector), _FEWEST_ROWS)
@@ -105,7 +108,7 @@ def appraise(context: Context, state: State, measured: Measured, clock: Clock) -
         for system in mending:
             rows[: len(system.rows)] = map(_joined, rows, system.rows)
         # Each step integrates more finely than the one before, whose quadrature it thus measures.
-        seen = System(context.refined(state.fineness + len(spaces) - 1).problem.terms, rows)
+        seen = ResidualSystem(context.refined(state.fineness + len(spaces) - 1).problem.terms, rows)
         enough = min(_MEASURING_GAIN * before, _RESIDUAL_MARGIN * general.tolerance)
         try:
             step = correct(field, spaces, seen, survey, before, enough, anchor, clock.is_overdue)
@@ -124,7 +127,9 @@ def appraise(context: Context, state: State, measured: Measured, clock: Clock) -
         spaces.append(_shaken(network, rng))
 
 
-def _is_worth(context: Context, state: State, step: Step, change: float, clock: Clock) -> bool:
+def _is_worth(
+    context: DeepContext, state: NetworkState, step: CorrectionStep, change: float, clock: Clock
+) -> bool:
     """Whether to take a step and measure the result, which costs more than all steps before it.
 
     While training gains fast, another round of it is the cheaper way on.
@@ -142,14 +147,14 @@ def _is_worth(context: Context, state: State, step: Step, change: float, clock: 
     return count < state.spaces or (finishes and is_late and goes_on)
 
 
-def _surveyor(context: Context, state: State, scales: np.ndarray) -> Survey:
+def _surveyor(context: DeepContext, state: NetworkState, scales: np.ndarray) -> Surveyor:
     """The failure check, as the judge of a correction. Each call draws other points."""
     calls, count = itertools.count(), len(context.checker.inspectors)
 
-    def survey(field: Field) -> list[Rows]:
+    def survey(field: Field) -> list[WeightedPoints]:
         first = count * next(calls)
 
-        def one(i: int) -> Rows:
+        def one(i: int) -> WeightedPoints:
             rng = context.streams.rng("unseen", state.round, first + i)
             found = context.checker.inspectors[i].witnesses(rng, field)
             return found._replace(factors=found.factors / scales[i])
@@ -159,18 +164,18 @@ def _surveyor(context: Context, state: State, scales: np.ndarray) -> Survey:
     return survey
 
 
-def _anchor(context: Context, norm: Norm, measured: Measured) -> System | None:
+def _anchor(context: DeepContext, norm: Norm, measured: Measured) -> ResidualSystem | None:
     """Any mix of modes that share an eigenvalue is a mode too. This holds the mix still."""
     problem, points = context.problem, norm.points[:_PROBES]
     if not problem.mode:
         return None
     factors = np.outer(_ANCHOR / measured.spread, np.full(len(points), len(points) ** -0.5))
     terms = [Term("", "equation", problem.interior, value) for value in problem.wiring.values]
-    return System(terms, [Rows(points, points, factor) for factor in factors])
+    return ResidualSystem(terms, [WeightedPoints(points, points, factor) for factor in factors])
 
 
-def _joined(one: Rows, other: Rows) -> Rows:
-    return Rows(*map(np.concatenate, zip(one, other, strict=True)))
+def _joined(one: WeightedPoints, other: WeightedPoints) -> WeightedPoints:
+    return WeightedPoints(*map(np.concatenate, zip(one, other, strict=True)))
 
 
 def _shaken(network: NetworkField, rng: np.random.Generator) -> NetworkField:
@@ -183,7 +188,7 @@ def _shaken(network: NetworkField, rng: np.random.Generator) -> NetworkField:
 
 
 def _difference(
-    context: Context, norm: Norm, field: Field, better: Field
+    context: DeepContext, norm: Norm, field: Field, better: Field
 ) -> tuple[np.ndarray, ...]:
     """Per unknown: the RMS difference, the two sizes that it is held against, and its peak.
 
@@ -204,7 +209,7 @@ def _difference(
 
 
 def _difference_in(
-    context: Context, norm: Norm, field: Field, better: Field
+    context: DeepContext, norm: Norm, field: Field, better: Field
 ) -> tuple[np.ndarray, ...]:
     best = context.problem.values_of(better, norm.points)
     error = context.problem.values_of(field, norm.points) - best
@@ -218,11 +223,11 @@ def _difference_in(
 
 
 def estimate(
-    context: Context,
-    state: State,
+    context: DeepContext,
+    state: NetworkState,
     appraisal: Appraisal,
     measured: Measured,
-    witnesses: Sequence[Rows],
+    witnesses: Sequence[WeightedPoints],
 ) -> Error:
     """`witnesses` are the failure check's points. They see what the step's own may have missed."""
     field, _, step, scales, norm = appraisal
@@ -234,7 +239,7 @@ def estimate(
     weighted = [
         rows._replace(factors=rows.factors / s) for rows, s in zip(witnesses, scales, strict=False)
     ]
-    system = System(step.seen.terms[: len(weighted)], weighted)
+    system = ResidualSystem(step.seen.terms[: len(weighted)], weighted)
     level, left = max(system.level(field), step.before), max(system.level(step.field), step.after)
     # A residual in a small place acts through its integral, and not through its square's.
     means = [
@@ -292,7 +297,7 @@ def estimate(
     )
 
 
-def _beyond_the_prior(context: Context, field: Field, measured: Measured) -> float:
+def _beyond_the_prior(context: DeepContext, field: Field, measured: Measured) -> float:
     """The most that a term's relative residual would change if its integrals went to infinity."""
     problem, changes = context.problem, [0.0]
     for term, (points, extras), scale in zip(
@@ -304,7 +309,9 @@ def _beyond_the_prior(context: Context, field: Field, measured: Measured) -> flo
     return max(changes)
 
 
-def _value_rows(context: Context, state: State, norm: Norm, step: Step) -> list[np.ndarray]:
+def _value_rows(
+    context: DeepContext, state: NetworkState, norm: Norm, step: CorrectionStep
+) -> list[np.ndarray]:
     """Per unknown: how a step changes it at some points, scaled so that a norm is an RMS."""
     rng, problem = context.streams.rng("norm", state.round, 1), context.problem
     points = norm.points[rng.choice(len(norm.points), _PROBES, p=norm.weights)].T
@@ -317,7 +324,7 @@ def _value_rows(context: Context, state: State, norm: Norm, step: Step) -> list[
     ]
 
 
-def _amplification(step: Step, rows: np.ndarray) -> float:
+def _amplification(step: CorrectionStep, rows: np.ndarray) -> float:
     """The most that a unit residual of the equations and conditions can change an unknown.
 
     It is a lower bound on the stability constant, 1 / C1 in the paper's Theorem 4.4.

@@ -10,11 +10,11 @@ import jax
 
 from fipinn_jax.deep import march, saving
 from fipinn_jax.deep.budget import check_suited
-from fipinn_jax.deep.context import Context
+from fipinn_jax.deep.context import DeepContext
 from fipinn_jax.deep.enrich import start
 from fipinn_jax.deep.forms import broken_forms
-from fipinn_jax.deep.march import Marching
-from fipinn_jax.deep.state import State
+from fipinn_jax.deep.march import WindowState
+from fipinn_jax.deep.state import NetworkState
 from fipinn_jax.deep.train import has_diverged
 from fipinn_jax.deep.whole import Whole
 from fipinn_jax.deep.windows import NoBetter, window_settings
@@ -24,14 +24,14 @@ from fipinn_jax.solver.seam import Clock, Collocation, Progress, Refined, Round,
 from fipinn_jax.solver.settings import Settings
 from fipinn_jax.terms.field import Field
 
-DeepState = State | Marching
+DeepState = NetworkState | WindowState
 
 
 class Deep:
     """A `Finder`, which explains the methods."""
 
     def __init__(self, problem: Statement, settings: Settings) -> None:
-        self.settings, self.context = settings, Context(problem, settings)
+        self.settings, self.context = settings, DeepContext(problem, settings)
         self._whole = Whole(self.context)
 
     def refuse_unsuited(self) -> None:
@@ -45,7 +45,7 @@ class Deep:
         """Compile the trainer and the network's programs on other threads."""
         context = self.context
         if march.starts_in_windows(context):
-            context = Context(context.problem, window_settings(context), context)
+            context = DeepContext(context.problem, window_settings(context), context)
         settings, is_over = context.settings, threading.Event()
 
         def compile_trainer() -> None:
@@ -73,7 +73,7 @@ class Deep:
         return state
 
     def solve(self, state: DeepState, clock: Clock) -> Generator[Progress, None, DeepState]:
-        if isinstance(state, Marching):
+        if isinstance(state, WindowState):
             try:
                 return (yield from march.next_window(self.context, state, clock))
             except NoBetter as tried:
@@ -84,7 +84,7 @@ class Deep:
         return (yield from self._whole.solve(state, clock))
 
     def estimate(self, state: DeepState, clock: Clock) -> Round:
-        if isinstance(state, Marching):
+        if isinstance(state, WindowState):
             return march.so_far(self.context, state)
         checked = self._whole.estimate(state, clock)
         if checked.status == "diverged" and march.needs_windows(self.context, checked):
@@ -92,7 +92,7 @@ class Deep:
         return checked
 
     def refine(self, checked: Round) -> Refined:
-        if isinstance(checked.state, Marching):
+        if isinstance(checked.state, WindowState):
             return Refined(checked.state)
         whole = Refined(None) if has_diverged(checked.state) else self._whole.refine(checked)
         in_one_piece = dataclasses.replace(checked, status=None if whole.state else "stalled")
@@ -106,11 +106,11 @@ class Deep:
         )
 
     def save(self, state: DeepState) -> Saved:
-        return saving.saved(_last(state), state.march if isinstance(state, Marching) else None)
+        return saving.saved(_last(state), state.march if isinstance(state, WindowState) else None)
 
     def restore(self, saved: Saved) -> DeepState:
         state, marched = saving.restored_state(self.context, saved)
-        return state if marched is None else Marching(marched, state)
+        return state if marched is None else WindowState(marched, state)
 
     def progress(self, state: DeepState) -> Progress:
         return self._whole.progress(_last(state))._replace(state=state)
@@ -123,15 +123,15 @@ class Deep:
         return Saved(named(_last(state).weights), {"width": _last(state).width})
 
     def points(self, state: DeepState) -> Mapping[str, Collocation]:
-        if isinstance(state, Marching):
+        if isinstance(state, WindowState):
             return state.march.points
         names = [term.name for term in self.context.problem.sampled_terms]
         return dict(zip(names, state.points, strict=True))
 
     def epsilon_r(self, state: DeepState) -> list[float]:
-        whole = state.march if isinstance(state, Marching) else state
+        whole = state.march if isinstance(state, WindowState) else state
         return self.context.epsilon_r(whole.magnification)
 
 
-def _last(state: DeepState) -> State:
-    return state.last if isinstance(state, Marching) else state
+def _last(state: DeepState) -> NetworkState:
+    return state.last if isinstance(state, WindowState) else state

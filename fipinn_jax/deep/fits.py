@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fipinn_jax.deep.context import Context
-from fipinn_jax.deep.correction import Step, stepped
+from fipinn_jax.deep.context import DeepContext
+from fipinn_jax.deep.correction import CorrectionStep, stepped
 from fipinn_jax.solver.error import Fit
 from fipinn_jax.solver.fits import by_term, judged, noise_levels
 from fipinn_jax.terms.field import Field
@@ -20,7 +20,7 @@ _SLIGHT = 0.01
 _DRAWS, _OTHER_DRAWS = 32, 8
 
 
-def analyse(context: Context, step: Step, probes: Sequence[np.ndarray]) -> Fit:
+def analyse(context: DeepContext, step: CorrectionStep, probes: Sequence[np.ndarray]) -> Fit:
     """`probes` says, for each unknown, how a step changes it."""
     problem, seen, factors = context.problem, step.seen, step.factors
     names, observed = list(problem.parameters), np.flatnonzero(seen.is_observed)
@@ -53,7 +53,7 @@ def analyse(context: Context, step: Step, probes: Sequence[np.ndarray]) -> Fit:
 
 
 def _varied(
-    step: Step, signs: np.ndarray, by_row: np.ndarray, noise: np.ndarray
+    step: CorrectionStep, signs: np.ndarray, by_row: np.ndarray, noise: np.ndarray
 ) -> tuple[Sequence[Field], np.ndarray]:
     """By each pattern of noise that moves the parameters, and by some random others."""
     observed, noise = step.seen.is_observed.nonzero()[0], noise[:, None]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fipinn_jax.deep.context import Context
+from fipinn_jax.deep.context import DeepContext
 from fipinn_jax.networks.ansatz import Ansatz
 from fipinn_jax.networks.core import flat
 from fipinn_jax.networks.foreign import ForeignCore
@@ -16,7 +16,7 @@ _SHARE = 0.1
 """Of a condition's points: a module may build it in on some of its sides only."""
 
 
-def broken_forms(context: Context) -> Iterator[str]:
+def broken_forms(context: DeepContext) -> Iterator[str]:
     problem, settings = context.problem, context.settings
     ansatz = context.ansatz(settings.network.width)
     if not isinstance(ansatz.core, ForeignCore):
@@ -43,7 +43,7 @@ def broken_forms(context: Context) -> Iterator[str]:
             )
 
 
-def _inside(context: Context) -> np.ndarray:
+def _inside(context: DeepContext) -> np.ndarray:
     return context.problem.interior.draw(context.streams.rng("probes", 1), _POINTS).points
 
 

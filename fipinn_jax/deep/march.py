@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fipinn_jax.deep import shooting
-from fipinn_jax.deep.context import Context
-from fipinn_jax.deep.progress import March, Shot
-from fipinn_jax.deep.state import State
+from fipinn_jax.deep.context import DeepContext
+from fipinn_jax.deep.progress import Shot, WindowHistory
+from fipinn_jax.deep.state import NetworkState
 from fipinn_jax.deep.windows import FINEST, RETRY, advance
 from fipinn_jax.networks.fields import Windows
 from fipinn_jax.solver.error import Error
@@ -34,20 +34,20 @@ _ROUGH_FIT, _FITTING_ROUNDS = 0.02, 8
 """One window fits parameters until its mean residual is this low, or for this many rounds."""
 
 
-class Marching(NamedTuple):
+class WindowState(NamedTuple):
     """The state of a run that goes through time in windows."""
 
-    march: March
-    last: State
+    march: WindowHistory
+    last: NetworkState
     """Of the network that was trained last."""
-    otherwise: State | None = None
+    otherwise: NetworkState | None = None
     """How the run could go on in one piece. It does, unless a first window beats `rival`."""
     rival: float = np.inf
     window: Round | None = None
     """The window that was just solved, until it is reported."""
 
 
-def starts_in_windows(context: Context) -> bool:
+def starts_in_windows(context: DeepContext) -> bool:
     """An ODE's first window is the whole time anyway, and no one network holds data that switch."""
     if context.line is None or context.problem.parameters:
         return False
@@ -55,29 +55,33 @@ def starts_in_windows(context: Context) -> bool:
     return is_suited and context.rule.goes_by_error
 
 
-def first_march(context: Context, state: State, parameters: np.ndarray | None = None) -> Marching:
+def first_march(
+    context: DeepContext, state: NetworkState, parameters: np.ndarray | None = None
+) -> WindowState:
     """`parameters` are the values that fitting has reached, if there are any to fit."""
     line = context.line
     assert line is not None
     length = (line.end - line.start) * (1 if context.is_small or line.switches else RETRY)
     share = _ODE_SHARE if context.is_small else _PDE_SHARE
     shot = Shot.first(parameters) if parameters is not None and len(parameters) else None
-    march = March(line.start, line.end, length, share, shot=shot, magnification=state.magnification)
-    return Marching(dataclasses.replace(march, all_steps=state.carried.all_steps), state)
+    march = WindowHistory(
+        line.start, line.end, length, share, shot=shot, magnification=state.magnification
+    )
+    return WindowState(dataclasses.replace(march, all_steps=state.carried.all_steps), state)
 
 
 def next_window(
-    context: Context, state: Marching, clock: Clock
-) -> Generator[Progress, None, Marching]:
+    context: DeepContext, state: WindowState, clock: Clock
+) -> Generator[Progress, None, WindowState]:
     march, line = state.march, context.line
     assert line is not None
     if march.is_complete:
         march = _repeated(context, march) or march.without_last()
     march, window = yield from advance(context, line, march, clock, state.rival)
-    return Marching(march, window.state, window=window)
+    return WindowState(march, window.state, window=window)
 
 
-def so_far(context: Context, state: Marching) -> Round:
+def so_far(context: DeepContext, state: WindowState) -> Round:
     """The last window's round, with the field and the error of all windows up to it."""
     march, line, window = state.march, context.line, state.window
     assert line is not None and window is not None
@@ -98,7 +102,7 @@ def so_far(context: Context, state: Marching) -> Round:
     )
 
 
-def needs_windows(context: Context, checked: Round) -> bool:
+def needs_windows(context: DeepContext, checked: Round) -> bool:
     """Whether to give up on one network for the whole time, after this round of it."""
     state, error, line = checked.state, checked.error, context.line
     if checked.status not in (None, "stalled", "diverged") or error.reason == "too_large":
@@ -127,12 +131,12 @@ def needs_windows(context: Context, checked: Round) -> bool:
     )
 
 
-def _error(context: Context, march: March) -> Error:
+def _error(context: DeepContext, march: WindowHistory) -> Error:
     error = march.error(context.problem.domain.time_axis or 0)
     return shooting.fitting_error(context, march, error) if march.shot and error.better else error
 
 
-def _status(context: Context, march: March) -> Status | None:
+def _status(context: DeepContext, march: WindowHistory) -> Status | None:
     if not march.is_complete:
         return None
     if context.rule.is_met_in_parts(march.all_passed, _error(context, march)):
@@ -140,12 +144,12 @@ def _status(context: Context, march: March) -> Status | None:
     return None if _repeated(context, march) else "stalled"
 
 
-def _repeated(context: Context, march: March) -> March | None:
+def _repeated(context: DeepContext, march: WindowHistory) -> WindowHistory | None:
     """The next march over the whole time, if this one missed the tolerance and another may not."""
     general, first = context.settings.general, march.passed[0].end - march.start
     if not context.rule.goes_by_error or _error(context, march).worst <= general.tolerance:
         return None
-    again = March(
+    again = WindowHistory(
         march.start,
         march.end,
         first,

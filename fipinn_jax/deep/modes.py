@@ -9,18 +9,18 @@ import dataclasses
 
 import numpy as np
 
-from fipinn_jax.deep.context import Context, value_terms
-from fipinn_jax.deep.correction import Factors
+from fipinn_jax.deep.context import DeepContext, value_terms
+from fipinn_jax.deep.correction import QrFactors
 from fipinn_jax.deep.rows import fresh_rows
-from fipinn_jax.deep.state import State
-from fipinn_jax.deep.system import System
+from fipinn_jax.deep.state import NetworkState
+from fipinn_jax.deep.system import ResidualSystem
 from fipinn_jax.deep.weighting import loss_scales
 from fipinn_jax.errors import InputError
 from fipinn_jax.networks.fields import Corrected, NetworkField
 from fipinn_jax.problem.eigen import NORMALISATION
 from fipinn_jax.solver.scales import measure
-from fipinn_jax.terms.field import Level
-from fipinn_jax.training.batch import Rows
+from fipinn_jax.terms.field import ConstantField
+from fipinn_jax.training.batch import WeightedPoints
 from fipinn_jax.training.gauss_newton import GaussNewton
 from fipinn_jax.training.objective import is_free
 from fipinn_jax.training.trainer import with_vector
@@ -37,7 +37,7 @@ _GAINS = (1.0, 2.0, 4.0)
 _FITTING_STEPS = 24
 
 
-def at_mode(context: Context, state: State) -> State:
+def at_mode(context: DeepContext, state: NetworkState) -> NetworkState:
     problem, network = context.problem, context.network(state)
     for gain in _GAINS:
         eigenvalue, mode, residual = _ritz_pair(
@@ -59,7 +59,9 @@ def at_mode(context: Context, state: State) -> State:
     reach = np.maximum(np.abs(values).max(0), 1e-6 * np.abs(values).max())
     weights = state.weights._replace(shift=0 * reach, scale=reach)
     rows = {
-        term.name: Rows(points, column[:, None] + 0 * points, np.full(len(column), 1 / size))
+        term.name: WeightedPoints(
+            points, column[:, None] + 0 * points, np.full(len(column), 1 / size)
+        )
         for term, column, size in zip(value_terms(problem), values.T, reach, strict=True)
     }
     method = context.settings.optimizer
@@ -78,20 +80,20 @@ def at_mode(context: Context, state: State) -> State:
 
 
 def _ritz_pair(
-    context: Context, state: State, space: NetworkField
+    context: DeepContext, state: NetworkState, space: NetworkField
 ) -> tuple[float, Corrected, float]:
     """The eigenvalue and the mode that were asked for, and their relative residual."""
     problem, size, unit = context.problem, len(space.vector), space.ansatz.parameter_units
     scales = state.scales / [1 if term.kind == "equation" else _STRICT for term in problem.terms]
     rows = fresh_rows(context, state, scales, context.streams.rng("weights", 0, 1), 3 * size)
     linear = [i for i, term in enumerate(problem.terms) if term.name != NORMALISATION]
-    system = System([problem.terms[i] for i in linear], [rows[i] for i in linear])
+    system = ResidualSystem([problem.terms[i] for i in linear], [rows[i] for i in linear])
     matrices = np.zeros((2, size + 1, max(system.size, size)))
     for matrix, shift in zip(matrices, (_SHIFT, _SHIFT + 1), strict=True):
-        zero = Level(np.zeros(len(problem.unknowns)), shift * unit)
+        zero = ConstantField(np.zeros(len(problem.unknowns)), shift * unit)
         system.linearise(zero, [space], matrix[:, : system.size])
     shifted, slope = matrices[0, :-1], matrices[1, :-1] - matrices[0, :-1]
-    factors = Factors(shifted.copy())
+    factors = QrFactors(shifted.copy())
     factors.add_ridge(_RIDGE)
     # Few combinations of the weights change the function at all, and only those can be modes.
     basis, sizes, functions = np.linalg.svd(slope, full_matrices=False)

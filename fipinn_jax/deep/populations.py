@@ -5,16 +5,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fipinn_jax.deep.context import Context
-from fipinn_jax.deep.state import State
+from fipinn_jax.deep.context import DeepContext
+from fipinn_jax.deep.state import NetworkState
 from fipinn_jax.deep.weighting import term_levels
 from fipinn_jax.solver.seam import Collocation
-from fipinn_jax.training.batch import Rows, blocks_for
+from fipinn_jax.training.batch import WeightedPoints, blocks_for
 from fipinn_jax.training.replacing import Occasion, Populations, Replacer, replaced
 from fipinn_jax.training.trainer import Replacing, Trainer
 
 
-def populated(context: Context, state: State) -> State:
+def populated(context: DeepContext, state: NetworkState) -> NetworkState:
     """The state with a population for each equation, if points are replaced."""
     if (replacer := context.replacer) is None:
         return state
@@ -34,7 +34,7 @@ def populated(context: Context, state: State) -> State:
     return with_populations(context, state, tuple(populations), 0)
 
 
-def _with_added(context: Context, state: State, replacer: Replacer) -> State:
+def _with_added(context: DeepContext, state: NetworkState, replacer: Replacer) -> NetworkState:
     """The populations follow the points that the last round added, and those that made room."""
     populations = []
     for i, old in zip(replaced(context.problem.terms), state.populations, strict=True):
@@ -49,8 +49,8 @@ def _with_added(context: Context, state: State, replacer: Replacer) -> State:
 
 
 def with_populations(
-    context: Context, state: State, populations: Populations, number: int
-) -> State:
+    context: DeepContext, state: NetworkState, populations: Populations, number: int
+) -> NetworkState:
     """Points that are new count as added in round `number`."""
     points = list(state.points)
     for i, population in zip(replaced(context.problem.terms), populations, strict=False):
@@ -61,7 +61,7 @@ def with_populations(
 
 
 def replacing(
-    context: Context, state: State, trainer: Trainer, rows: Mapping[str, Rows]
+    context: DeepContext, state: NetworkState, trainer: Trainer, rows: Mapping[str, WeightedPoints]
 ) -> Replacing | None:
     if (replacer := context.replacer) is None:
         return None

@@ -61,7 +61,7 @@ class Shot(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class March:
+class WindowHistory:
     """All that is needed to go on from the last window."""
 
     start: float
@@ -125,7 +125,7 @@ class March:
             for name, parts in found.items()
         }
 
-    def without_last(self) -> "March":
+    def without_last(self) -> "WindowHistory":
         """To solve the last window again."""
         if self.shot is not None:  # whose sums hold every window, so all are solved again
             shot, edges = Shot.first(self.shot.parameters), tuple(self.edges.tolist())
@@ -206,7 +206,7 @@ class March:
         return {**vars(self), "passed": [one(window) for window in self.passed], "shot": shot}
 
     @classmethod
-    def restored(cls, content: Mapping[str, Any], field: Callable[[Any], Any]) -> "March":
+    def restored(cls, content: Mapping[str, Any], field: Callable[[Any], Any]) -> "WindowHistory":
         def one(content: dict[str, Any]) -> Passed:
             sizes: dict[str, Any] = {
                 name: np.inf for name in ("local_error", "level") if content[name] is None

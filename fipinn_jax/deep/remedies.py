@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fipinn_jax.deep.assess import Assessment
-from fipinn_jax.deep.context import Context
-from fipinn_jax.deep.state import State
+from fipinn_jax.deep.context import DeepContext
+from fipinn_jax.deep.state import NetworkState
 from fipinn_jax.networks.ansatz import Weights, widened
 from fipinn_jax.networks.fields import MAX_COLUMNS, NetworkField
 from fipinn_jax.terms.formulas import Formula
@@ -33,11 +33,14 @@ _EASING_STEP = 3.0
 _FRUITLESS = 2
 """Enlargements in a row that gain nothing, after which more weights are not the cure."""
 
-Remedy = tuple[State | None, tuple[str, ...]]
+Remedy = tuple[NetworkState | None, tuple[str, ...]]
 
 
 def remedied(
-    context: Context, state: State, assessment: Assessment, untrained: Callable[[], State]
+    context: DeepContext,
+    state: NetworkState,
+    assessment: Assessment,
+    untrained: Callable[[], NetworkState],
 ) -> Remedy:
     """Amend the next round's `state`; None if nothing is left to try."""
     trend, general, error = state.trend, context.settings.general, assessment.error
@@ -91,7 +94,7 @@ def remedied(
     return grown or state, notes
 
 
-def _gains(context: Context) -> np.ndarray:
+def _gains(context: DeepContext) -> np.ndarray:
     """How much finer than usual a new start's features are along each axis."""
     ripples = context.guess.ripples
     is_plain = ~np.isin(np.arange(len(ripples)), context.problem.domain.periodic)
@@ -108,7 +111,7 @@ def _sharpened(network: NetworkField, gains: np.ndarray) -> Weights:
     return weights._replace(frame=np.array([center, wider]))
 
 
-def _can_ease(context: Context, state: State) -> bool:
+def _can_ease(context: DeepContext, state: NetworkState) -> bool:
     """Whether continuation applies: a steady, nonlinear problem with diffusion, not yet tried."""
     problem = context.problem
     if (
@@ -126,7 +129,7 @@ def _can_ease(context: Context, state: State) -> bool:
     return diffuses and not problem.parameters and any(law.is_nonlinear for law in laws)
 
 
-def _enlarged(context: Context, state: State, assessment: Assessment) -> Remedy:
+def _enlarged(context: DeepContext, state: NetworkState, assessment: Assessment) -> Remedy:
     """A further tangent space if the last one helped, as it needs no training; else more units."""
     settings, step = context.settings, assessment.appraisal.step
     size = context.ansatz(state.width).size

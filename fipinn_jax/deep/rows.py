@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.special import ndtri
 
-from fipinn_jax.deep.context import Context
-from fipinn_jax.deep.state import State
+from fipinn_jax.deep.context import DeepContext
+from fipinn_jax.deep.state import NetworkState
 from fipinn_jax.deep.weighting import as_seen, neighbours, shares
 from fipinn_jax.geometry.sets import Located, PointSet
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.solver.seam import Collocation
 from fipinn_jax.terms.term import Observed, Term
-from fipinn_jax.training.batch import Rows
+from fipinn_jax.training.batch import WeightedPoints
 
 _ISOLATED = 16
 _NEARBY = 6
@@ -18,12 +18,12 @@ _BALANCE = 0.75
 
 
 def fresh_rows(
-    context: Context,
-    state: State,
+    context: DeepContext,
+    state: NetworkState,
     scales: np.ndarray,
     rng: np.random.Generator,
     count: int,
-) -> list[Rows]:
+) -> list[WeightedPoints]:
     """About `count` rows for the equations, and in proportion for the conditions."""
     terms = context.problem.terms
     first = sum(
@@ -44,7 +44,9 @@ def fresh_rows(
                 context.problem, term, state.points[i], context.quotas[i].first, rng, wanted
             )
         rows.append(
-            Rows(points, extras, np.sqrt(shares(context.problem, points, term, _BALANCE)) / scale)
+            WeightedPoints(
+                points, extras, np.sqrt(shares(context.problem, points, term, _BALANCE)) / scale
+            )
         )
     return rows
 

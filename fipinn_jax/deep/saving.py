@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fipinn_jax.deep.context import Context
+from fipinn_jax.deep.context import DeepContext
 from fipinn_jax.deep.populations import populated
-from fipinn_jax.deep.progress import March
-from fipinn_jax.deep.state import Carried, State, Underway
+from fipinn_jax.deep.progress import WindowHistory
+from fipinn_jax.deep.state import Carried, NetworkState, Underway
 from fipinn_jax.errors import InputError
 from fipinn_jax.networks.fields import restored
 from fipinn_jax.networks.named import filled, named, weights_from
@@ -21,14 +21,14 @@ _ARRAYS = (
 )
 
 
-def saved(state: State, march: March | None) -> Saved:
+def saved(state: NetworkState, march: WindowHistory | None) -> Saved:
     flat = dict(vars(state))
     flat |= flat.pop("underway")._asdict() | flat.pop("carried")._asdict()
     arrays = named({name: flat.pop(name) for name in _ARRAYS})
     return Saved(arrays, {"state": flat, "march": march and march.stored()})
 
 
-def restored_state(context: Context, saved: Saved) -> tuple[State, March | None]:
+def restored_state(context: DeepContext, saved: Saved) -> tuple[NetworkState, WindowHistory | None]:
     arrays, notes = saved
     flat: dict[str, Any] = {
         key: tuple(np.inf if v is None else v for v in value) if isinstance(value, list) else value
@@ -66,7 +66,9 @@ def restored_state(context: Context, saved: Saved) -> tuple[State, March | None]
         return {name: flat[name] for name in names if name in flat}
 
     underway, carried = Underway(**those(Underway._fields)), Carried(**those(Carried._fields))
-    state = State(**those(field.name for field in dataclasses.fields(State)), carried=carried)
+    state = NetworkState(
+        **those(field.name for field in dataclasses.fields(NetworkState)), carried=carried
+    )
     if "populations/0/points" in arrays:
         blank = populated(context, state).populations
         state = dataclasses.replace(state, populations=filled(blank, arrays, "populations/"))
@@ -78,4 +80,6 @@ def restored_state(context: Context, saved: Saved) -> tuple[State, March | None]
         stored = {**named(fresh, "training/"), **arrays}
         underway = underway._replace(training=filled(fresh, stored, "training/"))
     field = functools.partial(restored, ansatz_of=context.ansatz)
-    return dataclasses.replace(state, underway=underway), march and March.restored(march, field)
+    return dataclasses.replace(state, underway=underway), march and WindowHistory.restored(
+        march, field
+    )

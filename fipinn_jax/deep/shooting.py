@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from fipinn_jax.analysis.timeline import handed_from, with_parameters
-from fipinn_jax.deep.context import Context
-from fipinn_jax.deep.correction import Step, resolved
-from fipinn_jax.deep.progress import March, Shot
+from fipinn_jax.deep.context import DeepContext
+from fipinn_jax.deep.correction import CorrectionStep, resolved
+from fipinn_jax.deep.progress import Shot, WindowHistory
 from fipinn_jax.networks.fields import Corrected
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.fits import analyse_slopes, least_step, series_size
 from fipinn_jax.solver.norms import Norm
-from fipinn_jax.terms.field import Level
+from fipinn_jax.terms.field import ConstantField
 from fipinn_jax.terms.term import Observed
 
 _NUDGE = 1e-6
@@ -30,7 +30,9 @@ _SLIGHT = 1e-6
 _MOST_MARCHES = 12
 
 
-def observed(context: Context, march: March, step: Step, norm: Norm) -> March:
+def observed(
+    context: DeepContext, march: WindowHistory, step: CorrectionStep, norm: Norm
+) -> WindowHistory:
     """The march with its last window's misfits, and their slopes by the parameters."""
     problem, shot, last = context.problem, march.shot, march.passed[-1]
     assert shot is not None
@@ -80,7 +82,7 @@ def observed(context: Context, march: March, step: Step, norm: Norm) -> March:
     return _followed(march) if not march.repeats and not march.is_complete else march
 
 
-def _followed(march: March) -> March:
+def _followed(march: WindowHistory) -> WindowHistory:
     """Take a cautious step now, and carry it into the state that the next window starts from."""
     shot, last = march.shot, march.passed[-1]
     assert shot is not None and isinstance(last.better, Corrected)
@@ -107,7 +109,7 @@ def _followed(march: March) -> March:
     )
 
 
-def following(context: Context, march: March) -> Shot | None:
+def following(context: DeepContext, march: WindowHistory) -> Shot | None:
     """The parameters for the next march; None if another would not help."""
     shot = march.shot
     assert shot is not None
@@ -128,7 +130,7 @@ def following(context: Context, march: March) -> Shot | None:
     )
 
 
-def fitting_error(context: Context, march: March, error: Error) -> Error:
+def fitting_error(context: DeepContext, march: WindowHistory, error: Error) -> Error:
     """The error with the step that is still to take, and with what the noise adds."""
     shot = march.shot
     assert shot is not None
@@ -148,7 +150,7 @@ def fitting_error(context: Context, march: March, error: Error) -> Error:
     total = np.hypot(solver, fit.noise_in_unknowns)
     # Only the last window's varied fields are kept, so these serve formulas of parameters alone.
     changes = _SLIGHT * np.vstack([0 * shot.sizes, np.diag(shot.sizes)])
-    varied = [Level(np.nan * spread, shot.parameters + change) for change in changes]
+    varied = [ConstantField(np.nan * spread, shot.parameters + change) for change in changes]
     return error._replace(
         over_spread=dict(zip(march.names, (solver / spread).tolist(), strict=True)),
         over_size=dict(zip(march.names, (total / size).tolist(), strict=True)),
@@ -156,7 +158,7 @@ def fitting_error(context: Context, march: March, error: Error) -> Error:
     )
 
 
-def misfits(context: Context, march: March) -> dict[str, tuple[float, float]]:
+def misfits(context: DeepContext, march: WindowHistory) -> dict[str, tuple[float, float]]:
     found = {}
     for owner, term in enumerate(_series(context) if march.shot else ()):
         assert march.shot is not None
@@ -168,7 +170,7 @@ def misfits(context: Context, march: March) -> dict[str, tuple[float, float]]:
     return found
 
 
-def _series(context: Context) -> list[Any]:
+def _series(context: DeepContext) -> list[Any]:
     return [term for term in context.problem.terms if isinstance(term.where, Observed)]
 
 

@@ -43,7 +43,7 @@ class Carried(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class State:
+class NetworkState:
     """Random keys derive from the seed and the round, so none is stored."""
 
     round: int
@@ -82,6 +82,6 @@ class State:
         slow = len(self.trend) > 1 and self.trend[-1] > self.trend[-2] / _FAST_GAIN
         return slow or bool(self.plateaus)
 
-    def restarted(self, weights: Weights) -> "State":
+    def restarted(self, weights: Weights) -> "NetworkState":
         """This state at the beginning of its round, from other weights."""
         return dataclasses.replace(self, weights=weights, anchor=weights, underway=Underway())

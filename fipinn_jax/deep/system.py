@@ -10,7 +10,7 @@ from fipinn_jax.networks.fields import NetworkField
 from fipinn_jax.networks.jacobians import jacobian
 from fipinn_jax.terms.field import Field
 from fipinn_jax.terms.term import Term
-from fipinn_jax.training.batch import Rows
+from fipinn_jax.training.batch import WeightedPoints
 
 _FEWEST_TO_DIVIDE = 1500
 """Points; with fewer, handing work to a second thread costs more than it saves."""
@@ -18,14 +18,14 @@ _FEWEST_TO_DIVIDE = 1500
 
 class _Piece(NamedTuple):
     term: int
-    rows: Rows
+    rows: WeightedPoints
     place: slice
 
 
-class System:
+class ResidualSystem:
     """Weighted residuals of several terms, as one vector, in two lanes of about equal work."""
 
-    def __init__(self, terms: Sequence[Term], rows: Sequence[Rows]) -> None:
+    def __init__(self, terms: Sequence[Term], rows: Sequence[WeightedPoints]) -> None:
         self.rows = rows
         self.terms, self.size = terms, sum(len(of_term.points) for of_term in rows)
         self._lanes: list[list[_Piece]] = [[], []]
@@ -40,7 +40,7 @@ class System:
         self.owners, start = np.empty(self.size, int), 0
         """The term of each entry."""
         for lane, i, part in sorted(ranges, key=lambda entry: entry[:2]):
-            some = Rows(*(array[part] for array in rows[i]))
+            some = WeightedPoints(*(array[part] for array in rows[i]))
             self._lanes[lane].append(
                 _Piece(i, some, slice(start, start := start + len(some.points)))
             )

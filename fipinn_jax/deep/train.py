@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from fipinn_jax.deep.context import Context, Stage
+from fipinn_jax.deep.context import DeepContext, Stage
 from fipinn_jax.deep.populations import populated, replacing, with_populations
-from fipinn_jax.deep.state import State
+from fipinn_jax.deep.state import NetworkState
 from fipinn_jax.deep.weighting import automatic_weights, training_rows
 from fipinn_jax.training.base import Halt, Method, OptimizerState
 from fipinn_jax.training.trainer import Trainer, Training, with_vector
@@ -25,11 +25,11 @@ _ACCELERATION = 1000
 """Roughly how much more of that an accelerator does. It waits for the host after each chunk."""
 
 
-def has_diverged(state: State) -> bool:
+def has_diverged(state: NetworkState) -> bool:
     return state.carried.caution > _RETRIES
 
 
-def train(context: Context, state: State) -> Iterator[State]:
+def train(context: DeepContext, state: NetworkState) -> Iterator[NetworkState]:
     """Run what remains of the round, yielding the state every so often."""
     stages, state = context.stages(state.round), populated(context, state)
     rows, every = training_rows(context, state), context.settings.general.log_every
@@ -61,14 +61,14 @@ def train(context: Context, state: State) -> Iterator[State]:
         yield state
 
 
-def _bearable_steps(context: Context, state: State, method: Method) -> float:
+def _bearable_steps(context: DeepContext, state: NetworkState, method: Method) -> float:
     most = (method.stochastic and context.settings.points.batch) or math.inf
     points = sum(min(len(term.points), most) for term in state.points)
     work = _CHUNK_WORK * (_ACCELERATION if context.layout.is_accelerated else 1)
     return work * method.lightness / (context.ansatz(state.width).size * points)
 
 
-def _begun(context: Context, state: State, trainer: Trainer, method: Method) -> Training:
+def _begun(context: DeepContext, state: NetworkState, trainer: Trainer, method: Method) -> Training:
     fresh = _remembering(trainer.start(state.weights, state.carried.hint), method, state)
     term_weights = state.carried.term_weights
     if trainer.reweighter is not None and term_weights is None:
@@ -78,8 +78,8 @@ def _begun(context: Context, state: State, trainer: Trainer, method: Method) -> 
 
 
 def _after_chunk(
-    context: Context, state: State, stage: Stage, training: Training, before: int
-) -> State:
+    context: DeepContext, state: NetworkState, stage: Stage, training: Training, before: int
+) -> NetworkState:
     underway, carried, optimizer = state.underway, state.carried, training.optimizer
     method, steps = stage
     halt, loss = Halt(int(optimizer.halt)), float(optimizer.loss)
@@ -108,7 +108,7 @@ def _memory(method: Method, optimizer: OptimizerState) -> dict[str, np.ndarray]:
     return {f"{type(method).__name__}/{i}": leaf for i, leaf in enumerate(leaves)}
 
 
-def _remembering(fresh: Training, method: Method, state: State) -> Training:
+def _remembering(fresh: Training, method: Method, state: NetworkState) -> Training:
     """A fresh optimizer with the moments that it had a round ago, if they were kept and fit."""
     blank = _memory(method, fresh.optimizer)
     if not all(
@@ -121,7 +121,7 @@ def _remembering(fresh: Training, method: Method, state: State) -> Training:
     return fresh._replace(optimizer=method.reweighted(fresh.optimizer._replace(inner=inner)))
 
 
-def _retreat(context: Context, state: State) -> State:
+def _retreat(context: DeepContext, state: NetworkState) -> NetworkState:
     """Go back to the start of the round, to try again more cautiously."""
     carried = state.carried
     # A random network may stray where a logarithm or a root is undefined; a flatter one may not.

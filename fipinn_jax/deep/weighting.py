@@ -4,14 +4,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fipinn_jax.analysis.timeline import Handover
-from fipinn_jax.deep.context import Context
-from fipinn_jax.deep.state import State
+from fipinn_jax.deep.context import DeepContext
+from fipinn_jax.deep.state import NetworkState
 from fipinn_jax.geometry.sets import PointSet
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.solver.scales import Guess, Measured
 from fipinn_jax.terms.field import Derivatives
 from fipinn_jax.terms.term import Observed, Term
-from fipinn_jax.training.batch import Rows
+from fipinn_jax.training.batch import WeightedPoints
 from fipinn_jax.training.replacing import replaced
 
 _NEIGHBOURS = 8
@@ -20,7 +20,7 @@ _FASTEST_FADE = 30
 _NOISE_MARGIN = 100
 
 
-def training_rows(context: Context, state: State) -> dict[str, Rows]:
+def training_rows(context: DeepContext, state: NetworkState) -> dict[str, WeightedPoints]:
     problem, settings = context.problem, context.settings
     unit = state.scales[0] if settings.general.auto_scale else 1
     rows, populations = {}, dict(zip(replaced(problem.terms), state.populations, strict=False))
@@ -34,19 +34,19 @@ def training_rows(context: Context, state: State) -> dict[str, Rows]:
             parts = population.weights / population.weights.sum()
         if isinstance(term.formula, Handover):
             extras = term.formula.given(points.T)[:, None] * np.ones_like(points)
-        rows[term.name] = Rows(points, extras, np.sqrt(weight * parts) / unit)
+        rows[term.name] = WeightedPoints(points, extras, np.sqrt(weight * parts) / unit)
         if term.holds_by_form:
-            rows[term.name] = Rows(*(part[:0] for part in rows[term.name]))
+            rows[term.name] = WeightedPoints(*(part[:0] for part in rows[term.name]))
     return rows
 
 
-def term_levels(context: Context, state: State) -> np.ndarray:
+def term_levels(context: DeepContext, state: NetworkState) -> np.ndarray:
     """The root of the sum of the squares of each term's factors."""
     unit = state.scales[0] if context.settings.general.auto_scale else 1
     return np.sqrt(term_weights(context, state)) / unit
 
 
-def term_weights(context: Context, state: State) -> np.ndarray:
+def term_weights(context: DeepContext, state: NetworkState) -> np.ndarray:
     """The factor on each term's mean square, apart from any that the trainer adapts."""
     terms, chosen = context.problem.terms, context.settings.weights
     usual = automatic_weights(context, state)
@@ -55,14 +55,14 @@ def term_weights(context: Context, state: State) -> np.ndarray:
     return np.array([chosen.get(t.name, weight) for t, weight in zip(terms, usual, strict=True)])
 
 
-def automatic_weights(context: Context, state: State) -> np.ndarray:
+def automatic_weights(context: DeepContext, state: NetworkState) -> np.ndarray:
     """What the terms' scales call for. The first equation has 1."""
     if not context.settings.general.auto_scale:
         return np.ones(len(state.scales))
     return (state.scales[0] / state.scales) ** 2
 
 
-def adapted_weights(context: Context, state: State) -> dict[str, float]:
+def adapted_weights(context: DeepContext, state: NetworkState) -> dict[str, float]:
     """By term, where a weighting has come to; empty if the weights are fixed."""
     if (found := state.carried.term_weights) is None:
         return {}
@@ -83,7 +83,7 @@ def loss_scales(problem: Statement, sizes: Guess | Measured) -> np.ndarray:
     return sizes.terms / np.where(kinds == "condition", np.sqrt(boost), 1)
 
 
-def correction_scales(context: Context, measured: Measured) -> np.ndarray:
+def correction_scales(context: DeepContext, measured: Measured) -> np.ndarray:
     """The scales of a correction, in which the equations are constraints on the fit.
 
     Observations count so little that their noise cannot push the equations over tolerance.
@@ -97,7 +97,7 @@ def correction_scales(context: Context, measured: Measured) -> np.ndarray:
     return np.concatenate([scales[:sampled], np.maximum(scales, harmless)[sampled:]])
 
 
-def next_scales(context: Context, state: State, measured: Measured) -> np.ndarray:
+def next_scales(context: DeepContext, state: NetworkState, measured: Measured) -> np.ndarray:
     """Observations start at full weight, to steer the parameters, and then fade."""
     scales, sampled = correction_scales(context, measured), len(context.quotas)
     slowly = np.maximum(_FASTEST_FADE * state.scales, loss_scales(context.problem, measured))

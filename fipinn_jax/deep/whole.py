@@ -6,9 +6,9 @@ from collections.abc import Generator
 import numpy as np
 
 from fipinn_jax.deep.assess import check
-from fipinn_jax.deep.context import Context
+from fipinn_jax.deep.context import DeepContext
 from fipinn_jax.deep.enrich import enrich
-from fipinn_jax.deep.state import State
+from fipinn_jax.deep.state import NetworkState
 from fipinn_jax.deep.train import has_diverged, train
 from fipinn_jax.deep.weighting import adapted_weights, training_rows
 from fipinn_jax.networks.fields import NetworkField
@@ -18,13 +18,13 @@ from fipinn_jax.solver.settings import Settings
 
 @dataclasses.dataclass(frozen=True)
 class Whole:
-    context: Context
+    context: DeepContext
 
     @property
     def settings(self) -> Settings:
         return self.context.settings
 
-    def solve(self, state: State, clock: Clock) -> Generator[Progress, None, State]:
+    def solve(self, state: NetworkState, clock: Clock) -> Generator[Progress, None, NetworkState]:
         context, every = self.context.eased(state.easing), self.settings.general.log_every
         for trained in train(context, state):
             steps, state, before = trained.carried.all_steps, trained, state.carried.all_steps
@@ -37,7 +37,7 @@ class Whole:
                 break
         return state
 
-    def estimate(self, state: State, clock: Clock) -> Round:
+    def estimate(self, state: NetworkState, clock: Clock) -> Round:
         assessment = check(self.context.eased(state.easing), state, clock)
         state, underway = assessment.state, assessment.state.underway
         status: Status | None = "converged" if assessment.converged else None
@@ -65,14 +65,14 @@ class Whole:
     def refine(self, checked: Round) -> Refined:
         return Refined(*enrich(self.context.eased(checked.state.easing), checked.work))
 
-    def progress(self, state: State) -> Progress:
+    def progress(self, state: NetworkState) -> Progress:
         planned = sum(stage.steps for stage in self.context.stages(state.round))
         steps, loss = state.underway.steps, state.underway.loss
         return Progress(state, state.round, steps, planned, loss, state.carried.all_steps)
 
 
 @np.errstate(all="ignore")
-def _reading(context: Context, state: State) -> Reading:
+def _reading(context: DeepContext, state: NetworkState) -> Reading:
     network, rows = context.network(state), training_rows(context, state)
     adapted, losses = adapted_weights(context, state), {}
     for term in context.refined(state.fineness).problem.terms:

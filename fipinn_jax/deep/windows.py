@@ -9,16 +9,16 @@ import numpy as np
 from fipinn_jax.analysis.timeline import Timeline, handed_from, window
 from fipinn_jax.deep import shooting
 from fipinn_jax.deep.assess import Assessment
-from fipinn_jax.deep.context import Context
+from fipinn_jax.deep.context import DeepContext
 from fipinn_jax.deep.correction import resolved
 from fipinn_jax.deep.enrich import start
-from fipinn_jax.deep.progress import March, Passed
+from fipinn_jax.deep.progress import Passed, WindowHistory
 from fipinn_jax.deep.whole import Whole
 from fipinn_jax.solver.loop import rounds
 from fipinn_jax.solver.norms import Norm
 from fipinn_jax.solver.seam import Clock, Progress, Round
 from fipinn_jax.solver.settings import Settings
-from fipinn_jax.terms.field import Columns, Derivatives, Field, Local
+from fipinn_jax.terms.field import Columns, Derivatives, DerivativeValues, Field
 from fipinn_jax.training.gauss_newton import GaussNewton
 
 FINEST = 1e-13
@@ -53,20 +53,20 @@ class _Shifted(NamedTuple):
     def parameters(self) -> np.ndarray:
         return self.field.parameters
 
-    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+    def derivatives(self, points: Columns, wanted: Derivatives) -> DerivativeValues:
         local = self.field.derivatives(points, wanted)
         return {**local, (): local[()] + self.shift[:, None]}
 
 
 class _Attempt(NamedTuple):
-    context: Context
+    context: DeepContext
     end: float
     checked: Round
 
 
 def advance(
-    context: Context, line: Timeline, march: March, clock: Clock, rival: float
-) -> Generator[Progress, None, tuple[March, Round]]:
+    context: DeepContext, line: Timeline, march: WindowHistory, clock: Clock, rival: float
+) -> Generator[Progress, None, tuple[WindowHistory, Round]]:
     """Try ever shorter windows until one passes. The round's status says why none did.
 
     Raises `NoBetter` if the first few leave no less of a mean residual than `rival`.
@@ -116,7 +116,7 @@ def advance(
 
 
 def _attempt(
-    inner: Context, march: March, end: float, clock: Clock
+    inner: DeepContext, march: WindowHistory, end: float, clock: Clock
 ) -> Generator[Progress, None, _Attempt]:
     # A PDE's features in space serve again. An ODE's network is trained afresh in a moment.
     state = start(inner, march.passed[-1].network if march.passed and not inner.is_small else None)
@@ -138,7 +138,9 @@ def _attempt(
     return _Attempt(inner, end, event)
 
 
-def _lengthened(march: March, length: float, factor: float, rounds_taken: int) -> March:
+def _lengthened(
+    march: WindowHistory, length: float, factor: float, rounds_taken: int
+) -> WindowHistory:
     """Windows grow fast while they are far shorter than the last one that failed."""
     most = np.clip(march.too_long / abs(length) / 2 or _LONGER, _CAREFULLY_LONGER, _LONGER)
     factor = np.clip(
@@ -151,7 +153,7 @@ def _lengthened(march: March, length: float, factor: float, rounds_taken: int) -
     )
 
 
-def _next_end(line: Timeline, march: March, failures: int) -> float:
+def _next_end(line: Timeline, march: WindowHistory, failures: int) -> float:
     """Windows end where the data switch, and the last one before that is no sliver."""
     sign = np.sign(march.length)
     ahead = [
@@ -164,7 +166,7 @@ def _next_end(line: Timeline, march: March, failures: int) -> float:
     return march.reached + (march.length if count > 2 else (stop - march.reached) / 2)
 
 
-def window_settings(context: Context) -> Settings:
+def window_settings(context: DeepContext) -> Settings:
     """One coordinate needs few points and weights, and the correction does most of the work."""
     settings, count = context.settings, len(context.problem.unknowns)
     if not (
@@ -186,8 +188,8 @@ def window_settings(context: Context) -> Settings:
 
 
 def _context(
-    context: Context, line: Timeline, march: March, end: float, tolerance: float
-) -> Context:
+    context: DeepContext, line: Timeline, march: WindowHistory, end: float, tolerance: float
+) -> DeepContext:
     settings, most = window_settings(context), _ODE_ROUNDS if context.is_small else _PDE_ROUNDS
     general = dataclasses.replace(
         settings.general, tolerance=tolerance, restart=False, max_rounds=most, early_stop=True
@@ -197,10 +199,10 @@ def _context(
     parameters = march.shot and march.shot.parameters
     part = window(context.problem, line, march.reached, end, previous, parameters)
     stream, yardstick = march.attempts + 1, march.yardstick(tolerance)
-    return Context(part, settings, context, stream, yardstick, march.magnification)
+    return DeepContext(part, settings, context, stream, yardstick, march.magnification)
 
 
-def _passed(context: Context, march: March, attempt: _Attempt) -> March:
+def _passed(context: DeepContext, march: WindowHistory, attempt: _Attempt) -> WindowHistory:
     inner, end, checked = attempt
     assessment: Assessment = checked.work
     problem, (field, _, step, _, norm) = inner.problem, assessment.appraisal

@@ -8,7 +8,7 @@ import numpy as np
 from fipinn_jax.arrays import numbered
 from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.panels import Panels, unit_length
-from fipinn_jax.geometry.rays import Rows
+from fipinn_jax.geometry.rays import PointRows
 from fipinn_jax.geometry.rules import over_panels
 from fipinn_jax.geometry.shapes import Box, Cells, Shape
 from fipinn_jax.geometry.sides import hair
@@ -21,12 +21,12 @@ _CELLS = {2: 200**2, 3: 40**3}
 _FEWEST_TICKS = 9
 
 
-def steps_off(domain: Domain) -> Rows:
+def steps_off(domain: Domain) -> PointRows:
     """Along each axis of space, a step that leaves the rounding of an outline well behind."""
     return _HAIRS * hair(domain) * np.eye(domain.dimension)[list(domain.space_axes)]
 
 
-def lifted(domain: Domain, places: Rows, through: np.ndarray) -> Rows:
+def lifted(domain: Domain, places: PointRows, through: np.ndarray) -> PointRows:
     """From rows in space to points, whose other coordinates are those of `through`."""
     points = np.tile(through, (len(places), 1))
     points[:, domain.space_axes] = places
@@ -41,18 +41,18 @@ def boundary_panels(domain: Domain) -> Panels:
     return without_repeats(each, shapes, axes, domain.window)
 
 
-def leaving(domain: Domain, points: Rows, normals: Rows) -> np.ndarray:
+def leaving(domain: Domain, points: PointRows, normals: PointRows) -> np.ndarray:
     """1 where a normal in space leads out of the domain, -1 where it leads in, and else 0."""
     step = normals @ steps_off(domain)
     return domain.contains(points - step).astype(int) - domain.contains(points + step)
 
 
-def touches_boundary(domain: Domain, places: Rows, normals: Rows) -> bool:
+def touches_boundary(domain: Domain, places: PointRows, normals: PointRows) -> bool:
     """Whether a surface with these normals bounds the domain at any of these places in space."""
     return bool(leaving(domain, lifted(domain, places, domain.center), unit_length(normals)).any())
 
 
-def is_wall(domain: Domain, points: Rows) -> np.ndarray:
+def is_wall(domain: Domain, points: PointRows) -> np.ndarray:
     """False at the ends of periodic axes and on axes of symmetry, which are no boundary."""
     ends = [*domain.poles, *((axis, end) for axis in domain.periodic for end in (0, 1))]
     each = [
@@ -63,7 +63,7 @@ def is_wall(domain: Domain, points: Rows) -> np.ndarray:
     return np.all([np.ones(len(points), bool), *each], 0)
 
 
-def dotted(domain: Domain, length: float, through: np.ndarray) -> tuple[Rows, Rows]:
+def dotted(domain: Domain, length: float, through: np.ndarray) -> tuple[PointRows, PointRows]:
     """Points of the boundary, at most about `length` apart, with outward normals in space."""
     panels = boundary_panels(domain)
     index, corners, sizes = panels.divided(length)
@@ -77,7 +77,7 @@ def meshed(domain: Domain, through: np.ndarray) -> Cells:
     """The mesh that the region was read from, if that is the domain. Or else a grid, cut to fit."""
     axes = list(domain.space_axes)
 
-    def holds(places: Rows) -> np.ndarray:
+    def holds(places: PointRows) -> np.ndarray:
         return domain.holds(lifted(domain, places, through))
 
     mesh = domain.region.cells if domain.region else None
@@ -139,7 +139,7 @@ def _ticks(domain: Domain) -> list[np.ndarray]:
     return found
 
 
-def closed_at_boundary(domain: Domain, shape: Shape) -> Callable[[Rows], np.ndarray]:
+def closed_at_boundary(domain: Domain, shape: Shape) -> Callable[[PointRows], np.ndarray]:
     """Whether points in space lie in a shape. On the boundary, the domain beside them decides."""
     steps, (places, normals) = (
         steps_off(domain),
@@ -147,7 +147,7 @@ def closed_at_boundary(domain: Domain, shape: Shape) -> Callable[[Rows], np.ndar
     )
     touches = touches_boundary(domain, places, normals)
 
-    def holds(places: Rows) -> np.ndarray:
+    def holds(places: PointRows) -> np.ndarray:
         found = np.array(shape.contains(points := lifted(domain, places, domain.center)))
         if touches:
             rows = np.flatnonzero(~found)
@@ -165,7 +165,7 @@ def closed_at_boundary(domain: Domain, shape: Shape) -> Callable[[Rows], np.ndar
 def volume(domain: Domain) -> float:
     """Of a solid, from its boundary. That is far more exact than a rule for what lies within."""
 
-    def labels(places: Rows, normals: Rows) -> np.ndarray:
+    def labels(places: PointRows, normals: PointRows) -> np.ndarray:
         signs = leaving(domain, lifted(domain, places, domain.center), normals)
         return np.where(signs, signs < 0, -1)
 

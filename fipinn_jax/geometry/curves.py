@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from fipinn_jax.arrays import bisected, counted_out
 from fipinn_jax.geometry.panels import Index, Panels, on_the_right, unit_length
-from fipinn_jax.geometry.rays import Rows
+from fipinn_jax.geometry.rays import PointRows
 from fipinn_jax.geometry.skins import Joints, Skin
 
 Controls = Float[np.ndarray, "curves order 3"]
@@ -21,7 +21,7 @@ _SCAN, _NEAR_END, _NEWTON_STEPS = 17, 1e-6, 60
 class Curves(Skin):
     """Each goes one way along both axes, once it is `monotone`."""
 
-    def __init__(self, points: Rows, corners: np.ndarray, bends: Controls) -> None:
+    def __init__(self, points: PointRows, corners: np.ndarray, bends: Controls) -> None:
         """`bends` are the controls as seen from a curve's start. The last is set to its end."""
         self.points, self.corners, self._bends = points, corners, bends.copy()
         self._bends[:, -1, :2] = np.diff(points[corners], axis=1)[:, 0] * bends[:, -1, 2:]
@@ -39,10 +39,10 @@ class Curves(Skin):
         return cls(ends.reshape(-1, 2), np.arange(2 * len(ends)).reshape(-1, 2), bends)
 
     @classmethod
-    def through(cls, points: Rows, corners: np.ndarray, controls: Controls) -> "Curves":
+    def through(cls, points: PointRows, corners: np.ndarray, controls: Controls) -> "Curves":
         return cls(points, corners, _from_start(controls))
 
-    def at(self, tiles: Index, along: np.ndarray) -> tuple[Rows, Rows]:
+    def at(self, tiles: Index, along: np.ndarray) -> tuple[PointRows, PointRows]:
         """Points and tangents."""
         value, slope = _with_slope(self._bends[tiles], along)
         offsets = value[:, :2] / value[:, 2:]
@@ -51,7 +51,7 @@ class Curves(Skin):
 
     @functools.cached_property
     def panels(self) -> Panels:
-        def at(tiles: Index, unit: np.ndarray) -> tuple[Rows, Rows]:
+        def at(tiles: Index, unit: np.ndarray) -> tuple[PointRows, PointRows]:
             points, tangents = self.at(tiles, unit[:, 0])
             return points, on_the_right(tangents)
 
@@ -61,7 +61,7 @@ class Curves(Skin):
     def joints(self) -> Joints:
         return Joints(self.corners, np.tile([True, False], (len(self), 1)))
 
-    def at_joints(self, places: Index) -> tuple[np.ndarray, Rows]:
+    def at_joints(self, places: Index) -> tuple[np.ndarray, PointRows]:
         tiles, ends = np.divmod(places, 2)
         tangents = self.at(tiles, ends.clip(1e-9, 1 - 1e-9))[1]
         return self.points[self.corners[tiles, ends]][:, None].repeat(2, 1), unit_length(
@@ -77,14 +77,14 @@ class Curves(Skin):
         bends = np.where(flips[..., None], _from_start(bends[:, ::-1]), bends)
         return Curves(self.points, np.where(flips, corners[:, ::-1], corners), bends)
 
-    def moved(self, points: Rows, scale: float) -> "Curves":
+    def moved(self, points: PointRows, scale: float) -> "Curves":
         return Curves(points, self.corners, self._bends * [scale, scale, 1])
 
     def rejoined(self, numbers: Index) -> "Curves":
         """Each point gives way to the one with that number."""
         return Curves(self.points, numbers[self.corners], self._bends)
 
-    def hits(self, axis: int, points: Rows) -> tuple[Index, np.ndarray, Index, np.ndarray]:
+    def hits(self, axis: int, points: PointRows) -> tuple[Index, np.ndarray, Index, np.ndarray]:
         order, (lower, upper) = np.argsort(points[:, 1 - axis]), self.boxes
         first, last = np.searchsorted(points[order, 1 - axis], self.boxes[..., 1 - axis])
         tiles, rank = counted_out(last - first)
@@ -132,7 +132,7 @@ def lines(ends: Float[np.ndarray, "n 2 2"]) -> Controls:
     return np.insert(ends, 2, 1.0, 2)
 
 
-def parabolas(ends: Float[np.ndarray, "n 2 2"], middles: Rows) -> Controls:
+def parabolas(ends: Float[np.ndarray, "n 2 2"], middles: PointRows) -> Controls:
     """Each passes through a point halfway."""
     return np.insert(np.insert(ends, 1, 2 * middles - ends.mean(1), 1), 2, 1.0, 2)
 

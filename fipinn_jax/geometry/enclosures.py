@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fipinn_jax.geometry.panels import Index, Panels
-from fipinn_jax.geometry.rays import Crossings, Rows
+from fipinn_jax.geometry.rays import Crossings, PointRows
 from fipinn_jax.geometry.shapes import Arithmetic, Bounds, Cells, Group, Points, Values
 from fipinn_jax.geometry.skins import Skin
 from fipinn_jax.geometry.solids import Panelled
@@ -98,7 +98,7 @@ class Enclosure(Panelled):
         boxes = _largest_first([*whole, *faces[is_small]])[:_MOST_DETAILS]
         return [self._bounds(dimension, *box) for box in boxes]
 
-    def _holds(self, points: Rows) -> np.ndarray:
+    def _holds(self, points: PointRows) -> np.ndarray:
         """A point of a flat face belongs to it, though a ray from there finds one side only."""
         found = self.skin.encloses(points)
         is_level = np.column_stack([*map(np.isin, points.T, self._levels)]) & ~found[:, None]

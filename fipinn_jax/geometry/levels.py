@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fipinn_jax.geometry.panels import Index, Panels, flat_panels, joined, on_the_right, unit_length
-from fipinn_jax.geometry.rays import Crossings, Rows, level_crossings
+from fipinn_jax.geometry.rays import Crossings, PointRows, level_crossings
 from fipinn_jax.geometry.shapes import Arithmetic, Bounds, Points, Values
 from fipinn_jax.geometry.simplices import marched
 from fipinn_jax.geometry.solids import Panelled
@@ -22,12 +22,12 @@ _STEP = 1e-4
 """Of a panel, for the slopes of its map."""
 
 
-class Level(NamedTuple):
-    value: Callable[[Rows], np.ndarray]
-    slope: Callable[[Rows], Rows]
+class LevelFunction(NamedTuple):
+    value: Callable[[PointRows], np.ndarray]
+    slope: Callable[[PointRows], PointRows]
 
     @np.errstate(all="ignore")
-    def nearest(self, points: Rows) -> Rows:
+    def nearest(self, points: PointRows) -> PointRows:
         """By Newton's method. NaN where that does not settle."""
         points, moving = points.copy(), np.arange(len(points))
         for _ in range(_NEWTON_STEPS):
@@ -46,7 +46,7 @@ class Level(NamedTuple):
 class Inequalities(Panelled):
     test: Callable[[Any], Any]
     """Of rows of its own coordinates: NumPy's, JAX's, or formulas."""
-    levels: Sequence[Level]
+    levels: Sequence[LevelFunction]
     planes: Sequence[tuple[int, float]]
     """Where levels of one coordinate are zero: which of its axes, and the value."""
     window: Bounds
@@ -55,7 +55,7 @@ class Inequalities(Panelled):
     def inside(self, points: Points, arithmetic: Arithmetic) -> Values:
         return self.test(points[:, self.axes])
 
-    def facing(self, points: Rows, normals: Rows) -> np.ndarray:
+    def facing(self, points: PointRows, normals: PointRows) -> np.ndarray:
         return self._by_both_sides(points, normals)
 
     def extent(self, dimension: int) -> Bounds:
@@ -80,13 +80,13 @@ class Inequalities(Panelled):
         ticks = np.linspace(lower - pad, upper + 1.7 * pad, _TICKS[len(self.axes)]).T
         return joined([self._panels_of(level, [*ticks]) for level in self.levels])
 
-    def _panels_of(self, level: Level, ticks: Sequence[np.ndarray]) -> Panels:
+    def _panels_of(self, level: LevelFunction, ticks: Sequence[np.ndarray]) -> Panels:
         """Flat ones near a level, each of whose points is then moved onto it."""
         points, corners = marched(ticks, lambda at: level.value(at) >= 0, is_filled=False)
         flat, size = flat_panels(points[corners]), len(self.axes) - 1
 
-        def at(index: Index, unit: np.ndarray) -> tuple[Rows, Rows]:
-            def moved(step: Any) -> Rows:
+        def at(index: Index, unit: np.ndarray) -> tuple[PointRows, PointRows]:
+            def moved(step: Any) -> PointRows:
                 return level.nearest(flat.at(index, unit + step)[0])
 
             places = moved(0.0)

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from fipinn_jax.arrays import counted_out
-from fipinn_jax.geometry.rays import Rows
+from fipinn_jax.geometry.rays import PointRows
 
 Index = Int[np.ndarray, " n"]
-Placing = Callable[[Index, Float[np.ndarray, "n d-1"]], tuple[Rows, Rows]]
+Placing = Callable[[Index, Float[np.ndarray, "n d-1"]], tuple[PointRows, PointRows]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Panels:
         return dataclasses.replace(self, at=at, whole=self.whole or self.at)
 
     @functools.cached_property
-    def middles(self) -> tuple[Rows, Rows]:
+    def middles(self) -> tuple[PointRows, PointRows]:
         unit = np.full((len(self), self.dimension - 1), 0.5)
         return (self.whole or self.at)(np.arange(len(self)), unit)
 
@@ -62,7 +62,7 @@ class Panels:
         areas = np.nan_to_num(np.linalg.norm(self.middles[1], axis=1))
         return np.append(0, np.cumsum(areas) / areas.sum())
 
-    def evenly(self, along: np.ndarray, across: np.ndarray) -> tuple[Rows, Rows]:
+    def evenly(self, along: np.ndarray, across: np.ndarray) -> tuple[PointRows, PointRows]:
         """Points that are about even in area, if both arguments are even in [0, 1]."""
         index = (np.searchsorted(self._ends, along, "right") - 1).clip(0, len(self) - 1)
         first = ((along - self._ends[index]) / np.diff(self._ends)[index].clip(1e-300)).clip(0, 1)
@@ -79,7 +79,7 @@ class Panels:
     def lifted(self, axis: int, lower: float, upper: float) -> "Panels":
         """Curves in a plane, drawn out along a third axis."""
 
-        def at(flat: Placing, index: Index, unit: np.ndarray) -> tuple[Rows, Rows]:
+        def at(flat: Placing, index: Index, unit: np.ndarray) -> tuple[PointRows, PointRows]:
             points, normals = flat(index, unit[:, :1])
             points = np.insert(points, axis, lower + (upper - lower) * unit[:, 1], 1)
             return points, np.insert((upper - lower) * normals, axis, 0.0, 1)
@@ -96,7 +96,7 @@ def joined(parts: Sequence[Panels]) -> Panels:
     """One after the other."""
     starts = np.cumsum([0, *map(len, parts)])
 
-    def at(each: Sequence[Placing], index: Index, unit: np.ndarray) -> tuple[Rows, Rows]:
+    def at(each: Sequence[Placing], index: Index, unit: np.ndarray) -> tuple[PointRows, PointRows]:
         found = np.empty((2, len(index), parts[0].dimension))
         for part, first, last in zip(each, starts, starts[1:], strict=False):
             if len(rows := np.flatnonzero((first <= index) & (index < last))):
@@ -116,7 +116,7 @@ def flat_panels(corners: Float[np.ndarray, "panels d d"]) -> Panels:
     size, starts, sides = corners.shape[2], corners[:, 0], np.diff(corners, axis=1).swapaxes(0, 1)
     normals = on_the_right(*sides) if size == 2 else np.cross(*sides)
 
-    def at(index: Index, unit: np.ndarray) -> tuple[Rows, Rows]:
+    def at(index: Index, unit: np.ndarray) -> tuple[PointRows, PointRows]:
         if size == 2:
             return starts[index] + unit * sides[0][index], normals[index]
         points = starts[index] + unit[:, :1] * (sides[0][index] + unit[:, 1:] * sides[1][index])
@@ -130,7 +130,7 @@ def box_panels(lower: np.ndarray, upper: np.ndarray, faces: Sequence[tuple[int, 
     size, (axes, ends) = len(lower), np.reshape(np.array(faces, int), (-1, 2)).T
     others = np.array([np.delete(np.arange(size), axis) for axis in range(size)])
 
-    def at(index: Index, unit: np.ndarray) -> tuple[Rows, Rows]:
+    def at(index: Index, unit: np.ndarray) -> tuple[PointRows, PointRows]:
         across, along = np.eye(size, dtype=bool)[axes[index]], others[axes[index]]
         points = np.where(ends[index, None] > 0, upper, lower)
         np.put_along_axis(points, along, lower[along] + (upper - lower)[along] * unit, 1)
@@ -143,7 +143,7 @@ def box_panels(lower: np.ndarray, upper: np.ndarray, faces: Sequence[tuple[int, 
 def round_panels(center: np.ndarray, radii: np.ndarray) -> Panels:
     """An ellipse in eight arcs, or an ellipsoid in those for each of its two halves."""
 
-    def at(index: Index, unit: np.ndarray) -> tuple[Rows, Rows]:
+    def at(index: Index, unit: np.ndarray) -> tuple[PointRows, PointRows]:
         around, gain = (index + unit[:, -1]) * np.pi / 4, np.full((len(index), 1), np.pi / 4)
         ways = np.column_stack([np.cos(around), np.sin(around)])
         if len(radii) == 3:
@@ -155,11 +155,11 @@ def round_panels(center: np.ndarray, radii: np.ndarray) -> Panels:
     return Panels(len(radii), at, np.full(8 * (len(radii) - 1), len(radii) == 3))
 
 
-def on_the_right(tangents: Rows) -> Rows:
+def on_the_right(tangents: PointRows) -> PointRows:
     return np.asarray(tangents[..., ::-1] * [1, -1])
 
 
-def unit_length(vectors: Rows) -> Rows:
+def unit_length(vectors: PointRows) -> PointRows:
     """What has no direction becomes zero."""
     lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
     return np.where(lengths > 0, vectors / np.maximum(lengths, 1e-300), 0.0)

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from fipinn_jax.arrays import bisected
 
-Rows = Float[np.ndarray, "n d"]
+PointRows = Float[np.ndarray, "n d"]
 
 _SAMPLES = 33
 _HALVINGS = 50
@@ -19,7 +19,7 @@ class Crossings(NamedTuple):
 
     segment: Int[np.ndarray, " n"]
     along: Float[np.ndarray, " n"]
-    normals: Rows
+    normals: PointRows
     """Of any length, and to either side."""
 
     @classmethod
@@ -32,7 +32,7 @@ class Crossings(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def round_crossings(starts: Rows, runs: Rows, radius: float) -> Crossings:
+def round_crossings(starts: PointRows, runs: PointRows, radius: float) -> Crossings:
     """With the sphere around the origin."""
     squares = (runs**2).sum(1)
     nearest = -(starts * runs).sum(1) / squares
@@ -44,7 +44,10 @@ def round_crossings(starts: Rows, runs: Rows, radius: float) -> Crossings:
 
 
 def level_crossings(
-    level: Callable[[Rows], np.ndarray], slope: Callable[[Rows], Rows], starts: Rows, runs: Rows
+    level: Callable[[PointRows], np.ndarray],
+    slope: Callable[[PointRows], PointRows],
+    starts: PointRows,
+    runs: PointRows,
 ) -> Crossings:
     """Where a function changes its sign. Two changes very close together are missed."""
     grid = np.linspace(0, 1, _SAMPLES)
@@ -52,7 +55,7 @@ def level_crossings(
     signs = level(points.reshape(-1, starts.shape[1])).reshape(points.shape[:2]) >= 0
     segment, step = np.nonzero(signs[:, 1:] != signs[:, :-1])
 
-    def at(along: np.ndarray) -> Rows:
+    def at(along: np.ndarray) -> PointRows:
         return starts[segment] + along[:, None] * runs[segment]
 
     along, _ = bisected(

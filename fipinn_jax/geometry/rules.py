@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fipinn_jax.geometry.panels import Index, Panels, unit_length
-from fipinn_jax.geometry.rays import Rows
+from fipinn_jax.geometry.rays import PointRows
 
 Labels = Callable[[Index, np.ndarray], np.ndarray]
 """Of points given by a cell and a place in the unit box. A negative label does not count."""
@@ -26,13 +26,15 @@ _CROWDED = 7
 class Nodes(NamedTuple):
     """In the axes of space. The normals are zero in a volume."""
 
-    points: Rows
-    normals: Rows
+    points: PointRows
+    normals: PointRows
     weights: Float[np.ndarray, " n"]
 
 
-def over_boxes(lower: Rows, upper: Rows, read: Callable[[Rows], np.ndarray], count: int) -> Nodes:
-    def at(boxes: Index, unit: np.ndarray) -> Rows:
+def over_boxes(
+    lower: PointRows, upper: PointRows, read: Callable[[PointRows], np.ndarray], count: int
+) -> Nodes:
+    def at(boxes: Index, unit: np.ndarray) -> PointRows:
         return np.asarray(lower[boxes] + (upper - lower)[boxes] * unit)
 
     boxes, unit, weights, _ = _iterated(
@@ -42,7 +44,7 @@ def over_boxes(lower: Rows, upper: Rows, read: Callable[[Rows], np.ndarray], cou
 
 
 def over_panels(
-    panels: Panels, length: float, read: Callable[[Rows, Rows], np.ndarray], count: int
+    panels: Panels, length: float, read: Callable[[PointRows, PointRows], np.ndarray], count: int
 ) -> Nodes:
     """In cells of about that `length`. The labels are read from points and unit normals.
 
@@ -52,7 +54,7 @@ def over_panels(
     if panels.dimension == 3:  # where small panels are many, and need fewer nodes
         count = max(int(np.ceil(count * (sizes * panels.lengths[index]).max(1).mean() / length)), 3)
 
-    def at(cells: Index, unit: np.ndarray) -> tuple[Rows, Rows]:
+    def at(cells: Index, unit: np.ndarray) -> tuple[PointRows, PointRows]:
         return panels.at(index[cells], corners[cells] + sizes[cells] * unit)
 
     def labels(cells: Index, unit: np.ndarray) -> np.ndarray:

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Int
 
 from fipinn_jax.arrays import bisected, numbered
-from fipinn_jax.geometry.rays import Rows
+from fipinn_jax.geometry.rays import PointRows
 
 _HALVINGS = 24
 
 
 def marched(
-    ticks: Sequence[np.ndarray], holds: Callable[[Rows], np.ndarray], *, is_filled: bool
-) -> tuple[Rows, Int[np.ndarray, "simplices corners"]]:
+    ticks: Sequence[np.ndarray], holds: Callable[[PointRows], np.ndarray], *, is_filled: bool
+) -> tuple[PointRows, Int[np.ndarray, "simplices corners"]]:
     """The part of a grid where a test holds; or, unless `is_filled`, the outline of that part."""
     size, shape = len(ticks), tuple(map(len, ticks))
     points = np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, size)

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from fipinn_jax.arrays import counted_out, numbered
 from fipinn_jax.deadline import check_deadline
 from fipinn_jax.geometry.panels import Index, Panels, flat_panels, unit_length
-from fipinn_jax.geometry.rays import Crossings, Rows
+from fipinn_jax.geometry.rays import Crossings, PointRows
 
 QUARTERS = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]])
 """Of a triangle whose corners are followed by the middles of its edges."""
@@ -29,7 +29,7 @@ class Joints(NamedTuple):
 
 
 class Skin(abc.ABC):
-    points: Rows
+    points: PointRows
     corners: Int[np.ndarray, "tiles d"]
     """A tile lies within the box around its corners."""
 
@@ -56,22 +56,22 @@ class Skin(abc.ABC):
     def joints(self) -> Joints: ...
 
     @abc.abstractmethod
-    def at_joints(self, places: Index) -> tuple[Float[np.ndarray, "n 2 d"], Rows]:
+    def at_joints(self, places: Index) -> tuple[Float[np.ndarray, "n 2 d"], PointRows]:
         """For places in the flattened `joints`: the two ends, and the tile's unit normal there."""
 
     @abc.abstractmethod
     def taken(self, tiles: Index, is_flipped: np.ndarray | bool = False) -> Self: ...
 
     @abc.abstractmethod
-    def moved(self, points: Rows, scale: float) -> Self:
+    def moved(self, points: PointRows, scale: float) -> Self:
         """With other points, which are about `scale` times the present ones."""
 
     @abc.abstractmethod
-    def hits(self, axis: int, points: Rows) -> tuple[Index, np.ndarray, Index, np.ndarray]:
+    def hits(self, axis: int, points: PointRows) -> tuple[Index, np.ndarray, Index, np.ndarray]:
         """Of the whole lines along an axis through some points: which line, how far along the
         axis, and the tile with its panel's variables. A line through a joint hits one tile."""
 
-    def crossings(self, starts: Rows, runs: Rows) -> Crossings:
+    def crossings(self, starts: PointRows, runs: PointRows) -> Crossings:
         found = []
         for axis in range(starts.shape[1]):
             for rows in batches(np.flatnonzero(runs[:, axis])):
@@ -82,7 +82,7 @@ class Skin(abc.ABC):
                 found.append(Crossings(rows[line[keep]], along[keep], normals))
         return Crossings.joined(starts.shape[1], found)
 
-    def encloses(self, points: Rows) -> np.ndarray:
+    def encloses(self, points: PointRows) -> np.ndarray:
         """Whether a ray from each point crosses an odd number of tiles."""
         found, (lower, upper) = np.zeros(len(points), bool), self.extent
         for rows in batches(np.flatnonzero(((lower <= points) & (points <= upper)).all(1))):
@@ -96,7 +96,7 @@ class Skin(abc.ABC):
 
 
 class Triangles(Skin):
-    def __init__(self, points: Rows, corners: np.ndarray) -> None:
+    def __init__(self, points: PointRows, corners: np.ndarray) -> None:
         self.points, self.corners = points, corners
         self._shadows = functools.cache(lambda axis: _Shadows(points[corners], axis))
 
@@ -130,7 +130,7 @@ class Triangles(Skin):
         numbers = np.unique(edges, return_inverse=True)[1]
         return Joints(numbers.reshape(-1, 3), (one < other).reshape(-1, 3))
 
-    def at_joints(self, places: Index) -> tuple[np.ndarray, Rows]:
+    def at_joints(self, places: Index) -> tuple[np.ndarray, PointRows]:
         tiles, sides = np.divmod(places, 3)
         ends = self.corners[tiles[:, None], (sides[:, None] + [0, 1]) % 3]
         return self.points[ends], unit_length(self.panels.middles[1])[tiles]
@@ -141,10 +141,10 @@ class Triangles(Skin):
             self.points, np.where(np.reshape(is_flipped, (-1, 1)), chosen[:, ::-1], chosen)
         )
 
-    def moved(self, points: Rows, scale: float) -> "Triangles":
+    def moved(self, points: PointRows, scale: float) -> "Triangles":
         return Triangles(points, self.corners)
 
-    def hits(self, axis: int, points: Rows) -> tuple[Index, np.ndarray, Index, np.ndarray]:
+    def hits(self, axis: int, points: PointRows) -> tuple[Index, np.ndarray, Index, np.ndarray]:
         line, heights, tiles = self._shadows(axis).hits(points)
         return line, heights, tiles, np.broadcast_to(0.5, (len(line), 2))
 
@@ -176,7 +176,7 @@ class _Shadows:
             self._count //= 2
         self._list(v)
 
-    def hits(self, points: Rows) -> tuple[Index, np.ndarray, Index]:
+    def hits(self, points: PointRows) -> tuple[Index, np.ndarray, Index]:
         u, v = np.nan_to_num(points[:, self._across]).T
         squares = self._square(v, 1) * self._count + self._square(u, 0)
         line, rank = counted_out(self._starts[squares + 1] - self._starts[squares])

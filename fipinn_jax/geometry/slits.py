@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from fipinn_jax.arrays import bisected
 from fipinn_jax.geometry.domain import Domain
-from fipinn_jax.geometry.rays import Rows
+from fipinn_jax.geometry.rays import PointRows
 from fipinn_jax.geometry.sides import NUDGE, sides
 
 _WIDEST = 5e-3
@@ -18,19 +18,19 @@ _LONG = 5
 _SAMPLES, _FEWEST, _TRIES, _MOST = 1024, 8, 64, 8
 
 
-class Plane(NamedTuple):
+class MiddlePlane(NamedTuple):
     """In the axes of space."""
 
     point: Float[np.ndarray, " space"]
     normal: Float[np.ndarray, " space"]
 
-    def parts(self, one: Rows, other: Rows) -> Bool[np.ndarray, " n"]:
+    def parts(self, one: PointRows, other: PointRows) -> Bool[np.ndarray, " n"]:
         """Whether it runs between each pair of points."""
         heights = [(side - self.point) @ self.normal for side in (one, other)]
         return np.asarray(heights[0] * heights[1] < 0)
 
 
-def slit_planes(domain: Domain) -> Iterator[Plane]:
+def slit_planes(domain: Domain) -> Iterator[MiddlePlane]:
     """The middle planes of the slits that no axis is normal to."""
     if len(domain.space_axes) < 2 or not any(shape.has_slants for shape in domain.shapes):
         return
@@ -51,7 +51,7 @@ def slit_planes(domain: Domain) -> Iterator[Plane]:
         near, far = near[~is_parted], far[~is_parted]
 
 
-def _facing_points(domain: Domain) -> tuple[Rows, Rows]:
+def _facing_points(domain: Domain) -> tuple[PointRows, PointRows]:
     """Points of the boundary, and those that lie across a slit from them."""
     found = sides(domain, _SAMPLES)
     points = np.concatenate([side.points for side in found])
@@ -69,7 +69,7 @@ def _facing_points(domain: Domain) -> tuple[Rows, Rows]:
     return near[is_long], far[is_long]
 
 
-def _fitted(points: Rows) -> Plane:
+def _fitted(points: PointRows) -> MiddlePlane:
     middle = points.mean(0)
     normal = np.linalg.svd(points - middle, full_matrices=False)[2][-1]
-    return Plane(middle, normal * np.sign(normal[np.abs(normal).argmax()]))
+    return MiddlePlane(middle, normal * np.sign(normal[np.abs(normal).argmax()]))

@@ -10,7 +10,7 @@ import numpy as np
 
 from fipinn_jax.arrays import namespace, on_host
 from fipinn_jax.geometry.panels import Index, Panels, joined, round_panels, unit_length
-from fipinn_jax.geometry.rays import Crossings, Rows, round_crossings
+from fipinn_jax.geometry.rays import Crossings, PointRows, round_crossings
 from fipinn_jax.geometry.shapes import Arithmetic, Body, Bounds, Group, Points, Shape, Values
 
 _BESIDE = 1e-11
@@ -43,11 +43,11 @@ class Panelled(Body):
         found = on_host(placed, rows, 2 * size)
         return found[:, :size], found[:, size:]
 
-    def facing(self, points: Rows, normals: Rows) -> np.ndarray:
+    def facing(self, points: PointRows, normals: PointRows) -> np.ndarray:
         """For points of its panels: 1 if the normal leads out of it, -1 if in, else 0."""
         return np.ones(len(points))
 
-    def _by_both_sides(self, points: Rows, normals: Rows) -> np.ndarray:
+    def _by_both_sides(self, points: PointRows, normals: PointRows) -> np.ndarray:
         size = np.ptp(np.array(self.extent(points.shape[1]))[:, self.axes], axis=0).max()
         step = _BESIDE * (size + np.abs(points[:, self.axes]).max(1, keepdims=True)) * normals
         return self.contains(points - step).astype(float) - self.contains(points + step)
@@ -96,7 +96,7 @@ class Cylinder(Panelled):
         """Eight for the wall, and eight for each end."""
         run, turn = self.ends[1] - self.ends[0], np.pi / 4
 
-        def at(index: Index, unit: np.ndarray) -> tuple[Rows, Rows]:
+        def at(index: Index, unit: np.ndarray) -> tuple[PointRows, PointRows]:
             is_wall, end, (s, t) = index[:, None] < 8, index // 16, unit.T[..., None]
             angle = (index[:, None] + np.where(is_wall, s, t)) * turn
             outward = self.radius * np.hstack([np.cos(angle), np.sin(angle)]) @ self._frame[:2]
@@ -165,7 +165,7 @@ class Combination(Panelled):
         each = [part.panels(axes, window) for part in self.parts]
         return without_repeats(each, self.parts, axes, window)
 
-    def facing(self, points: Rows, normals: Rows) -> np.ndarray:
+    def facing(self, points: PointRows, normals: PointRows) -> np.ndarray:
         return self._by_both_sides(points, normals)
 
     def inside(self, points: Points, arithmetic: Arithmetic) -> Values:
@@ -218,7 +218,7 @@ def without_repeats(
     middle, reach = ends.mean(0), _BESIDE * np.abs(ends[:, axes]).max()
 
     def after(part: Panels, earlier: Sequence[Shape]) -> Panels:
-        def at(index: Index, unit: np.ndarray) -> tuple[Rows, Rows]:
+        def at(index: Index, unit: np.ndarray) -> tuple[PointRows, PointRows]:
             places, normals = part.at(index, unit)
             behind, ahead = np.tile(middle, (2, len(index), 1))
             step = reach * unit_length(normals)

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from fipinn_jax.geometry.boundaries import dotted
 from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.panels import unit_length
-from fipinn_jax.geometry.rays import Rows
+from fipinn_jax.geometry.rays import PointRows
 
 _PIXELS = 320
 _DOTS = 1.6
@@ -20,7 +20,7 @@ _LAMP = np.array([-0.35, 0.6, 0.72])
 
 
 class View(NamedTuple):
-    points: Rows
+    points: PointRows
     pixels: Int[np.ndarray, " n"]
     light: Float[np.ndarray, "rows columns"]
     """From 0 to 1, and NaN where there is nothing."""

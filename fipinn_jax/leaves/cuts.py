@@ -13,7 +13,7 @@ from jaxtyping import Float
 from numpy.polynomial.legendre import legvander
 
 from fipinn_jax.deadline import check_deadline
-from fipinn_jax.geometry.rays import Rows
+from fipinn_jax.geometry.rays import PointRows
 from fipinn_jax.leaves.features import gauss
 from fipinn_jax.leaves.medium import OUTSIDE, Medium, Stretches
 
@@ -37,7 +37,7 @@ _MARGIN = 0.02
 """A part may bulge between the rays that found it by this share of its size."""
 
 
-class Part(NamedTuple):
+class CellPart(NamedTuple):
     label: int
     lower: np.ndarray
     upper: np.ndarray
@@ -45,7 +45,7 @@ class Part(NamedTuple):
 
 
 class Rule(NamedTuple):
-    points: Rows
+    points: PointRows
     weights: Float[np.ndarray, " n"]
 
 
@@ -54,7 +54,7 @@ class Wall(NamedTuple):
 
     beyond: int
     rule: Rule
-    normals: Rows
+    normals: PointRows
 
 
 class Filling(NamedTuple):
@@ -66,12 +66,12 @@ class Filling(NamedTuple):
 
 
 class _Rays(NamedTuple):
-    starts: Rows
-    runs: Rows
+    starts: PointRows
+    runs: PointRows
     weights: np.ndarray
     found: Stretches
 
-    def at(self, rows: Any, along: np.ndarray) -> Rows:
+    def at(self, rows: Any, along: np.ndarray) -> PointRows:
         segment = self.found.segment[rows]
         return np.asarray(self.starts[segment] + along[:, None] * self.runs[segment])
 
@@ -93,17 +93,19 @@ class Cutter:
         self.moments: dict[int, dict[bytes, np.ndarray]] = {}
         """By degree: the factorised features of the latest mesh's cut leaves."""
 
-    def parts(self, lower: Rows, upper: Rows) -> list[list[Part]]:
+    def parts(self, lower: PointRows, upper: PointRows) -> list[list[CellPart]]:
         if self.medium.can_cut:
             return self._remembered("parts", self._parts, lower, upper)
         labels = self.medium.labels((lower + upper) / 2).tolist()
         boxes = zip(labels, lower, upper, strict=True)
-        return [[Part(*box, is_cut=False)] if box[0] != OUTSIDE else [] for box in boxes]
+        return [[CellPart(*box, is_cut=False)] if box[0] != OUTSIDE else [] for box in boxes]
 
-    def fillings(self, lower: Rows, upper: Rows, labels: np.ndarray, count: int) -> list[Filling]:
+    def fillings(
+        self, lower: PointRows, upper: PointRows, labels: np.ndarray, count: int
+    ) -> list[Filling]:
         """Of cut parts, with about `count` points along each axis."""
 
-        def find(lower: Rows, upper: Rows, labels: np.ndarray) -> list[Filling]:
+        def find(lower: PointRows, upper: PointRows, labels: np.ndarray) -> list[Filling]:
             found, rows, size = dict[int, Filling](), np.arange(len(labels)), len(self._space) - 1
             for density in _DENSITIES[size]:
                 boxes, rays_along = (lower[rows], upper[rows]), round(density * (count + 1))
@@ -127,10 +129,12 @@ class Cutter:
 
         return self._remembered(count, find, lower, upper, labels)
 
-    def bridged(self, lower: Rows, upper: Rows, labels: np.ndarray) -> Float[np.ndarray, " parts"]:
+    def bridged(
+        self, lower: PointRows, upper: PointRows, labels: np.ndarray
+    ) -> Float[np.ndarray, " parts"]:
         """The area of the slits that run through cut parts. One network cannot jump at one."""
 
-        def find(lower: Rows, upper: Rows, labels: np.ndarray) -> list[float]:
+        def find(lower: PointRows, upper: PointRows, labels: np.ndarray) -> list[float]:
             areas = np.zeros(len(labels))
             for axis in self._space:
                 across = [other for other in self._space if other != axis]
@@ -143,7 +147,7 @@ class Cutter:
         return np.array(self._remembered("bridged", find, lower, upper, labels))
 
     def face_parts(
-        self, lower: Rows, upper: Rows, axis: int, wraps: np.ndarray, count: int
+        self, lower: PointRows, upper: PointRows, axis: int, wraps: np.ndarray, count: int
     ) -> list[dict[tuple[int, int], Rule]]:
         """The rules on faces across a space axis, by the labels below and above.
 
@@ -152,7 +156,7 @@ class Cutter:
         along = [other for other in self._space if other != axis]
         step = np.arange(lower.shape[1]) == axis
 
-        def find(lower: Rows, upper: Rows, wraps: np.ndarray) -> Iterator[Any]:
+        def find(lower: PointRows, upper: PointRows, wraps: np.ndarray) -> Iterator[Any]:
             found, reach = dict[int, _Rays](), 2 * self.medium.hair
             for does in np.unique(wraps):
                 members = np.flatnonzero(wraps == does)
@@ -170,14 +174,14 @@ class Cutter:
 
         return self._remembered((axis, count), find, lower, upper, wraps)
 
-    def exact_rules(self, parts: Sequence[Part], count: int) -> list[Rule]:
+    def exact_rules(self, parts: Sequence[CellPart], count: int) -> list[Rule]:
         """For integrals over cut parts. In the plane they are right to rounding.
 
         There, if two grids of rays disagree, a part is taken in strips, which are halved
         until their areas agree with their halves'. In space the rays are only made denser.
         """
 
-        def find(lower: Rows, upper: Rows, labels: np.ndarray) -> Iterator[Rule]:
+        def find(lower: PointRows, upper: PointRows, labels: np.ndarray) -> Iterator[Rule]:
             finer = [filling.fit for filling in self.fillings(lower, upper, labels, count + 3)]
             coarser = (
                 [filling.fit for filling in self.fillings(lower, upper, labels, count)]
@@ -190,7 +194,7 @@ class Cutter:
                 if abs(fit.weights.sum() - other.weights.sum()) < _AREA_ERROR:
                     yield fit
                     continue
-                grid = _in_strips(functools.partial(self._chords, Part(label, low, high, True)))
+                grid = _in_strips(functools.partial(self._chords, CellPart(label, low, high, True)))
                 (rays,) = self._rays(low[None], high[None], self._space[0], grid)
                 yield rays.rule(np.flatnonzero(rays.found.labels[:, 0] == label), count)
 
@@ -199,7 +203,9 @@ class Cutter:
         labels, lower, upper, _ = map(np.array, zip(*parts, strict=True))
         return self._remembered(("exact", count), find, lower, upper, labels)
 
-    def _fitting(self, lower: Rows, upper: Rows, across: Sequence[int], count: int) -> list[Grid]:
+    def _fitting(
+        self, lower: PointRows, upper: PointRows, across: Sequence[int], count: int
+    ) -> list[Grid]:
         """For each box, a grid on some axes that is divided where an outline leaves it or kinks.
 
         In the plane, and where a solid's walls follow an axis, means over walls and faces are then
@@ -226,7 +232,7 @@ class Cutter:
             else [gauss(1, 0)] * len(lower)
         )
 
-    def _chords(self, part: Part, nodes: np.ndarray) -> np.ndarray:
+    def _chords(self, part: CellPart, nodes: np.ndarray) -> np.ndarray:
         """The share of each ray along the first axis that lies in a part."""
         grid = nodes.reshape(-1, 1), nodes.ravel()
         (rays,) = self._rays(part.lower[None], part.upper[None], self._space[0], grid)
@@ -241,7 +247,7 @@ class Cutter:
             self._known |= dict(zip([keys[i] for i in new], found, strict=True))
         return [self._known[key] for key in keys]
 
-    def _parts(self, lower: Rows, upper: Rows) -> Iterator[list[Part]]:
+    def _parts(self, lower: PointRows, upper: PointRows) -> Iterator[list[CellPart]]:
         size, space = len(self._space) - 1, self._space
         ticks = np.cos(np.linspace(0, np.pi, _SCOUTS[len(space)])) * (1 - _THINNEST / 2)
         nodes = np.array(list(itertools.product(ticks, repeat=size)))
@@ -249,7 +255,7 @@ class Cutter:
         for low, high, *rays in zip(lower, upper, *each, strict=True):
             labels = np.concatenate([cast.found.labels[:, 0] for cast in rays])
             if (labels == labels[0]).all():
-                yield [Part(int(labels[0]), low, high, False)] if labels[0] != OUTSIDE else []
+                yield [CellPart(int(labels[0]), low, high, False)] if labels[0] != OUTSIDE else []
                 continue
             ends = np.concatenate(
                 [np.stack([cast.at(..., at) for at in cast.found[1:3]], 1) for cast in rays]
@@ -262,13 +268,13 @@ class Cutter:
                 if shares.min() > _THINNEST and shares.max() > _SMALLEST:
                     margin = _MARGIN * (most - least)
                     box[:, space] = np.clip([least - margin, most + margin], *box[:, space])
-                    found.append(Part(label, box[0], box[1], True))
+                    found.append(CellPart(label, box[0], box[1], True))
             yield found
 
     def _rays(
         self,
-        lower: Rows,
-        upper: Rows,
+        lower: PointRows,
+        upper: PointRows,
         axis: int,
         grids: Grid | list[Grid],
         across: Sequence[int] | None = None,

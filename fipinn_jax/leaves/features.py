@@ -28,7 +28,7 @@ _SPARE_TERMS = 6
 """Beyond its degree, a feature's Chebyshev series falls below rounding within this many terms."""
 
 
-class Features:
+class LeafFeatures:
     def __init__(self, degree: int, dimension: int) -> None:
         self.degree, self.dimension = degree, dimension
         every = itertools.product(range(degree + 1), repeat=dimension)
@@ -85,7 +85,7 @@ class Features:
             yield partial, found
 
 
-features_of = functools.cache(Features)
+features_of = functools.cache(LeafFeatures)
 
 
 def _chebyshev(y: Float[Any, "d n"], count: int) -> Float[Any, "d count n"]:

@@ -11,13 +11,13 @@ from jaxtyping import Float, Int
 
 from fipinn_jax.arrays import namespace
 from fipinn_jax.leaves.cuts import Cutter, Rule
-from fipinn_jax.leaves.features import Features, features_of
+from fipinn_jax.leaves.features import LeafFeatures, features_of
 from fipinn_jax.leaves.medium import Medium
 from fipinn_jax.leaves.quadrature import rule_over
 from fipinn_jax.leaves.tree import Tree, in_a_row
-from fipinn_jax.terms.field import LAPLACIAN, Columns, Derivatives, Local, Partial
+from fipinn_jax.terms.field import LAPLACIAN, Columns, Derivatives, DerivativeValues, Partial
 
-Weights = Float[Any, "leaves unknowns features"]
+LeafWeights = Float[Any, "leaves unknowns features"]
 
 _LABELS = 2**32
 _NUDGES = 1e-13, 1e-8, 1e-6
@@ -58,7 +58,7 @@ class LocalField:
     depth: int = dataclasses.field(metadata=_STATIC)
     tree: Tree
     leaves: Leaves
-    weights: Weights
+    weights: LeafWeights
     parameters: Float[Any, " parameters"]
 
     @property
@@ -66,7 +66,7 @@ class LocalField:
         return self.cutter.medium
 
     @property
-    def features(self) -> Features:
+    def features(self) -> LeafFeatures:
         return features_of(self.degree, self.tree.lower.shape[1])
 
     @property
@@ -75,7 +75,7 @@ class LocalField:
         cells = np.unique(self.leaves.cell)
         return np.stack([self.tree.lower[cells], self.tree.upper[cells]], 1)
 
-    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+    def derivatives(self, points: Columns, wanted: Derivatives) -> DerivativeValues:
         rows = self.wrapped(points.T)
         owners = self.owners(rows)
         if namespace(points) is not np or len(rows) <= _AT_A_TIME:
@@ -84,7 +84,9 @@ class LocalField:
         found = [self.within(owners[piece], rows[piece], wanted) for piece in pieces]
         return {p: np.concatenate([part[p] for part in found], 1) for p in wanted.channels}
 
-    def within(self, owners: Any, points: Float[Any, "n d"], wanted: Derivatives) -> Local:
+    def within(
+        self, owners: Any, points: Float[Any, "n d"], wanted: Derivatives
+    ) -> DerivativeValues:
         """By the networks of given leaves."""
         xp = namespace(points)
         half = xp.asarray(self.leaves.upper - self.leaves.lower)[owners] / 2

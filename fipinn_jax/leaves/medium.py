@@ -12,7 +12,7 @@ import sympy as sp
 from jaxtyping import Float, Int
 
 from fipinn_jax.arrays import namespace
-from fipinn_jax.geometry.rays import Crossings, Rows, level_crossings
+from fipinn_jax.geometry.rays import Crossings, PointRows, level_crossings
 from fipinn_jax.geometry.sides import hair
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.symbolic.nodes import Tape
@@ -30,7 +30,7 @@ class Stretches(NamedTuple):
     start: Float[np.ndarray, " n"]
     end: Float[np.ndarray, " n"]
     labels: Int[np.ndarray, "n shifts"]
-    normals: Rows
+    normals: PointRows
     """Of the outline at which each starts, along the segment. Zero at the segment's own start."""
 
 
@@ -64,7 +64,7 @@ class Medium:
         return bool(self._outlines)
 
     @functools.cached_property
-    def corners(self) -> Rows:
+    def corners(self) -> PointRows:
         """Of the outlines of a plane."""
         size = self.domain.dimension
         return np.reshape(
@@ -83,10 +83,10 @@ class Medium:
         bits = (xp.asarray(indicator > 0.5).astype(int) << i for i, indicator in enumerate(found))
         return sum(bits, start=xp.zeros(len(points), int))
 
-    def labels(self, points: Rows) -> np.ndarray:
+    def labels(self, points: PointRows) -> np.ndarray:
         return np.where(self.domain.contains(points), self.sides(points), OUTSIDE)
 
-    def cast(self, starts: Rows, runs: Rows, shifts: Sequence[Any] = (0.0,)) -> Stretches:
+    def cast(self, starts: PointRows, runs: PointRows, shifts: Sequence[Any] = (0.0,)) -> Stretches:
         """With several `shifts`, each segment is moved by each, and any may change the label."""
         count, size = starts.shape
         slack = np.maximum(_SLACK, 4 * self.hair / np.abs(runs).max(1, initial=0))
@@ -113,8 +113,8 @@ class Medium:
         signs = np.where((normals * runs[segment]).sum(1) < 0, -1, 1)
         return Stretches(segment, along, ends, labels[is_new], normals * (signs / lengths)[:, None])
 
-    def _of_level(self, level: sp.Expr) -> Callable[[Rows, Rows], Crossings]:
-        def columns(tape: Tape, points: Rows) -> Rows:
+    def _of_level(self, level: sp.Expr) -> Callable[[PointRows, PointRows], Crossings]:
+        def columns(tape: Tape, points: PointRows) -> PointRows:
             found = tape(dict(zip(self._coordinates, points.T, strict=True)))
             return np.stack([column + np.zeros(len(points)) for column in found], 1)
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from fipinn_jax.deadline import check_deadline
 from fipinn_jax.leaves.cuts import Cutter, Filling, Rule
 from fipinn_jax.leaves.features import features_of, gauss, moments
-from fipinn_jax.leaves.field import Leaves, LocalField, Weights
+from fipinn_jax.leaves.field import LeafWeights, Leaves, LocalField
 from fipinn_jax.leaves.medium import OUTSIDE
 from fipinn_jax.leaves.tree import Tree
 from fipinn_jax.terms.field import Partial
@@ -71,7 +71,7 @@ class Patches:
                 self.kept[side, partials] = found
         return found
 
-    def values(self, weights: Weights) -> Float[np.ndarray, "patches unknowns n"]:
+    def values(self, weights: LeafWeights) -> Float[np.ndarray, "patches unknowns n"]:
         return np.asarray(weights[self.leaves[:, 0]] @ self.features([()])[()].swapaxes(1, 2))
 
     def tested(self, values: Float[np.ndarray, "patches ... n"]) -> np.ndarray:
@@ -149,7 +149,7 @@ class Mesh:
             vars(self).pop(name, None)
         self.kept.clear()
 
-    def field(self, weights: Weights, parameters: np.ndarray) -> LocalField:
+    def field(self, weights: LeafWeights, parameters: np.ndarray) -> LocalField:
         shape = self.degree, self._depth, self.tree, self.leaves
         return LocalField(self.cutter, *shape, weights, parameters)
 

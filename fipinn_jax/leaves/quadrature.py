@@ -5,12 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fipinn_jax.geometry.boundaries import volume
-from fipinn_jax.geometry.rays import Rows
+from fipinn_jax.geometry.rays import PointRows
 from fipinn_jax.leaves.cuts import Cutter, Rule
 from fipinn_jax.leaves.features import gauss
 
 
-def rule_over(cutter: Cutter, lower: Rows, upper: Rows, axes: Sequence[int], count: int) -> Rule:
+def rule_over(
+    cutter: Cutter, lower: PointRows, upper: PointRows, axes: Sequence[int], count: int
+) -> Rule:
     """Over the domain's part of some cells, along some of their axes."""
     parts = list(_rules(cutter, lower, upper, list(axes), count))
     points, weights = map(np.concatenate, zip(Rule(lower[:0], np.empty(0)), *parts, strict=True))
@@ -19,7 +21,9 @@ def rule_over(cutter: Cutter, lower: Rows, upper: Rows, axes: Sequence[int], cou
     return Rule(points, weights)
 
 
-def _rules(cutter: Cutter, lower: Rows, upper: Rows, axes: list[int], count: int) -> Iterator[Rule]:
+def _rules(
+    cutter: Cutter, lower: PointRows, upper: PointRows, axes: list[int], count: int
+) -> Iterator[Rule]:
     nodes, weights = gauss(count, len(axes))
     parts = [part for of_cell in cutter.parts(lower, upper) for part in of_cell]
     exact = iter(cutter.exact_rules([part for part in parts if part.is_cut], count))

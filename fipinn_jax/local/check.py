@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from fipinn_jax.leaves.field import LocalField
 from fipinn_jax.local.interior import factors_of, read
 from fipinn_jax.local.newton import SHARE_POWER, Fitted
-from fipinn_jax.local.system import System, Units
+from fipinn_jax.local.system import LeafSystem, Units
 from fipinn_jax.solver.check import Inspection
 from fipinn_jax.symbolic.regions import at_points
 
@@ -88,7 +88,7 @@ def failures(fit: Fitted) -> Failures:
     )
 
 
-def _counts(system: System, units: Units) -> ByLeaf:
+def _counts(system: LeafSystem, units: Units) -> ByLeaf:
     """What a unit of misfit in each leaf is likely to add to the error that is measured."""
     laws, leaves, shares = system.laws, system.mesh.leaves, system.shares
     spreading, staying = shares**SHARE_POWER, shares**_STAYING_POWER
@@ -102,7 +102,7 @@ def _counts(system: System, units: Units) -> ByLeaf:
     return np.where(is_measured, np.maximum(spreading, _PRESSURE_SHARE * gains * staying), within)
 
 
-def chosen(failures: Failures, system: System, threshold: float) -> Bool[np.ndarray, " leaves"]:
+def chosen(failures: Failures, system: LeafSystem, threshold: float) -> Bool[np.ndarray, " leaves"]:
     """Those near the worst, less the ones that the threshold has room for.
 
     A small leaf's error may spread or stay, so the worst are sought by both counts.
@@ -117,7 +117,7 @@ def chosen(failures: Failures, system: System, threshold: float) -> Bool[np.ndar
 
 
 def found_by_sampler(
-    system: System, failures: Failures, field: LocalField, found: Inspection
+    system: LeafSystem, failures: Failures, field: LocalField, found: Inspection
 ) -> tuple[ByLeaf, bool]:
     """Each leaf's misfit by the points that fail; and whether a leaf has missed a source."""
     terms, shares = system.laws.checked, system.mesh.shares

@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from fipinn_jax.leaves.field import LocalField, Weights, gain, spelled, summands
+from fipinn_jax.leaves.field import LeafWeights, LocalField, gain, spelled, summands
 from fipinn_jax.leaves.mesh import Patches
 from fipinn_jax.local.places import sites
-from fipinn_jax.local.system import Block, System, Units, row_factors
-from fipinn_jax.sparse.factors import Rows
+from fipinn_jax.local.system import LeafSystem, RowBlock, Units, row_factors
+from fipinn_jax.sparse.factors import BlockRows
 from fipinn_jax.symbolic.regions import at_points
-from fipinn_jax.terms.field import Columns, Derivatives, Local, Partial
-from fipinn_jax.terms.formulas import Formula, Linear
+from fipinn_jax.terms.field import Columns, Derivatives, DerivativeValues, Partial
+from fipinn_jax.terms.formulas import Formula, Linearisation
 
 
 class _Table(NamedTuple):
@@ -27,7 +27,7 @@ class _Table(NamedTuple):
 class _Tabled:
     """A field that is asked for the same points again and again, with other weights."""
 
-    def __init__(self, system: System, patches: Patches, weights: Weights) -> None:
+    def __init__(self, system: LeafSystem, patches: Patches, weights: LeafWeights) -> None:
         self._system, self._patches, self.weights = system, patches, weights
         size = patches.points.shape[2]
         self.points = system.placed(patches.points).reshape(-1, size).T
@@ -36,7 +36,7 @@ class _Tabled:
         self._tables: dict[Any, _Table] = {}
         self.quadrature, self.cells_of = self._field.quadrature, self._field.cells_of
 
-    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+    def derivatives(self, points: Columns, wanted: Derivatives) -> DerivativeValues:
         owners, features = self.table(points, wanted)
         weights, half = self.weights[owners], self._system.half[owners]
         plain = {
@@ -64,7 +64,7 @@ class _Tabled:
         return self._tables[key]
 
 
-def conditions(system: System, weights: Weights, units: Units) -> Iterator[Block]:
+def conditions(system: LeafSystem, weights: LeafWeights, units: Units) -> Iterator[RowBlock]:
     laws = system.laws
     for term, formula in laws.conditions:
         if (
@@ -84,13 +84,13 @@ def conditions(system: System, weights: Weights, units: Units) -> Iterator[Block
 
 
 def _block(
-    system: System,
+    system: LeafSystem,
     formula: Formula,
     patches: Patches,
     mask: np.ndarray,
-    weights: Weights,
+    weights: LeafWeights,
     units: Units,
-) -> Block:
+) -> RowBlock:
     field, (count, size) = _Tabled(system, patches, weights), mask.shape
     linear = formula.linearised(field, field.points, field.normals)
     each = np.flatnonzero(mask)
@@ -114,15 +114,15 @@ def _block(
     worth = worth * system.balanced(moments)
     matrix *= worth[:, None]
 
-    def residuals(weights: Weights) -> np.ndarray:
+    def residuals(weights: LeafWeights) -> np.ndarray:
         field.weights = weights
         values = formula.values(field, field.points, field.normals).reshape(count, 1, size)
         return worth * patches.tested(np.where(mask[:, None], values * factors[:, None], 0))[:, 0]
 
-    return Block(Rows(blocks, matrix), residuals)
+    return RowBlock(BlockRows(blocks, matrix), residuals)
 
 
-def _reads(linear: Linear, rows: np.ndarray, at: np.ndarray, factors: Any) -> Iterator[Any]:
+def _reads(linear: Linearisation, rows: np.ndarray, at: np.ndarray, factors: Any) -> Iterator[Any]:
     """Each part that reads the field: the rows that it adds to, from which points, how much."""
     if linear.local:
         yield linear, rows, at, factors
@@ -135,10 +135,10 @@ def _reads(linear: Linear, rows: np.ndarray, at: np.ndarray, factors: Any) -> It
 
 
 def _slopes(
-    system: System,
+    system: LeafSystem,
     field: _Tabled,
     units: Units,
-    linear: Linear,
+    linear: Linearisation,
     rows: np.ndarray,
     at: np.ndarray,
     factors: Any,

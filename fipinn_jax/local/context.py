@@ -16,7 +16,7 @@ from fipinn_jax.leaves.field import LocalField
 from fipinn_jax.leaves.medium import Medium
 from fipinn_jax.local.completion import free_levels, free_starts
 from fipinn_jax.local.landmarks import landmarks
-from fipinn_jax.local.laws import Laws
+from fipinn_jax.local.laws import LoweredProblem
 from fipinn_jax.local.settings import Local
 from fipinn_jax.local.splitting import Splitter
 from fipinn_jax.local.totals import Totals
@@ -31,7 +31,7 @@ from fipinn_jax.solver.seam import Clock
 from fipinn_jax.solver.settings import Settings
 from fipinn_jax.solver.stop import stop_rule
 from fipinn_jax.solver.streams import Streams
-from fipinn_jax.terms.field import Level
+from fipinn_jax.terms.field import ConstantField
 from fipinn_jax.terms.term import Observed, Term
 
 _PROBES, _OFFERED = 512, 128
@@ -43,7 +43,7 @@ _ROUNDING = 1e-15
 """No error is said to be below this share of the values."""
 
 
-class Context:
+class LocalContext:
     def __init__(self, problem: Statement, settings: Settings) -> None:
         assert isinstance(settings.network, Local)
         self.problem, self.settings, size = problem, settings, problem.domain.dimension
@@ -67,9 +67,9 @@ class Context:
         return None if problem.parameters or unstated_starts(line) else line
 
     @functools.cached_property
-    def laws(self) -> Laws:
+    def laws(self) -> LoweredProblem:
         problem, line = self.problem, self.line
-        return Laws(problem, line, [*free_levels(problem), *free_starts(problem, line)])
+        return LoweredProblem(problem, line, [*free_levels(problem), *free_starts(problem, line)])
 
     @functools.cached_property
     def splitter(self) -> Splitter:
@@ -104,7 +104,7 @@ class Context:
         for quantity in self.laws.further:
             formula = problem.formula("equations", quantity)
             level, raised = (
-                formula.values(Level.of(problem, at), point, 0 * point)[0]
+                formula.values(ConstantField.of(problem, at), point, 0 * point)[0]
                 for at in (levels[: len(guess.scale)] + step * guess.scale for step in (0, 1))
             )
             levels.append(level)
@@ -145,7 +145,7 @@ class Context:
                     is_own = np.arange(len(levels)) == unknown
 
                     def misfit(level: float, at: Any = (term, is_own, place)) -> float:
-                        field = Level.of(problem, np.where(at[1], level, levels))
+                        field = ConstantField.of(problem, np.where(at[1], level, levels))
                         return float(at[0].residuals(field, *at[2]).mean())
 
                     signs = np.sign([misfit(level) for level in tries])

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from fipinn_jax.leaves.field import LocalField
-from fipinn_jax.local.laws import Laws
+from fipinn_jax.local.laws import LoweredProblem
 from fipinn_jax.local.system import Units
 from fipinn_jax.terms.field import LAPLACIAN, values_at
 
@@ -15,7 +15,7 @@ _ROOM = 3
 
 
 def evenness(
-    laws: Laws, labels: np.ndarray, field: LocalField, *, is_solved: bool
+    laws: LoweredProblem, labels: np.ndarray, field: LocalField, *, is_solved: bool
 ) -> tuple[Units, float]:
     """For leaves with some labels: the share of each unknown's size that they are held against.
 

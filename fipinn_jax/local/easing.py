@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fipinn_jax.leaves.field import Weights
+from fipinn_jax.leaves.field import LeafWeights
 from fipinn_jax.local.interior import read
-from fipinn_jax.local.system import System
+from fipinn_jax.local.system import LeafSystem
 
 _PECLET = 3.0
 """How far transport may outweigh diffusion over the finest detail of a first leaf."""
@@ -15,7 +15,7 @@ _LONGEST, _SHORTEST = 8.0, 1.01
 _MOST_FAILURES = 30
 
 
-class Easing(NamedTuple):
+class Continuation(NamedTuple):
     factor: float = 1.0
     """The one to try next."""
     solved: float | None = None
@@ -23,23 +23,23 @@ class Easing(NamedTuple):
     stride: float = 3.0
     failures: int = 0
 
-    def after_success(self, *, is_resolved: bool, was_easy: bool) -> "Easing":
+    def after_success(self, *, is_resolved: bool, was_easy: bool) -> "Continuation":
         stride = min(self.stride**1.5, _LONGEST) if was_easy and is_resolved else self.stride
         factor = max(self.factor / stride, 1.0) if is_resolved else self.factor
-        return Easing(factor, self.factor, stride, self.failures)
+        return Continuation(factor, self.factor, stride, self.failures)
 
-    def after_failure(self) -> "Easing | None":
+    def after_failure(self) -> "Continuation | None":
         """None if there is no way on."""
         failures = self.failures + 1
         if self.solved is not None and self.factor < self.solved:
             stride = (self.solved / self.factor) ** 0.5
-            found = Easing(self.solved / stride, self.solved, stride, failures)
+            found = Continuation(self.solved / stride, self.solved, stride, failures)
             return found if stride > _SHORTEST and failures < _MOST_FAILURES else None
-        found = Easing(self.factor * _RETREAT, None, self.stride, failures)
+        found = Continuation(self.factor * _RETREAT, None, self.stride, failures)
         return found if found.factor < _EASIEST and failures < _MOST_FAILURES else None
 
 
-def first_easing(system: System, weights: Weights) -> Easing:
+def first_continuation(system: LeafSystem, weights: LeafWeights) -> Continuation:
     """A layer that the first leaves cannot see would spoil them all, and hide where it is."""
     laws, space, most = system.laws, system.laws.problem.domain.space_axes, 1.0
     for patches in system.mesh.volumes if laws.equations.can_be_eased else ():
@@ -56,4 +56,4 @@ def first_easing(system: System, weights: Weights) -> Easing:
                 )
         ratios = np.where(sums[0] > 0, sums[1] / sums[0], 0)
         most = max(most, float(np.nan_to_num(np.median(ratios, 1)).max()) / _PECLET)
-    return Easing(most)
+    return Continuation(most)

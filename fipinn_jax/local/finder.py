@@ -11,9 +11,9 @@ import numpy as np
 from fipinn_jax.arrays import numbered
 from fipinn_jax.errors import InputError
 from fipinn_jax.leaves.field import LocalField
-from fipinn_jax.local.context import Context
+from fipinn_jax.local.context import LocalContext
 from fipinn_jax.local.fitting import Fitter
-from fipinn_jax.local.march import March
+from fipinn_jax.local.march import SlabMarch
 from fipinn_jax.local.steady import Steady
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.solver.error import Error
@@ -29,12 +29,12 @@ class LocalFinder:
     """A `Finder`, which explains the methods."""
 
     def __init__(self, problem: Statement, settings: Settings) -> None:
-        self.settings, self.context = settings, Context(problem, settings)
+        self.settings, self.context = settings, LocalContext(problem, settings)
 
     @functools.cached_property
     def _way(self) -> Any:
         context = self.context
-        forward = Steady(context) if context.line is None else March(context)
+        forward = Steady(context) if context.line is None else SlabMarch(context)
         return Fitter(context, forward) if context.problem.is_observed else forward
 
     def refuse_unsuited(self) -> None:

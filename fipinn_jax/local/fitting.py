@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fipinn_jax.leaves.field import LocalField
-from fipinn_jax.local.context import Context
-from fipinn_jax.local.march import March
+from fipinn_jax.local.context import LocalContext
+from fipinn_jax.local.march import SlabMarch
 from fipinn_jax.local.steady import Steady
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.fits import analyse_slopes, least_step, series_size
@@ -38,7 +38,7 @@ class Anchor(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Fitting:
+class FitState:
     inner: Any
     anchor: Anchor | None = None
     reach: float = _FIRST_REACH
@@ -50,26 +50,26 @@ class Fitting:
 
 
 class Fitter:
-    def __init__(self, context: Context, forward: Steady | March) -> None:
+    def __init__(self, context: LocalContext, forward: Steady | SlabMarch) -> None:
         self.context, self.settings, self._forward = context, context.settings, forward
         terms = context.problem.terms
         self._series = {term.name: term.where for term in terms if isinstance(term.where, Observed)}
         self._probes = context.problem.interior.draw(context.streams.rng("norm"), _PROBES).points
 
-    def restored(self, context: Context, content: dict[str, Any]) -> Fitting:
+    def restored(self, context: LocalContext, content: dict[str, Any]) -> FitState:
         anchor, inner = content["anchor"], self._forward.restored(context, content["inner"])
-        return Fitting(**{**content, "inner": inner, "anchor": anchor and Anchor(*anchor)})
+        return FitState(**{**content, "inner": inner, "anchor": anchor and Anchor(*anchor)})
 
-    def start(self, parameters: np.ndarray) -> Fitting:
-        return Fitting(self._forward.start(parameters))
+    def start(self, parameters: np.ndarray) -> FitState:
+        return FitState(self._forward.start(parameters))
 
-    def progress(self, state: Fitting) -> Progress:
+    def progress(self, state: FitState) -> Progress:
         return self._forward.progress(state.inner)._replace(state=state)
 
-    def field(self, state: Fitting) -> LocalField:
+    def field(self, state: FitState) -> LocalField:
         return self._forward.field(state.inner)
 
-    def solve(self, state: Fitting, clock: Clock) -> Generator[Progress, None, Fitting]:
+    def solve(self, state: FitState, clock: Clock) -> Generator[Progress, None, FitState]:
         forward: Any = self._forward
         while True:
             steps = forward.solve(state.inner, clock)
@@ -96,7 +96,7 @@ class Fitter:
             inner = forward.again(state.inner, anchor.parameters + anchor.sizes * step)
             state = dataclasses.replace(state, inner=inner)
 
-    def estimate(self, state: Fitting, clock: Clock) -> Round:
+    def estimate(self, state: FitState, clock: Clock) -> Round:
         context, checked = self.context, self._forward.estimate(state.inner, clock)
         error, status, misfits = checked.error, checked.status, {}
         for name, observed in self._series.items():
@@ -118,9 +118,9 @@ class Fitter:
 
     def refine(self, checked: Round) -> Refined:
         inner, _ = self._forward.refine(dataclasses.replace(checked, state=checked.state.inner))
-        return Refined(inner and Fitting(inner))
+        return Refined(inner and FitState(inner))
 
-    def _judged(self, state: Fitting) -> tuple[Anchor | None, float]:
+    def _judged(self, state: FitState) -> tuple[Anchor | None, float]:
         """The present parameters become the anchor, if they fit better and can be varied."""
         forward: Any = self._forward
         anchor, field = state.anchor, self.field(state)
@@ -148,14 +148,14 @@ class Fitter:
         gram = np.einsum("pnu,qnu->upq", at_probes, at_probes) / len(self._probes)
         return Anchor(parameters, sizes, misfits, at_data.T, gram), min(2 * state.reach, 3.0)
 
-    def _varied(self, state: Fitting, parameters: np.ndarray, sizes: np.ndarray) -> list[Any]:
+    def _varied(self, state: FitState, parameters: np.ndarray, sizes: np.ndarray) -> list[Any]:
         """The solution, and one for a small change in each parameter; or none."""
         forward: Any = self._forward
         changes = _CHANGE * np.vstack([0 * sizes, np.diag(sizes)])
         fields = [forward.varied(state.inner, parameters + change) for change in changes]
         return fields if all(fields) else []
 
-    def _error(self, state: Fitting, anchor: Anchor, error: Error) -> Error:
+    def _error(self, state: FitState, anchor: Anchor, error: Error) -> Error:
         """With the step that the finer solution would still take, and with what the noise adds."""
         names, series, better = list(self.context.problem.parameters), self._series, error.better
         assert isinstance(better, LocalField)

@@ -11,10 +11,10 @@ from scipy.linalg import lapack
 
 from fipinn_jax import linalg
 from fipinn_jax.deadline import check_deadline
-from fipinn_jax.leaves.field import Weights, gain
+from fipinn_jax.leaves.field import LeafWeights, gain
 from fipinn_jax.leaves.mesh import Patches
-from fipinn_jax.local.system import System, Units, row_factors
-from fipinn_jax.sparse.factors import Rows
+from fipinn_jax.local.system import LeafSystem, Units, row_factors
+from fipinn_jax.sparse.factors import BlockRows
 from fipinn_jax.symbolic.regions import at_points
 from fipinn_jax.terms.field import Partial
 
@@ -23,7 +23,7 @@ _LEAST_UNIT = 1e-4
 """An unknown that the others drive is not asked to be this many times more exact than they are."""
 
 
-class Elimination:
+class StaticCondensation:
     """The solutions of A x = b, for a wide A: one of them, plus any mix of the `free` columns."""
 
     def __init__(self, matrix: Float[np.ndarray, "rows columns"]) -> None:
@@ -54,14 +54,14 @@ class Elimination:
         return found
 
 
-class Reading(NamedTuple):
+class EquationValues(NamedTuple):
     """The equations at the points of a batch of leaves."""
 
     values: Float[np.ndarray, "leaves equations n"]
     slopes: list[Any]
     """For each of the equations' `reads`, by the derivative in the leaf's own coordinates."""
 
-    def scales(self, system: System, units: Units) -> Float[np.ndarray, "leaves equations #n"]:
+    def scales(self, system: LeafSystem, units: Units) -> Float[np.ndarray, "leaves equations #n"]:
         """What each residual is made of, if each unknown changes by its unit within the leaf."""
         width = max((slope.shape[1] for slope in self.slopes), default=1)
         total = np.zeros((*self.values.shape[:2], width))
@@ -70,7 +70,9 @@ class Reading(NamedTuple):
         return total
 
 
-def read(system: System, patches: Patches, weights: Weights, *, slopes: bool) -> Reading:
+def read(
+    system: LeafSystem, patches: Patches, weights: LeafWeights, *, slopes: bool
+) -> EquationValues:
     equations, leaves = system.laws.equations, patches.leaves[:, 0]
     leaf_weights, half = weights[leaves], system.half[leaves]
     gains = {partial: gain(half, partial)[:, None] for partial in equations.partials}
@@ -94,10 +96,10 @@ def read(system: System, patches: Patches, weights: Weights, *, slopes: bool) ->
     for equation in range(equations.count):
         values[:, equation] = found[equation]
     pairs = zip(equations.reads, found[equations.count :], strict=False)
-    return Reading(values, [_narrowest(slope) * gains[p] for (_, (_, p)), slope in pairs])
+    return EquationValues(values, [_narrowest(slope) * gains[p] for (_, (_, p)), slope in pairs])
 
 
-def holding(system: System, patches: Patches) -> Bool[np.ndarray, "leaves equations"]:
+def holding(system: LeafSystem, patches: Patches) -> Bool[np.ndarray, "leaves equations"]:
     """Which equations hold in which leaves. Their places end at interfaces, and so do leaves."""
     found = np.ones((len(patches.leaves), system.laws.equations.count), bool)
     for i, term in enumerate(system.laws.interior):
@@ -109,7 +111,7 @@ def holding(system: System, patches: Patches) -> Bool[np.ndarray, "leaves equati
 
 
 def factors_of(
-    system: System, patches: Patches, reading: Reading, units: Units
+    system: LeafSystem, patches: Patches, reading: EquationValues, units: Units
 ) -> Float[np.ndarray, "leaves equations #n"]:
     scales = reading.scales(system, units)
     weights = patches.weights[:, None] if scales.shape[2] > 1 else np.ones(1)
@@ -119,7 +121,7 @@ def factors_of(
 class Interior:
     """The equations of one batch of leaves, near some weights. Like leaves share their work."""
 
-    def __init__(self, system: System, patches: Patches, weights: Weights) -> None:
+    def __init__(self, system: LeafSystem, patches: Patches, weights: LeafWeights) -> None:
         self._system, self._patches, self.leaves = system, patches, patches.leaves[:, 0]
         laws, features = system.laws, system.mesh.features
         reading = read(system, patches, weights, slopes=True)
@@ -139,19 +141,21 @@ class Interior:
         is_exact = holds & (holds.cumsum(1) <= laws.varies.all(1).sum())
         is_low = features.degrees <= features.degree - laws.equation_orders[:, None]
         self._soft = np.flatnonzero(~is_low | (is_exact != holds).any(0)[:, None])
-        self.rows = Rows(patches.leaves, matrix[:, None, self._soft])
-        self.eliminations: list[tuple[list[int], np.ndarray, Elimination]] = []
+        self.rows = BlockRows(patches.leaves, matrix[:, None, self._soft])
+        self.eliminations: list[tuple[list[int], np.ndarray, StaticCondensation]] = []
         for members in self._alike(slopes, is_exact):
             check_deadline()
             exact = np.flatnonzero(is_low & is_exact[members[0], :, None])
-            self.eliminations.append((members, exact, Elimination(matrix[members[0], exact])))
+            self.eliminations.append(
+                (members, exact, StaticCondensation(matrix[members[0], exact]))
+            )
 
     def largest_factor(self, equation: int) -> float:
         """Of those that turn its residual into rows."""
         return float(self._factors[:, equation].max())
 
     def residuals(
-        self, weights: Weights, sources: np.ndarray | float = 0.0
+        self, weights: LeafWeights, sources: np.ndarray | float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """The change that would make the exact rows hold, and the residuals of the other rows."""
         values = read(self._system, self._patches, weights, slopes=False).values + sources
@@ -179,7 +183,7 @@ class Interior:
         leading, other = np.where(is_balanced, [balance, sizes], [sizes, balance])
         return np.asarray(np.maximum(leading, _LEAST_UNIT * other))
 
-    def _inertia(self, reading: Reading, responses: np.ndarray) -> Units:
+    def _inertia(self, reading: EquationValues, responses: np.ndarray) -> Units:
         """The largest share that each unknown's rate of change has in an equation."""
         if (line := self._system.laws.line) is None:
             return np.ones_like(self.units)
@@ -209,7 +213,7 @@ class Interior:
 
 
 def _responses(
-    system: System, reading: Reading, counts: Callable[[Partial], bool]
+    system: LeafSystem, reading: EquationValues, counts: Callable[[Partial], bool]
 ) -> Float[np.ndarray, "leaves equations unknowns"]:
     """How much each residual changes with each unknown, through some of its derivatives."""
     found = np.zeros((*reading.values.shape[:2], len(system.laws.varies)))

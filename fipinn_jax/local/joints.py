@@ -8,13 +8,13 @@ from jaxtyping import Float, Int
 
 from fipinn_jax.arrays import numbered
 from fipinn_jax.leaves.features import features_of
-from fipinn_jax.leaves.field import Weights, gain
+from fipinn_jax.leaves.field import LeafWeights, gain
 from fipinn_jax.leaves.mesh import Mesh, Patches, face_rule
-from fipinn_jax.local.system import Block, System, Units
-from fipinn_jax.sparse.factors import Rows
+from fipinn_jax.local.system import LeafSystem, RowBlock, Units
+from fipinn_jax.sparse.factors import BlockRows
 from fipinn_jax.terms.field import Derivatives
 
-Jump = tuple[int, int]
+JumpTerm = tuple[int, int]
 """An unknown, and the order of its derivative across a face."""
 
 _LEAST_INERTIA = 1e-3
@@ -22,7 +22,7 @@ _IN_CACHE = 2**16
 """The numbers that are gathered at a time."""
 
 
-def joints(system: System, units: Units, inertia: Units) -> Iterator[Block]:
+def jump_terms(system: LeafSystem, units: Units, inertia: Units) -> Iterator[RowBlock]:
     """Where an unknown has little inertia, the state that it is handed counts for less.
 
     What is stiff in that state then dies out at once, as it does in truth. Held to it, a slab
@@ -48,7 +48,7 @@ def joints(system: System, units: Units, inertia: Units) -> Iterator[Block]:
             )
 
 
-def _jumps(orders: np.ndarray) -> list[Jump]:
+def _jumps(orders: np.ndarray) -> list[JumpTerm]:
     return [(unknown, order) for unknown, count in enumerate(orders) for order in range(count)]
 
 
@@ -88,7 +88,7 @@ class _Jumps(NamedTuple):
         )
         return np.asarray(sum(part.sum((1, 2)) for part in parts))
 
-    def after(self, change: np.ndarray) -> Rows:
+    def after(self, change: np.ndarray) -> BlockRows:
         height = self.traces[0].shape[1]
         found = np.empty((*self.blocks.shape, len(self.traces), height, change.shape[2]))
         most = max(_IN_CACHE // (change[0].size + self.traces[0][0].size), 1)
@@ -101,12 +101,12 @@ class _Jumps(NamedTuple):
                 found[some, :, i] = f[some, :, None, None] * (
                     t[self.kinds[some]] @ of_sides[:, :, c]
                 )
-        return Rows(self.blocks, found.reshape(*self.blocks.shape, -1, change.shape[2]))
+        return BlockRows(self.blocks, found.reshape(*self.blocks.shape, -1, change.shape[2]))
 
 
 def _block(
-    system: System, patches: Patches, jumps: Sequence[Jump], units: Units, worth: Units
-) -> Block:
+    system: LeafSystem, patches: Patches, jumps: Sequence[JumpTerm], units: Units, worth: Units
+) -> RowBlock:
     """With one side, the other is the slab before."""
     leaves, axis, laws = patches.leaves, patches.axis or 0, system.laws
     half, side_units, signs = system.half[leaves], units[leaves], [1.0, -1.0][: leaves.shape[1]]
@@ -149,11 +149,11 @@ def _block(
         values = np.stack([local[(axis,) * o][u].reshape(len(leaves), -1) for u, o in jumps], 1)
         given = (patches.tested(values) * np.transpose(scales)[..., None]).reshape(len(leaves), -1)
 
-    def residuals(weights: Weights) -> np.ndarray:
+    def residuals(weights: LeafWeights) -> np.ndarray:
         scaled = (weights / units[..., None]).reshape(len(weights), -1)
         return rows.times(scaled[:, system.columns]) - given
 
-    return Block(rows, residuals)
+    return RowBlock(rows, residuals)
 
 
 def _traces(patches: Patches, orders: int) -> tuple[list[np.ndarray], np.ndarray]:

@@ -18,14 +18,14 @@ from fipinn_jax.analysis.locality import holds_in_volume, read_elsewhere
 from fipinn_jax.analysis.timeline import Timeline
 from fipinn_jax.geometry.sets import Place, PointSet
 from fipinn_jax.geometry.sides import inner_points
-from fipinn_jax.leaves.features import Features
+from fipinn_jax.leaves.features import LeafFeatures
 from fipinn_jax.local.completion import Supplied
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.symbolic.algebra import has_unknown, order_along
 from fipinn_jax.symbolic.elsewhere import At, Elsewhere, outermost, varies_with
 from fipinn_jax.symbolic.nodes import Tape
 from fipinn_jax.symbolic.obstacles import alternatives, with_parts
-from fipinn_jax.terms.field import Level, Partial
+from fipinn_jax.terms.field import ConstantField, Partial
 from fipinn_jax.terms.formulas import Formula, Symbols
 from fipinn_jax.terms.term import Term
 
@@ -92,12 +92,12 @@ class Equations:
         )
         for symbol, formula in self._data.items():
             columns = points.reshape(-1, points.shape[-1]).T
-            found = formula.values(Level(np.zeros(0), parameters), columns, 0 * columns)
+            found = formula.values(ConstantField(np.zeros(0), parameters), columns, 0 * columns)
             known[symbol] = found.reshape(points.shape[:-1])
         return self._tapes[slopes](known)
 
 
-class Laws:
+class LoweredProblem:
     def __init__(
         self, problem: Statement, line: Timeline | None, supplied: Sequence[Supplied]
     ) -> None:
@@ -206,7 +206,7 @@ class Laws:
             orders = []  # no initial value takes the place of a moment
         return is_theirs & (np.arange(count) < max(count - max(orders, default=0), 1))
 
-    def has_feature(self, features: Features) -> np.ndarray:
+    def has_feature(self, features: LeafFeatures) -> np.ndarray:
         """By unknown and feature."""
         return np.asarray(((features.powers == 0) | self.varies[:, None]).all(2))
 

@@ -15,11 +15,11 @@ from fipinn_jax.deadline import Overdue, abandoned_when
 from fipinn_jax.leaves.field import LocalField, joined, restored_tree
 from fipinn_jax.leaves.mesh import Mesh
 from fipinn_jax.leaves.tree import Tree
-from fipinn_jax.local.context import Context
+from fipinn_jax.local.context import LocalContext
 from fipinn_jax.local.newton import fitted, level_weights
 from fipinn_jax.local.slab import Plan, Slab, Stepper
 from fipinn_jax.local.slab_sizes import SlabSizes
-from fipinn_jax.local.system import System
+from fipinn_jax.local.system import LeafSystem
 from fipinn_jax.local.totals import Totals, together
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.seam import Clock, Progress, Reading, Refined, Round, Status
@@ -55,7 +55,7 @@ class Pace(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Marching:
+class MarchState:
     parameters: np.ndarray
     threshold: float
     likely: np.ndarray
@@ -78,7 +78,7 @@ class Marching:
         return {**vars(self), "plan": plan, "slabs": [slab.stored() for slab in self.slabs]}
 
     @classmethod
-    def restored(cls, context: Context, content: dict[str, Any]) -> "Marching":
+    def restored(cls, context: LocalContext, content: dict[str, Any]) -> "MarchState":
         (start, length, tree, *rest), so_far = content["plan"], content["so_far"]
         restored: dict[str, Any] = {
             "plan": Plan(start, length, restored_tree(tree), *rest),
@@ -90,30 +90,30 @@ class Marching:
         return cls(**{**content, **restored})
 
 
-class March:
-    restored = Marching.restored
+class SlabMarch:
+    restored = MarchState.restored
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: LocalContext) -> None:
         self.context, self.settings, self._stepper = context, context.settings, Stepper(context)
         self._line = self._stepper.line
 
-    def start(self, parameters: np.ndarray) -> Marching:
+    def start(self, parameters: np.ndarray) -> MarchState:
         context = self.context
         share = _LINE_SHARE if context.cutter.medium.space else _ODE_SHARE
         share = _PLANE_SHARE if context.problem.domain.dimension == 3 else share
-        return Marching(
+        return MarchState(
             parameters,
             min(share * context.rule.aim, _ROUGHEST),
             context.first_values[1],
             self._plan(context.degree),
         )
 
-    def again(self, state: Marching, parameters: np.ndarray) -> Marching:
+    def again(self, state: MarchState, parameters: np.ndarray) -> MarchState:
         """From the start, with what the last march has found of the unknowns' sizes."""
         likely, steps = state.likely, state.steps + len(state.slabs)
         if state.so_far is not None and self.is_whole(state):
             likely = state.so_far.yardsticks(likely)[0]
-        return Marching(
+        return MarchState(
             parameters,
             state.threshold,
             likely,
@@ -126,23 +126,23 @@ class March:
             state.idle_rounds,
         )
 
-    def is_whole(self, state: Marching) -> bool:
+    def is_whole(self, state: MarchState) -> bool:
         return state.plan.start == self._line.end
 
-    def progress(self, state: Marching) -> Progress:
+    def progress(self, state: MarchState) -> Progress:
         reached, steps = state.plan.start, state.steps + len(state.slabs)
         done = round(_TICKS * self._share(state))
         loss = state.slabs[-1].misfit ** 2 if state.slabs else None
         return Progress(state, state.round, done, _TICKS, loss, steps, reached=reached)
 
-    def field(self, state: Marching) -> LocalField:
+    def field(self, state: MarchState) -> LocalField:
         if state.slabs:
             return joined([slab.field for slab in state.slabs], self._line.axis)
         mesh = Mesh(self.context.cutter, state.plan.tree, degree=1)
-        system = System(self.context.laws, mesh, state.likely[None], state.parameters)
+        system = LeafSystem(self.context.laws, mesh, state.likely[None], state.parameters)
         return system.field(np.nan * level_weights(system, state.likely, state.likely))
 
-    def solve(self, state: Marching, clock: Clock) -> Generator[Progress, None, Marching]:
+    def solve(self, state: MarchState, clock: Clock) -> Generator[Progress, None, MarchState]:
         floors, every = _FLOORS[state.round > 1], self.settings.general.log_every
         while not (self.is_whole(state) or state.ending or clock.cut_short()):
             yield self._read(state, is_due=bool(every and len(state.slabs) % every == 0))
@@ -171,7 +171,7 @@ class March:
         yield self._read(state, is_due=True)
         return state
 
-    def varied(self, state: Marching, parameters: np.ndarray) -> LocalField | None:
+    def varied(self, state: MarchState, parameters: np.ndarray) -> LocalField | None:
         """The solution for parameters that differ slightly, on the same slabs."""
         fields, axis, tree = list[LocalField](), self._line.axis, state.plan.tree
         for field, _, sums, _ in state.slabs:
@@ -188,7 +188,7 @@ class March:
             fields.append(system.field(fit.weights))
         return joined(fields, axis)
 
-    def estimate(self, state: Marching, clock: Clock) -> Round:
+    def estimate(self, state: MarchState, clock: Clock) -> Round:
         context, whole, error = self.context, self.field(state), self._error(state)
         field, is_whole = context.answer(whole), self.is_whole(state)
         found = context.inspect(list(self._terms(state)), whole, state.round, clock)
@@ -236,7 +236,7 @@ class March:
             )
         )
 
-    def _next_threshold(self, state: Marching, error: Error, clock: Clock) -> tuple[float, bool]:
+    def _next_threshold(self, state: MarchState, error: Error, clock: Clock) -> tuple[float, bool]:
         """Zero if another march would not help; and whether there is time for one that would."""
         rule, is_stuck = self.context.rule, state.idle_rounds and self._is_idle(state, error)
         if is_stuck or not state.slabs or state.threshold < 3 * _LEAST_THRESHOLD:
@@ -253,21 +253,21 @@ class March:
             affordable = affordable**2
         return max(max(fall, affordable) * used, _LEAST_THRESHOLD), affordable < 0.5
 
-    def _degree(self, state: Marching) -> int:
+    def _degree(self, state: MarchState) -> int:
         """If nothing was sudden, the next march has a degree that suits smooth solutions."""
         lengths = [slab.totals.volume for slab in state.slabs]
         if self.settings.network.degree or max(lengths) > _EVEN * min(lengths):
             return state.plan.degree
         return max(state.plan.degree, _SMOOTH_DEGREE)
 
-    def _pace(self, state: Marching) -> Pace:
+    def _pace(self, state: MarchState) -> Pace:
         lengths = np.cumsum(
             [0, *(np.ptp(slab.field.boxes[..., self._line.axis]) for slab in state.slabs)]
         )
         work = np.cumsum([0, *(len(slab.field.weights) for slab in state.slabs)])
         return Pace(state.threshold, lengths / lengths[-1], work / work[-1])
 
-    def _hurried(self, state: Marching, clock: Clock) -> Marching:
+    def _hurried(self, state: MarchState, clock: Clock) -> MarchState:
         """A repeat that would not reach the end in time goes on with a higher threshold."""
         if state.pace is None:
             return state
@@ -279,7 +279,7 @@ class March:
         seconds = state.seconds * (state.threshold / threshold) ** _COST_POWER
         return dataclasses.replace(state, threshold=threshold, seconds=seconds)
 
-    def _is_idle(self, state: Marching, error: Error) -> bool:
+    def _is_idle(self, state: MarchState, error: Error) -> bool:
         has_gained = state.best is None or error.worst < _GAIN * state.best
         return self.context.rule.goes_by_error and not has_gained
 
@@ -287,10 +287,10 @@ class March:
         length = abs(self._line.end - self._line.start) / _FIRST_SLABS
         return Plan(self._line.start, length, self.context.splitter.first(), degree)
 
-    def _share(self, state: Marching) -> float:
+    def _share(self, state: MarchState) -> float:
         return float((state.plan.start - self._line.start) / (self._line.end - self._line.start))
 
-    def _read(self, state: Marching, *, is_due: bool) -> Progress:
+    def _read(self, state: MarchState, *, is_due: bool) -> Progress:
         progress = self.progress(state)
         if not is_due or progress.loss is None:
             return progress
@@ -302,7 +302,7 @@ class March:
         lower[:, axis], upper[:, axis] = sorted([self._line.start, self._line.end])
         return tree._replace(lower=lower, upper=upper)
 
-    def _terms(self, state: Marching) -> Iterator[Term]:
+    def _terms(self, state: MarchState) -> Iterator[Term]:
         """Over the time that was reached."""
         times = sorted([self._line.start, state.plan.start])
         for term in self.context.laws.checked:
@@ -313,7 +313,7 @@ class March:
             if where.is_whole or len(where.draw_latent(np.random.default_rng(0), 1)):
                 yield dataclasses.replace(term, where=where)
 
-    def _error(self, state: Marching) -> Error:
+    def _error(self, state: MarchState) -> Error:
         if state.so_far is None:
             return Error("too_large" if state.ending == "memory" else "far")
         level, fields = (
@@ -326,7 +326,7 @@ class March:
         error = self.context.error([state.so_far], better, level)
         return error._replace(reason="grown") if error.reason else error
 
-    def _holds_until(self, state: Marching, error: Error) -> float | None:
+    def _holds_until(self, state: MarchState, error: Error) -> float | None:
         """The start of the first slab that misses the tolerance, but for a sudden start's."""
         context, axis, count = self.context, self._line.axis, len(self.context.problem.unknowns)
         if error.worst <= context.rule.aim:
@@ -344,7 +344,7 @@ class March:
                 return float(times[shares.argmin()]) if shares.min() > _SUDDEN else None
         return None
 
-    def _has_blown_up(self, state: Marching) -> bool:
+    def _has_blown_up(self, state: MarchState) -> bool:
         if not state.slabs:
             return False
         first, last = state.slabs[0].totals, state.slabs[-1].totals

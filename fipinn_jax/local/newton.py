@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fipinn_jax.lanes import side_by_side
-from fipinn_jax.leaves.field import LocalField, Weights
+from fipinn_jax.leaves.field import LeafWeights, LocalField
 from fipinn_jax.local.conditions import conditions
 from fipinn_jax.local.interior import Interior
-from fipinn_jax.local.joints import joints
-from fipinn_jax.local.system import AnyRows, System
+from fipinn_jax.local.joints import jump_terms
+from fipinn_jax.local.system import AnyRows, LeafSystem
 from fipinn_jax.sparse.least_squares import LeastSquares, TooLarge
 from fipinn_jax.terms.field import values_at
 
@@ -35,7 +35,7 @@ _ROUNDING = 1e-9
 class Linearised:
     """All the rows of a system near some weights, factorised."""
 
-    def __init__(self, system: System, weights: Weights) -> None:
+    def __init__(self, system: LeafSystem, weights: LeafWeights) -> None:
         self.system, mesh = system, system.mesh
         self._each = functools.partial(side_by_side, is_small=weights[0].size < _THREADED)
         self._interiors = self._each(
@@ -54,7 +54,7 @@ class Linearised:
         for one in self._interiors:
             self.units[one.leaves], inertia[one.leaves] = one.units, one.inertia
         self.blocks = [
-            *joints(system, self.units, inertia),
+            *jump_terms(system, self.units, inertia),
             *conditions(system, weights, self.units),
         ]
         self._rows: list[AnyRows] = [interior.rows for interior in self._interiors]
@@ -68,7 +68,7 @@ class Linearised:
         self.solver = LeastSquares(reduced, len(mesh), system.memory - held)
         self.bytes = held + self.solver.bytes
 
-    def step(self, weights: Weights, sources: np.ndarray | float = 0.0) -> Weights:
+    def step(self, weights: LeafWeights, sources: np.ndarray | float = 0.0) -> LeafWeights:
         """`sources` are added to the equations' residuals."""
         change, residuals = np.empty(self._free.shape[:2]), []
         inner = self._each(lambda interior: interior.residuals(weights, sources), self._interiors)
@@ -85,7 +85,7 @@ class Linearised:
         is_rough = not self.system.mesh.is_cut.any()
         return self.as_weights(self.solver.solve(left, is_rough=is_rough), change)
 
-    def imbalances(self, weights: Weights) -> np.ndarray:
+    def imbalances(self, weights: LeafWeights) -> np.ndarray:
         """By equation: the even source that best explains the misfit which no step removes."""
 
         def misfits(sources: np.ndarray | float) -> np.ndarray:
@@ -103,13 +103,13 @@ class Linearised:
                 found[equation] = -size * (plain @ response) / (response @ response)
         return found
 
-    def as_weights(self, mix: np.ndarray, change: np.ndarray | float = 0.0) -> Weights:
+    def as_weights(self, mix: np.ndarray, change: np.ndarray | float = 0.0) -> LeafWeights:
         """A mix of each leaf's free directions."""
         found = np.zeros((len(mix), self.units.shape[1] * self.system.mesh.features.size))
         found[:, self.system.columns] = change + (self._free @ mix[..., None])[..., 0]
         return found.reshape(*self.units.shape, -1) * self.units[..., None]
 
-    def size(self, change: Weights) -> float:
+    def size(self, change: LeafWeights) -> float:
         mesh, total = self.system.mesh, 0.0
         scaled = change * (self.system.shares[:, None] ** SHARE_POWER / self.units)[..., None]
         for patches in mesh.volumes:
@@ -121,7 +121,7 @@ class Linearised:
 
 
 class Fitted(NamedTuple):
-    weights: Weights
+    weights: LeafWeights
     linearised: Linearised
     left: float
     """The size of the step that would come next, or a bound of it."""
@@ -129,8 +129,8 @@ class Fitted(NamedTuple):
 
 
 def fitted(
-    system: System,
-    weights: Weights,
+    system: LeafSystem,
+    weights: LeafWeights,
     goal: float,
     most: int = 12,
     is_overdue: Callable[[], bool] = lambda: False,
@@ -172,7 +172,7 @@ def fitted(
 
 
 def _switching(
-    system: System, weights: Weights, goal: float, is_overdue: Callable[[], bool]
+    system: LeafSystem, weights: LeafWeights, goal: float, is_overdue: Callable[[], bool]
 ) -> Fitted | None:
     """With an obstacle each step changes where contact holds, so old factors say nothing of it.
 
@@ -197,7 +197,7 @@ def _switching(
     return None
 
 
-def _refined(near: Linearised, weights: Weights, size: float, goal: float) -> Fitted:
+def _refined(near: Linearised, weights: LeafWeights, size: float, goal: float) -> Fitted:
     """A linear system's further steps only mend rounding."""
     for _ in range(_REFINEMENTS):
         step = near.step(weights)
@@ -208,8 +208,12 @@ def _refined(near: Linearised, weights: Weights, size: float, goal: float) -> Fi
 
 
 def _damped(
-    near: Linearised, weights: Weights, step: Weights, size: float, dampings: tuple[float, ...]
-) -> tuple[Weights, Weights, float] | None:
+    near: Linearised,
+    weights: LeafWeights,
+    step: LeafWeights,
+    size: float,
+    dampings: tuple[float, ...],
+) -> tuple[LeafWeights, LeafWeights, float] | None:
     """The weights after as much of a step as helps, the next step, and its size over this one's."""
     for damping in dampings:
         moved = weights + damping * step
@@ -219,7 +223,7 @@ def _damped(
     return None
 
 
-def level_weights(system: System, levels: np.ndarray, tilts: np.ndarray) -> Weights:
+def level_weights(system: LeafSystem, levels: np.ndarray, tilts: np.ndarray) -> LeafWeights:
     """Of unknowns that have their levels in the middle, and rise by their tilts along each axis."""
     mesh, size = system.mesh, system.mesh.features.dimension
     unit = (np.array(mesh.leaves[2:]) - mesh.tree.lower[0]) / (
@@ -232,7 +236,7 @@ def level_weights(system: System, levels: np.ndarray, tilts: np.ndarray) -> Weig
     return found
 
 
-def carried_over(system: System, field: LocalField) -> Weights:
+def carried_over(system: LeafSystem, field: LocalField) -> LeafWeights:
     """A field's weights on another mesh. A whole leaf that is in both keeps its own."""
     mesh, leaves = system.mesh, system.field(np.empty(0)).leaves
     found = np.zeros((len(mesh), field.weights.shape[1], mesh.features.size))

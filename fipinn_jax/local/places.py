@@ -9,7 +9,7 @@ import sympy as sp
 
 from fipinn_jax.geometry.sets import Place
 from fipinn_jax.leaves.mesh import NOBODY, Mesh, Patches
-from fipinn_jax.local.laws import Laws
+from fipinn_jax.local.laws import LoweredProblem
 from fipinn_jax.problem.statement import Interface
 from fipinn_jax.terms.term import Term
 
@@ -17,7 +17,7 @@ Site = tuple[Patches, np.ndarray, sp.Expr]
 """Patches, which of their points belong to the place, and a test that those must pass too."""
 
 
-def sites(laws: Laws, mesh: Mesh, term: Term) -> list[Site]:
+def sites(laws: LoweredProblem, mesh: Mesh, term: Term) -> list[Site]:
     where = term.point_set
     if where not in mesh.kept:
         if interfaces := [
@@ -57,7 +57,7 @@ def _across(mesh: Mesh, interface: Interface) -> Iterator[Patches]:
 
 
 def _on_place(
-    laws: Laws, mesh: Mesh, term: Term, place: Place
+    laws: LoweredProblem, mesh: Mesh, term: Term, place: Place
 ) -> Iterator[tuple[Patches, np.ndarray | bool]]:
     domain, (pins, outline, _) = laws.problem.domain, place
     if outline == "once":

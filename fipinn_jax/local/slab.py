@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fipinn_jax.leaves.field import LocalField, Weights
+from fipinn_jax.leaves.field import LeafWeights, LocalField
 from fipinn_jax.leaves.mesh import Mesh
 from fipinn_jax.leaves.tree import Tree
 from fipinn_jax.local.check import Failures, failures
-from fipinn_jax.local.context import Context
+from fipinn_jax.local.context import LocalContext
 from fipinn_jax.local.newton import Fitted, carried_over, fitted, level_weights
 from fipinn_jax.local.settings import FINER
 from fipinn_jax.local.slab_sizes import SlabSizes
-from fipinn_jax.local.system import System
+from fipinn_jax.local.system import LeafSystem
 from fipinn_jax.local.totals import Totals, totals
 from fipinn_jax.solver.seam import Clock
 from fipinn_jax.symbolic.moving import ONSET
@@ -59,7 +59,7 @@ class Slab(NamedTuple):
         return {**self._asdict(), "field": self.field.stored(), "better": better}
 
     @classmethod
-    def restored(cls, context: Context, content: Mapping[str, Any]) -> "Slab":
+    def restored(cls, context: LocalContext, content: Mapping[str, Any]) -> "Slab":
         field, better = (
             content[name] and LocalField.restored(context.cutter, content[name])
             for name in ("field", "better")
@@ -79,7 +79,7 @@ class Plan(NamedTuple):
 
 
 class Stepper:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: LocalContext) -> None:
         assert context.line is not None
         self.context, self.line = context, context.line
         self._duration = abs(self.line.end - self.line.start)
@@ -166,12 +166,14 @@ class Stepper:
         times: tuple[float, float],
         previous: LocalField | None,
         parameters: np.ndarray,
-    ) -> System:
+    ) -> LeafSystem:
         if (mesh := self._meshes.get(degree)) is None or mesh.tree is not tree:
             mesh = self._meshes[degree] = Mesh(self.context.cutter, tree, degree)
         context, span = self.context, (min(times), max(times))
         sizes = context.first_values[1][None]
-        return System(context.laws, mesh, sizes, parameters, 1.0, span, previous, context.memory)
+        return LeafSystem(
+            context.laws, mesh, sizes, parameters, 1.0, span, previous, context.memory
+        )
 
     def _closer(
         self, field: LocalField, tree: Tree, start: float, length: float, threshold: float
@@ -219,7 +221,7 @@ class Stepper:
         is_at_start = (first == start) & (last == start)
         return np.asarray(is_at_start | (first < max(start, end)) & (last > min(start, end)))
 
-    def _guess(self, system: System, attempt: LocalField | None) -> Weights:
+    def _guess(self, system: LeafSystem, attempt: LocalField | None) -> LeafWeights:
         """An earlier attempt's solution, or else the state at the start, held all through."""
         context, previous, axis = self.context, system.previous, self.line.axis
         if attempt is not None:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fipinn_jax.leaves.field import Weights
-from fipinn_jax.local.context import Context
+from fipinn_jax.leaves.field import LeafWeights
+from fipinn_jax.local.context import LocalContext
 from fipinn_jax.local.interior import read
-from fipinn_jax.local.system import System
+from fipinn_jax.local.system import LeafSystem
 from fipinn_jax.local.totals import Totals
 
 _UNBORN = 1e-6
@@ -18,7 +18,7 @@ _MOST_GROWTH = 300.0
 
 
 class SlabSizes(NamedTuple):
-    context: Context
+    context: LocalContext
     threshold: float
     likely: np.ndarray
     """The size of each unknown over the whole time, guessed or known from an earlier march."""
@@ -29,7 +29,7 @@ class SlabSizes(NamedTuple):
     so_far: Totals | None
     latest: Totals | None
 
-    def of(self, system: System, weights: Weights, is_solved: bool) -> np.ndarray:
+    def of(self, system: LeafSystem, weights: LeafWeights, is_solved: bool) -> np.ndarray:
         """By leaf and unknown. Weights that are not solved yet are the start, held all through."""
         if self.so_far is None and not is_solved:
             return self.likely[None]
@@ -52,7 +52,7 @@ class SlabSizes(NamedTuple):
         return np.minimum(sizes, np.maximum(in_leaves, sizes / gains))
 
 
-def _own_sizes(system: System, weights: Weights) -> np.ndarray:
+def _own_sizes(system: LeafSystem, weights: LeafWeights) -> np.ndarray:
     """The RMS of each unknown in each leaf."""
     found = np.linalg.norm(weights, axis=2)
     for patches in system.mesh.volumes:
@@ -62,7 +62,7 @@ def _own_sizes(system: System, weights: Weights) -> np.ndarray:
     return np.asarray(found)
 
 
-def _growths(system: System, weights: Weights) -> np.ndarray:
+def _growths(system: LeafSystem, weights: LeafWeights) -> np.ndarray:
     """The logarithm of the factor by which a small value would grow until the end, by itself."""
     laws, found = system.laws, np.zeros(weights.shape[:2])
     reads, line = laws.equations.reads, laws.line

@@ -13,12 +13,12 @@ from fipinn_jax.leaves.field import LocalField, restored_tree
 from fipinn_jax.leaves.mesh import Mesh
 from fipinn_jax.leaves.tree import Tree
 from fipinn_jax.local.check import Failures, chosen, failures, found_by_sampler
-from fipinn_jax.local.context import Context
+from fipinn_jax.local.context import LocalContext
 from fipinn_jax.local.contrast import evenness
-from fipinn_jax.local.easing import Easing, first_easing
+from fipinn_jax.local.easing import Continuation, first_continuation
 from fipinn_jax.local.newton import carried_over, fitted, level_weights
 from fipinn_jax.local.settings import FINER
-from fipinn_jax.local.system import System
+from fipinn_jax.local.system import LeafSystem
 from fipinn_jax.local.totals import totals
 from fipinn_jax.solver.error import Doubt, Error
 from fipinn_jax.solver.seam import Clock, Progress, Reading, Refined, Round, Status
@@ -51,10 +51,10 @@ _LEAST_BALANCE, _MOST_BALANCE, _FINER_BALANCE = 30, 50, 3
 The finer solution counts leaks that many times more, or it would share them."""
 
 
-class Solved(NamedTuple):
+class SolvedPass(NamedTuple):
     """One pass, without its factors."""
 
-    system: System
+    system: LeafSystem
     field: LocalField
     failures: Failures
     bytes: float
@@ -68,13 +68,13 @@ class Solved(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Growing:
+class SteadyState:
     """What the next pass starts from."""
 
     tree: Tree
     field: LocalField
     sizes: np.ndarray
-    easing: Easing
+    easing: Continuation
     threshold: float
     """The misfit at which the round ends."""
     misfit: float = 1.0
@@ -82,7 +82,7 @@ class Growing:
     passes: int = 0
     best: float | None = None
     idle_rounds: int = 0
-    last: Solved | None = None
+    last: SolvedPass | None = None
     """The pass that ended the round. A resumed run makes it again."""
     ending: str | None = None
     """What keeps the run from a further pass: "time", "memory" or "newton"."""
@@ -92,61 +92,65 @@ class Growing:
         return {**vars(self), **nested, "last": None, "ending": None}
 
     @classmethod
-    def restored(cls, context: Context, content: dict[str, Any]) -> "Growing":
+    def restored(cls, context: LocalContext, content: dict[str, Any]) -> "SteadyState":
         field = LocalField.restored(context.cutter, content["field"])
         nested: dict[str, Any] = {
             "tree": restored_tree(content["tree"]),
-            "easing": Easing(*content["easing"]),
+            "easing": Continuation(*content["easing"]),
         }
         return cls(**{**content, **nested, "field": field})
 
 
 class Steady:
-    restored = Growing.restored
+    restored = SteadyState.restored
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: LocalContext) -> None:
         self.context, self.settings = context, context.settings
 
-    def start(self, parameters: np.ndarray) -> Growing:
+    def start(self, parameters: np.ndarray) -> SteadyState:
         context, (levels, sizes) = self.context, self.context.first_values
         mesh = Mesh(context.cutter, context.splitter.first(), context.degree)
-        system = System(context.laws, mesh, sizes[None], parameters)
+        system = LeafSystem(context.laws, mesh, sizes[None], parameters)
         field = system.field(level_weights(system, levels, context.tilts))
-        return Growing(mesh.tree, field, sizes, Easing(), _FIRST_THRESHOLD * context.rule.aim)
+        return SteadyState(
+            mesh.tree, field, sizes, Continuation(), _FIRST_THRESHOLD * context.rule.aim
+        )
 
-    def _set_up(self, state: Growing) -> Growing:
+    def _set_up(self, state: SteadyState) -> SteadyState:
         """The part of the start that may take long, and so must heed the limits."""
         context = self.context
         tree = context.splitter.around_spots(state.tree, slice(None))
         mesh, parameters = Mesh(context.cutter, tree, context.degree), state.field.parameters
-        system = System(context.laws, mesh, state.sizes[None], parameters, memory=context.memory)
+        system = LeafSystem(
+            context.laws, mesh, state.sizes[None], parameters, memory=context.memory
+        )
         weights = level_weights(system, context.first_values[0], context.tilts)
-        easing = first_easing(system, weights)
+        easing = first_continuation(system, weights)
         return dataclasses.replace(state, tree=tree, field=system.field(weights), easing=easing)
 
-    def again(self, state: Growing, parameters: np.ndarray) -> Growing:
+    def again(self, state: SteadyState, parameters: np.ndarray) -> SteadyState:
         """On the same tree, with other parameters."""
         field = dataclasses.replace(self.field(state), parameters=parameters)
-        easing = Easing(1.0, 1.0) if self.is_whole(state) else Easing()
+        easing = Continuation(1.0, 1.0) if self.is_whole(state) else Continuation()
         return dataclasses.replace(state, field=field, easing=easing, last=None, ending=None)
 
-    def is_whole(self, state: Growing) -> bool:
+    def is_whole(self, state: SteadyState) -> bool:
         return state.last is not None and state.easing.factor == 1
 
-    def field(self, state: Growing) -> LocalField:
+    def field(self, state: SteadyState) -> LocalField:
         return state.field if state.last is None else state.last.field
 
-    def varied(self, state: Growing, parameters: np.ndarray) -> LocalField | None:
+    def varied(self, state: SteadyState, parameters: np.ndarray) -> LocalField | None:
         """The solution for parameters that differ slightly, on the same tree."""
         assert state.last is not None
         system = dataclasses.replace(state.last.system, parameters=parameters)
         fit = fitted(system, state.last.field.weights, 1e-12)
         return fit and system.field(fit.weights)
 
-    def progress(self, state: Growing) -> Progress:
+    def progress(self, state: SteadyState) -> Progress:
         return Progress(state, state.round, state.passes, state.passes + 1, None, state.passes)
 
-    def solve(self, state: Growing, clock: Clock) -> Generator[Progress, None, Growing]:
+    def solve(self, state: SteadyState, clock: Clock) -> Generator[Progress, None, SteadyState]:
         """Passes, each on a finer tree, until the misfit is below the round's threshold."""
         context, before = self.context, None
         for _ in range(_MOST_PASSES):
@@ -154,7 +158,7 @@ class Steady:
             started = time.monotonic()
             try:
                 with abandoned_when(clock.is_overdue):
-                    if not state.passes and state.easing == Easing():
+                    if not state.passes and state.easing == Continuation():
                         state = self._set_up(state)
                     if (last := self.one_pass(state, clock)) is not None:
                         before = dataclasses.replace(state, last=last)
@@ -196,7 +200,7 @@ class Steady:
                 tree = self.context.splitter.around(tree, spots.boxes, spots.limits)
         return tree
 
-    def one_pass(self, state: Growing, clock: Clock) -> Solved | None:
+    def one_pass(self, state: SteadyState, clock: Clock) -> SolvedPass | None:
         context, easing = self.context, state.easing
         system = self._system(
             state.tree,
@@ -213,7 +217,7 @@ class Steady:
         goal = 1e-4 * min(state.misfit, 1) if easing.factor == 1 else 1e-2 * _EASED_THRESHOLD
         return solved(system, weights, min(goal, 1e-3 * state.threshold**0.5), clock)
 
-    def estimate(self, state: Growing, clock: Clock) -> Round:
+    def estimate(self, state: SteadyState, clock: Clock) -> Round:
         context, last = self.context, state.last
         whole = self.field(state)
         field = context.answer(whole)
@@ -266,7 +270,7 @@ class Steady:
 
     def refine(self, checked: Round) -> Refined:
         state, rule, worst = checked.state, self.context.rule, checked.error.worst
-        last: Solved = state.last
+        last: SolvedPass = state.last
         fall = np.clip(_AIM * rule.aim / worst, 1 / _ROUND_FALL, 0.5) if worst < np.inf else 0.03
         threshold = float(fall) * last.failures.total if rule.goes_by_error else 0.0
         failures = last.failures._replace(sizes=np.maximum(last.failures.sizes, checked.work))
@@ -286,7 +290,7 @@ class Steady:
             )
         )
 
-    def _following(self, state: Growing, last: Solved, threshold: float) -> Growing:
+    def _following(self, state: SteadyState, last: SolvedPass, threshold: float) -> SteadyState:
         context, misfit, easing = self.context, last.failures.total, state.easing
         if state.round == 1 and easing.factor == 1 and easing.solved != 1:
             threshold = max(threshold, misfit / _ROUND_FALL)
@@ -313,7 +317,7 @@ class Steady:
             last=None,
         )
 
-    def _error(self, last: Solved, raised: np.ndarray, clock: Clock) -> Error:
+    def _error(self, last: SolvedPass, raised: np.ndarray, clock: Clock) -> Error:
         """From a solution of higher degree, on a tree in which rough leaves are split too."""
         context, system, level = self.context, last.system, last.failures.total
         check_deadline()
@@ -363,7 +367,7 @@ class Steady:
         least = max(0.01 * self.context.rule.aim, _NOISY) * self.context.guess.terms[rows]
         return bool(((np.abs(fine) > least) & (np.abs(fine - coarse) < 0.01 * np.abs(fine))).any())
 
-    def _within_memory(self, last: Solved, marks: np.ndarray) -> Tree:
+    def _within_memory(self, last: SolvedPass, marks: np.ndarray) -> Tree:
         """With the marked leaves split. If they are too many, the worst that there is room for."""
         mesh, sizes = last.system.mesh, last.failures.sizes
         split = functools.partial(self.context.splitter.refined, mesh, last.failures)
@@ -375,12 +379,12 @@ class Steady:
                 return tree
         return whole
 
-    def _fits(self, last: Solved, tree: Tree, power: float = 0.0) -> bool:
+    def _fits(self, last: SolvedPass, tree: Tree, power: float = 0.0) -> bool:
         """Whether there is memory to solve on a tree, and to estimate the error there."""
         growth = len(tree.cells) / len(last.system.mesh.tree.cells)
         return bool(1.2 * growth**power * self._bytes(last, tree, 1) <= self.context.memory)
 
-    def _bytes(self, last: Solved, tree: Tree, finer: int) -> float:
+    def _bytes(self, last: SolvedPass, tree: Tree, finer: int) -> float:
         """What a solve on another tree, that many degrees finer, is likely to need."""
         mesh = last.system.mesh
         growth = len(tree.cells) / len(mesh.tree.cells)
@@ -390,14 +394,14 @@ class Steady:
 
     def _system(
         self, tree: Tree, degree: int, sizes: np.ndarray, field: LocalField, is_solved: bool
-    ) -> System:
+    ) -> LeafSystem:
         """`field` is the solution so far, or the start."""
         context = self.context
         mesh = Mesh(context.cutter, tree, degree)
         shares, contrast = evenness(context.laws, mesh.leaves.label, field, is_solved=is_solved)
         balance = float(np.clip(contrast**0.5, _LEAST_BALANCE, _MOST_BALANCE))
         balance *= _FINER_BALANCE if degree > context.degree else 1
-        return System(
+        return LeafSystem(
             context.laws,
             mesh,
             sizes * shares,
@@ -407,7 +411,7 @@ class Steady:
         )
 
 
-def solved(system: System, weights: np.ndarray, goal: float, clock: Clock) -> Solved | None:
+def solved(system: LeafSystem, weights: np.ndarray, goal: float, clock: Clock) -> SolvedPass | None:
     if (fit := fitted(system, weights, goal, is_overdue=clock.is_overdue)) is None:
         return None
     near, field = fit.linearised, system.field(fit.weights)
@@ -416,12 +420,12 @@ def solved(system: System, weights: np.ndarray, goal: float, clock: Clock) -> So
     may_clash = system.laws.supplied or system.mesh.features.dimension == 1
     imbalances = near.imbalances(fit.weights) if may_clash else np.zeros(0)
     system.mesh.forget()
-    return Solved(
+    return SolvedPass(
         system, field, found, near.bytes, fit.factorisations, is_free, has_given_up, imbalances
     )
 
 
-def _is_singular(last: Solved, misfit: float, easing: Easing) -> bool:
+def _is_singular(last: SolvedPass, misfit: float, easing: Continuation) -> bool:
     """Whether splitting has hardly lowered a misfit that lies in a few small leaves."""
     is_rest = last.system.mesh.shares > 1e-3
     is_local = np.linalg.norm(last.failures.sizes[is_rest]) < _RESOLVED

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Float
 
-from fipinn_jax.leaves.field import LocalField, Weights
+from fipinn_jax.leaves.field import LeafWeights, LocalField
 from fipinn_jax.leaves.mesh import Mesh
-from fipinn_jax.local.laws import Laws
-from fipinn_jax.sparse.factors import Rows
+from fipinn_jax.local.laws import LoweredProblem
+from fipinn_jax.sparse.factors import BlockRows
 from fipinn_jax.sparse.least_squares import TooLarge
 from fipinn_jax.symbolic.regions import at_points
 from fipinn_jax.terms.field import Partial
@@ -26,7 +26,7 @@ A peak of their scale of this many times its mean, as beside an axis, counts les
 
 
 class AnyRows(Protocol):
-    """What `Rows` offers, for rows that are cheaper kept in another form."""
+    """What `BlockRows` offers, for rows that are cheaper kept in another form."""
 
     @property
     def blocks(self) -> np.ndarray: ...
@@ -38,19 +38,19 @@ class AnyRows(Protocol):
 
     def squares(self, vector: np.ndarray) -> np.ndarray: ...
 
-    def after(self, change: np.ndarray) -> Rows: ...
+    def after(self, change: np.ndarray) -> BlockRows: ...
 
 
-class Block(NamedTuple):
+class RowBlock(NamedTuple):
     """Rows for a change of the weights, each over its unit, and what gives their residuals."""
 
     rows: AnyRows
-    residuals: Callable[[Weights], Float[np.ndarray, "groups rows"]]
+    residuals: Callable[[LeafWeights], Float[np.ndarray, "groups rows"]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class System:
-    laws: Laws
+class LeafSystem:
+    laws: LoweredProblem
     mesh: Mesh
     sizes: Float[np.ndarray, "#leaves unknowns"]
     """What a change of each unknown is held against."""
@@ -88,7 +88,7 @@ class System:
         points[..., axis] = (1 - share) * self.span[0] + share * self.span[1]
         return points
 
-    def field(self, weights: Weights) -> LocalField:
+    def field(self, weights: LeafWeights) -> LocalField:
         """Of all the unknowns of the laws."""
         return dataclasses.replace(self._empty, weights=weights)
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from fipinn_jax.leaves.field import LocalField, Weights
-from fipinn_jax.local.system import System
+from fipinn_jax.leaves.field import LeafWeights, LocalField
+from fipinn_jax.local.system import LeafSystem
 from fipinn_jax.solver.norms import sizes
 from fipinn_jax.symbolic.regions import at_points
-from fipinn_jax.terms.field import Level, values_at
+from fipinn_jax.terms.field import ConstantField, values_at
 
 Each = Float[np.ndarray, " unknowns"]
 
@@ -52,9 +52,9 @@ def together(parts: Sequence[Totals]) -> Totals:
 
 
 def totals(
-    system: System,
-    weights: Weights,
-    other: tuple[LocalField, Weights] | None = None,
+    system: LeafSystem,
+    weights: LeafWeights,
+    other: tuple[LocalField, LeafWeights] | None = None,
     *,
     in_layers: bool = False,
 ) -> Totals:
@@ -77,7 +77,9 @@ def totals(
         if in_layers:
             volumes *= at_points(problem.domain, treatment.density, points)
         if treatment.shaping:
-            values[:, : len(problem.unknowns)] += problem.values_of(Level.of(problem, 0.0), points)
+            values[:, : len(problem.unknowns)] += problem.values_of(
+                ConstantField.of(problem, 0.0), points
+            )
         if treatment.measured != 1:
             is_measured = at_points(problem.domain, treatment.measured, points) > 0
             points, volumes, values, errors = (

@@ -18,7 +18,7 @@ from fipinn_jax.networks.base import Network
 from fipinn_jax.networks.core import Core, Stacked, Vector, flat
 from fipinn_jax.networks.cores import shared_core
 from fipinn_jax.problem.statement import Statement
-from fipinn_jax.terms.field import Columns, Derivatives, Local
+from fipinn_jax.terms.field import Columns, Derivatives, DerivativeValues
 
 _SHARED_WASTE = 1.7
 """How many times its own derivatives a term may be given, so that terms share one program."""
@@ -125,18 +125,20 @@ class Ansatz:
         guess = np.array(list(self.problem.parameters.values()), change.dtype)
         return guess + self.parameter_units.astype(change.dtype) * change
 
-    def derivatives(self, weights: Weights, points: Columns, wanted: Derivatives) -> Local:
+    def derivatives(
+        self, weights: Weights, points: Columns, wanted: Derivatives
+    ) -> DerivativeValues:
         inputs = weights.frame, points, self.problem.wiring.inputs(points, wanted)
         found = self.core.apply(wanted, weights.trained["network"], *inputs)
         return self.in_units(weights, found, wanted)
 
-    def in_units(self, weights: Weights, outputs: Stacked, wanted: Derivatives) -> Local:
+    def in_units(self, weights: Weights, outputs: Stacked, wanted: Derivatives) -> DerivativeValues:
         """From the network's outputs to the unknowns."""
         return self._shifted(weights, _scaled(weights, outputs, wanted))
 
     def tangent(
         self, weights: Weights, step: Vector, points: Columns, wanted: Derivatives
-    ) -> Local:
+    ) -> DerivativeValues:
         inputs = weights.frame, points, self.problem.wiring.inputs(points, wanted)
         vector = jnp.asarray(flat(weights.trained["network"]))
         found = self.core.tangent(wanted, vector, jnp.asarray(step, vector.dtype), *inputs)
@@ -144,7 +146,7 @@ class Ansatz:
 
     def on_host(
         self, name: str, weights: Weights, wanted: Derivatives, points: Columns, *vectors: Vector
-    ) -> Local:
+    ) -> DerivativeValues:
         """`derivatives` ("values") or `tangent`, at any number of NumPy points."""
         served = self.served(wanted)
         program = functools.partial(self.core.program(name, served), *vectors, weights.frame)
@@ -154,7 +156,9 @@ class Ansatz:
         }
         return self._shifted(weights, local) if name == "values" else local
 
-    def rows(self, space: Any, points: Columns, wanted: Derivatives, slopes: Local) -> Any:
+    def rows(
+        self, space: Any, points: Columns, wanted: Derivatives, slopes: DerivativeValues
+    ) -> Any:
         """The transposed Jacobian, by a network field's weights, of its derivatives * `slopes`."""
         xp, weights = namespace(points), space.weights
         served = self.served(wanted) if xp is np else wanted
@@ -199,11 +203,11 @@ class Ansatz:
                 groups[wanted] = [wanted]
         return {wanted: served for served, members in groups.items() for wanted in members}
 
-    def _shifted(self, weights: Weights, local: Local) -> Local:
+    def _shifted(self, weights: Weights, local: DerivativeValues) -> DerivativeValues:
         return {**local, (): local[()] + weights.shift[:, None]}
 
 
-def _scaled(weights: Weights, found: Stacked, wanted: Derivatives) -> Local:
+def _scaled(weights: Weights, found: Stacked, wanted: Derivatives) -> DerivativeValues:
     return dict(zip(wanted.channels, found * weights.scale[None, :, None], strict=True))
 
 

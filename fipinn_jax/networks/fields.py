@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from fipinn_jax.arrays import namespace
 from fipinn_jax.networks.ansatz import Ansatz, Weights
 from fipinn_jax.networks.core import Vector, flat
-from fipinn_jax.terms.field import Columns, Derivatives, Field, Local
+from fipinn_jax.terms.field import Columns, Derivatives, DerivativeValues, Field
 
 MAX_COLUMNS = 3600
 """Weights in all tangent spaces together. Their factors then take 1 GB, and half a minute."""
@@ -35,12 +35,12 @@ class NetworkField:
     def parameters(self) -> Any:
         return self.ansatz.parameters(self.weights)
 
-    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+    def derivatives(self, points: Columns, wanted: Derivatives) -> DerivativeValues:
         if namespace(points) is jnp:
             return self.ansatz.derivatives(self.weights, points, wanted)
         return self.ansatz.on_host("values", self.weights, wanted, points, self.vector)
 
-    def tangent(self, step: Vector, points: Columns, wanted: Derivatives) -> Local:
+    def tangent(self, step: Vector, points: Columns, wanted: Derivatives) -> DerivativeValues:
         """J step, where J holds the derivatives of this field by its weights."""
         if namespace(points) is jnp:
             return self.ansatz.tangent(self.weights, step, points, wanted)
@@ -74,7 +74,7 @@ class Corrected:
     def parameters(self) -> Any:
         return self.base.parameters + self.parameter_step
 
-    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+    def derivatives(self, points: Columns, wanted: Derivatives) -> DerivativeValues:
         total = self.base.derivatives(points, wanted)
         for space, step in zip(self.spaces, self.steps, strict=True):
             total = {p: total[p] + part for p, part in space.tangent(step, points, wanted).items()}
@@ -120,7 +120,7 @@ class Padded:
         is_used = np.arange(most) < len(spaces)
         return cls(spaces[0].ansatz, spaces[0].weights, vectors, steps, is_used, field.parameters)
 
-    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+    def derivatives(self, points: Columns, wanted: Derivatives) -> DerivativeValues:
         inputs = self.weights.frame, points, self.ansatz.problem.wiring.inputs(points, wanted)
 
         def values(vector: Vector) -> Any:
@@ -159,7 +159,7 @@ class Windows:
     def parameters(self) -> Any:
         return self.fields[0].parameters
 
-    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+    def derivatives(self, points: Columns, wanted: Derivatives) -> DerivativeValues:
         xp, times = namespace(points), points[self.axis]
         owners = xp.searchsorted(xp.asarray(self.edges[1:-1]), times, self.side)
         local = (self._on_host if xp is np else self._traced)(owners, points, wanted)
@@ -168,23 +168,23 @@ class Windows:
         )
         return {p: xp.where(beyond[None], xp.nan, part) for p, part in local.items()}
 
-    def _on_host(self, owners: Any, points: Columns, wanted: Derivatives) -> Local:
+    def _on_host(self, owners: Any, points: Columns, wanted: Derivatives) -> DerivativeValues:
         order, present = np.argsort(owners, kind="stable"), np.unique(owners).tolist() or [0]
         parts = [self.fields[i].derivatives(points[:, owners == i], wanted) for i in present]
         back = np.argsort(order)
         return {p: np.concatenate([part[p] for part in parts], 1)[:, back] for p in parts[0]}
 
-    def _traced(self, owners: Any, points: Columns, wanted: Derivatives) -> Local:
+    def _traced(self, owners: Any, points: Columns, wanted: Derivatives) -> DerivativeValues:
         """Like windows are stacked, so that the program does not grow with their number."""
         groups: dict[Any, list[int]] = {}
         for i, field in enumerate(self.fields):
             groups.setdefault(jax.tree.structure(field), []).append(i)
 
-        def one(stack: Field, row: Any, point: Any) -> Local:
+        def one(stack: Field, row: Any, point: Any) -> DerivativeValues:
             window = jax.tree.map(lambda leaf: leaf[row], stack)
             return {p: part[:, 0] for p, part in window.derivatives(point[:, None], wanted).items()}
 
-        total: Local = {}
+        total: DerivativeValues = {}
         for members in groups.values():
             stack = jax.tree.map(
                 lambda *parts: jnp.stack(parts), *(self.fields[i] for i in members)

@@ -14,7 +14,7 @@ from fipinn_jax.problem.statement import Complete, Entry, Moving, Statement, Tre
 from fipinn_jax.problem.where import pinned_set
 from fipinn_jax.symbolic.algebra import has_unknown, order_along, without_marks
 from fipinn_jax.symbolic.elsewhere import At, Over, Total, outermost, without_sums
-from fipinn_jax.symbolic.moving import ONSET, Side, Stretch
+from fipinn_jax.symbolic.moving import ONSET, FrontSide, Stretch
 from fipinn_jax.symbolic.nodes import Step
 
 
@@ -89,7 +89,7 @@ def _stretch(problem: Complete) -> tuple[Stretch, float]:
     laws = [(e, e.phase.side) for e in problem.typed if e.kind == "equation" and e.phase]
     if not (sides := sorted({side for _, side in laws} - {0})):
         raise InputError(f"equations: none says on which side it holds. Add 'where: {x} < {name}'.")
-    copies: dict[tuple[sp.Expr, Side], sp.Expr] = {}
+    copies: dict[tuple[sp.Expr, FrontSide], sp.Expr] = {}
     for unknown in (unknown for unknown in symbols.unknowns if unknown.has(x)):
         phases = sorted({side for law, side in laws if side and law.residual.has(unknown)}) or sides
         second = sp.Function(f"{unknown.func.__name__} beyond")(*unknown.args)
@@ -118,7 +118,7 @@ class _Restater:
         self.axis, self.time = map(problem.symbols.coordinates.index, (stretch.x, stretch.t))
         self.normal = problem.symbols.normals[self.axis]
 
-    def entries(self, entry: Entry) -> Iterator[tuple[Entry, Entry, Side]]:
+    def entries(self, entry: Entry) -> Iterator[tuple[Entry, Entry, FrontSide]]:
         """In the user's coordinates and in still ones, for each phase that it speaks of."""
         stretch, places = self.stretch, list(self._places(entry))
         for count, (side, pins) in enumerate(places):
@@ -143,13 +143,13 @@ class _Restater:
         """Whether it has an unknown of a phase, at the point itself."""
         return bool(without_sums(residual).has(*(unknown for unknown, _ in self.stretch.copies)))
 
-    def _lives(self, unknown: sp.Expr, side: Side) -> Side:
+    def _lives(self, unknown: sp.Expr, side: FrontSide) -> FrontSide:
         """The phase in which it is read: this one, unless it lives in the other only."""
         if not unknown.has(self.stretch.x):
             return 0
         return side if (unknown, side) in self.stretch.copies else -side
 
-    def _places(self, entry: Entry) -> Iterator[tuple[Side, dict[int, float]]]:
+    def _places(self, entry: Entry) -> Iterator[tuple[FrontSide, dict[int, float]]]:
         stretch, (lower, upper) = self.stretch, self.stretch.bounds
         used = [
             unknown
@@ -178,7 +178,9 @@ class _Restater:
                 )
             yield from ((side, pins) for side in sides)
 
-    def _still(self, entry: Entry, part: sp.Expr, side: Side, pins: dict[int, float]) -> sp.Expr:
+    def _still(
+        self, entry: Entry, part: sp.Expr, side: FrontSide, pins: dict[int, float]
+    ) -> sp.Expr:
         stretch, found = self.stretch, {}
         for node in outermost(part):
             place = node.moves.get(stretch.x) if isinstance(node, At) else None
@@ -209,7 +211,7 @@ class _Restater:
     def _parts(self, residual: sp.Expr) -> Sequence[sp.Expr]:
         return [*residual.atoms(sp.Derivative), *residual.atoms(AppliedUndef)]
 
-    def _factor(self, residual: sp.Expr, side: Side, pins: dict[int, float]) -> sp.Expr:
+    def _factor(self, residual: sp.Expr, side: FrontSide, pins: dict[int, float]) -> sp.Expr:
         """What keeps a residual finite where a phase is thin, and in its units elsewhere."""
         stretch = self.stretch
         if not stretch.thin or self.time in pins:

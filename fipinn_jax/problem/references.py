@@ -38,7 +38,7 @@ class Focus(NamedTuple):
     cholesky: np.ndarray
 
 
-class Solved(NamedTuple):
+class SolvedReference(NamedTuple):
     """How well local networks found a reference."""
 
     status: str
@@ -54,7 +54,7 @@ class Reference:
     table: tuple[np.ndarray, np.ndarray] | None = None
     local_tolerance: float | None = None
     """Set if local networks are to find the truth, which they do when a run begins."""
-    solved: Solved | None = None
+    solved: SolvedReference | None = None
 
     @functools.cached_property
     def window(self) -> tuple[np.ndarray, np.ndarray]:

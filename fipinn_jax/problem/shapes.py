@@ -12,7 +12,7 @@ from sympy.core.function import AppliedUndef
 from fipinn_jax.arrays import namespace
 from fipinn_jax.errors import InputError, check_keys, check_range
 from fipinn_jax.geometry.domain import Domain
-from fipinn_jax.geometry.levels import Inequalities, Level
+from fipinn_jax.geometry.levels import Inequalities, LevelFunction
 from fipinn_jax.geometry.shapes import Ball, Bounds, Box, Polar, Polygon, Shape
 from fipinn_jax.geometry.solids import Combination, Cylinder, Ellipse
 from fipinn_jax.language.expressions import blaming, parse, parse_number
@@ -226,7 +226,7 @@ def _inequalities(key: str, text: Any, room: Room) -> Shape:
         for i, (x, ends) in enumerate(zip(space, window.T.clip(-1e7, 1e7), strict=True))
         for at in switch_points(map(Step, levels), x, *ends)
     ]
-    each = [Level(_of_rows(level, space), _slopes(level, space)) for level in levels]
+    each = [LevelFunction(_of_rows(level, space), _slopes(level, space)) for level in levels]
     shape = Inequalities(room.space, _of_rows(test, space), each, planes, (window[0], window[1]))
     if not np.less(*shape.extent(len(room.names))).all():
         raise InputError(

@@ -18,14 +18,14 @@ from fipinn_jax.problem.references import Reference
 from fipinn_jax.problem.source import Source
 from fipinn_jax.symbolic import algebra
 from fipinn_jax.symbolic.elsewhere import At
-from fipinn_jax.symbolic.moving import Side, Stretch
+from fipinn_jax.symbolic.moving import FrontSide, Stretch
 from fipinn_jax.symbolic.pieces import in_pieces, levels_of
 from fipinn_jax.terms.field import Field, values_at
 from fipinn_jax.terms.formulas import Formula, Symbols
 from fipinn_jax.terms.inputs import Profiles
 from fipinn_jax.terms.term import Term
 
-Record = TypeVar("Record")
+FrozenRecord = TypeVar("FrozenRecord")
 
 _LAST_BIT, _ACROSS_A_HAIR = 4e-16, 3e-14
 """Relative errors that no field escapes: rounding, and reading two sides a hair apart."""
@@ -35,7 +35,7 @@ class Phase(NamedTuple):
     """The side of a moving front that an entry is typed for."""
 
     front: sp.Expr
-    side: Side
+    side: FrontSide
 
 
 class Entry(NamedTuple):
@@ -127,7 +127,7 @@ class Declared:
             if len(unknown.args) < self.domain.dimension
         ]
 
-    def extended(self, kind: type[Record], **more: Any) -> Record:
+    def extended(self, kind: type[FrozenRecord], **more: Any) -> FrozenRecord:
         """The next record: all that this one holds, and more."""
         names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
         return kind(**{name: value for name, value in vars(self).items() if name in names} | more)
@@ -270,7 +270,7 @@ class Moving(NamedTuple):
 
     still: Statement
     stretch: Stretch
-    sides: Mapping[str, Side]
+    sides: Mapping[str, FrontSide]
     """The phase of each term."""
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from fipinn_jax.report import page, plots, printing, study
-from fipinn_jax.report.courses import Line, read_courses, tabulated
+from fipinn_jax.report.courses import VariantLine, read_courses, tabulated
 from fipinn_jax.report.plots import Fields
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.ownership import free_path
@@ -73,7 +73,7 @@ def write_comparison(
     return [header, *rows]
 
 
-def curves(lines: Sequence[Line]) -> Figure:
+def curves(lines: Sequence[VariantLine]) -> Figure:
     return study.curves([lines], [("round", key) for key in _FIGURES])
 
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fipinn_jax.report import page, printing
-from fipinn_jax.report.rates import EXCLUSIONS, THEORY, Fit, Outcome
+from fipinn_jax.report.rates import EXCLUSIONS, THEORY, SlopeFit, SweepRun
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.ownership import free_path
 
@@ -20,7 +20,7 @@ _HEADER = [
 _DOTS: dict[str, Any] = {"marker": "o", "color": "C0", "linestyle": "", "markersize": 4.5}
 
 
-def write_convergence(folder: Path, fits: Sequence[Fit]) -> list[Path]:
+def write_convergence(folder: Path, fits: Sequence[SlopeFit]) -> list[Path]:
     """A PNG of all fits, a PDF with a page for each, and a CSV with a row for each run."""
     with printing.style():
         picture = page.save(plot(fits), free_path(folder / "convergence.png"), printing.SCREEN_DPI)
@@ -30,7 +30,7 @@ def write_convergence(folder: Path, fits: Sequence[Fit]) -> list[Path]:
     return [picture, pdf, table]
 
 
-def plot(fits: Sequence[Fit]) -> Figure:
+def plot(fits: Sequence[SlopeFit]) -> Figure:
     """A row for each fit. The bound lies decades above the error, so it has a panel of its own."""
     has_bound = any(outcome.bound for fit in fits for outcome in fit.outcomes)
     figure, grid = printing.panels(len(fits), 2 if has_bound else 1, 2.5)
@@ -57,7 +57,7 @@ def plot(fits: Sequence[Fit]) -> Figure:
     return figure
 
 
-def _row(fit: Fit, outcome: Outcome) -> list[Any]:
+def _row(fit: SlopeFit, outcome: SweepRun) -> list[Any]:
     return [
         *(fit.tolerance, fit.label, outcome.folder.name),
         *(outcome.settings[key] for key in ("seed", *THEORY)),
@@ -67,8 +67,8 @@ def _row(fit: Fit, outcome: Outcome) -> list[Any]:
     ]
 
 
-def _draw_runs(axes: Axes, fit: Fit, key: str) -> None:
-    kinds: list[tuple[list[Outcome], dict[str, Any]]] = [
+def _draw_runs(axes: Axes, fit: SlopeFit, key: str) -> None:
+    kinds: list[tuple[list[SweepRun], dict[str, Any]]] = [
         ([o for o in fit.used if not o.is_doubted], {"label": "converged"}),
         (
             [o for o in fit.used if o.is_doubted],
@@ -88,7 +88,7 @@ def _draw_runs(axes: Axes, fit: Fit, key: str) -> None:
     axes.set_xlabel(printing.SYMBOLS[fit.tolerance])
 
 
-def _draw_slopes(axes: Axes, fit: Fit) -> None:
+def _draw_slopes(axes: Axes, fit: SlopeFit) -> None:
     """The theorem's slope is laid through the middle of the runs, as its constant is unknown."""
     if np.isnan(fit.slope):
         axes.set_title("no slope", loc="right")
@@ -108,6 +108,6 @@ def _draw_slopes(axes: Axes, fit: Fit) -> None:
     axes.text(x, 0.04, text, transform=axes.transAxes, ha=side, va="bottom", fontsize=8)
 
 
-def _places(fit: Fit, outcomes: Sequence[Outcome], key: str) -> np.ndarray:
+def _places(fit: SlopeFit, outcomes: Sequence[SweepRun], key: str) -> np.ndarray:
     rows = [(o.settings[fit.tolerance], getattr(o, key) or np.nan) for o in outcomes]
     return np.array(rows).T

@@ -78,7 +78,7 @@ class Spread(NamedTuple):
         return median if lowest == highest else f"{median} ({lowest} to {highest})"
 
 
-class Line(NamedTuple):
+class VariantLine(NamedTuple):
     """One variant on one problem, over its seeds."""
 
     problem: str
@@ -116,7 +116,7 @@ def read_courses(runs: Folders) -> Courses:
     return {key: [Course.read(run) for run in seeds] for key, seeds in runs.items()}
 
 
-def tabulated(courses: Courses, equal: str | None = None) -> list[Line]:
+def tabulated(courses: Courses, equal: str | None = None) -> list[VariantLine]:
     """Each run at its last round; or at its last within the `equal` budget that all reached."""
     lines = []
     for (problem, variant), seeds in courses.items():
@@ -126,7 +126,7 @@ def tabulated(courses: Courses, equal: str | None = None) -> list[Line]:
             budget = min(course.series(equal)[-1] for course in rivals)
             budget *= 1 + CLOCK_NOISE if equal == "seconds" else 1
             counts = [int((_spent(course, equal, rivals) <= budget).sum()) for course in seeds]
-        lines.append(Line(problem, variant, seeds, counts))
+        lines.append(VariantLine(problem, variant, seeds, counts))
     return lines
 
 

@@ -19,13 +19,13 @@ from fipinn_jax.files import replace_atomically
 from fipinn_jax.geometry.shapes import Cells
 from fipinn_jax.runs.folder import as_text
 
-Columns = Mapping[str, np.ndarray]
+NamedColumns = Mapping[str, np.ndarray]
 
 _MIRRORED = [0, 2, 1, 3, 5, 4]
 
 
 def export(
-    path: Path | None, coordinates: Columns, values: Columns, grid: tuple[int, ...] | None
+    path: Path | None, coordinates: NamedColumns, values: NamedColumns, grid: tuple[int, ...] | None
 ) -> None:
     """With no path, CSV goes to standard output. `grid` is the shape the rows came from."""
     columns = {**coordinates, **values}
@@ -46,7 +46,7 @@ def export(
             text.detach()
 
 
-def export_cells(path: Path, cells: Cells, values: Columns) -> None:
+def export_cells(path: Path, cells: Cells, values: NamedColumns) -> None:
     """The values are those at the cells' points."""
     meshio, size = vtu_library(), cells.points.shape[1]
     data = {_in_xml(name): np.asarray(column, float) for name, column in values.items()}
@@ -74,14 +74,14 @@ def vtu_library() -> Any:
         raise InputError(f"--output: {flaw}") from None
 
 
-def _write_csv(file: IO[str], columns: Columns) -> None:
+def _write_csv(file: IO[str], columns: NamedColumns) -> None:
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(map(as_text, columns))
     writer.writerows(map(np.ndarray.tolist, np.column_stack(list(columns.values()))))
 
 
 def _write_vtk(
-    file: IO[bytes], coordinates: Columns, values: Columns, grid: tuple[int, ...] | None
+    file: IO[bytes], coordinates: NamedColumns, values: NamedColumns, grid: tuple[int, ...] | None
 ) -> None:
     """Binary, because VTK's readers of text stumble over NaN."""
     axes = list(coordinates)

@@ -37,7 +37,7 @@ EXCLUSIONS = {
 """Why a run is left out of a fit: what it did, and what to change."""
 
 
-class Outcome(NamedTuple):
+class SweepRun(NamedTuple):
     folder: Path
     settings: dict[str, Any]
     status: str
@@ -50,18 +50,18 @@ class Outcome(NamedTuple):
     exclusion: str | None = None
 
 
-class Fit(NamedTuple):
+class SlopeFit(NamedTuple):
     """Slope of log error against log tolerance, and its 95% interval; NaN with too few runs."""
 
     tolerance: str
-    outcomes: Sequence[Outcome]
+    outcomes: Sequence[SweepRun]
     slope: float = np.nan
     lower: float = np.nan
     upper: float = np.nan
     intercept: float = np.nan
 
     @property
-    def used(self) -> list[Outcome]:
+    def used(self) -> list[SweepRun]:
         return [outcome for outcome in self.outcomes if outcome.exclusion is None]
 
     @property
@@ -109,7 +109,7 @@ class Fit(NamedTuple):
         return lines
 
 
-def read_sweep(folders: Sequence[Path]) -> tuple[list[Outcome], list[str]]:
+def read_sweep(folders: Sequence[Path]) -> tuple[list[SweepRun], list[str]]:
     """The runs that have an error, and why each other one was left out."""
     outcomes, skipped = [], []
     for path in sorted({path for folder in folders for path in folder.rglob(files.RESULT)}):
@@ -127,7 +127,7 @@ def read_sweep(folders: Sequence[Path]) -> tuple[list[Outcome], list[str]]:
             continue
         settings = {**setup["settings"], "problem": setup["problem"]}
         passed = all(term["passed"] for term in result.get("terms") or ())
-        outcome = Outcome(
+        outcome = SweepRun(
             path.parent,
             settings,
             result["status"],
@@ -140,11 +140,11 @@ def read_sweep(folders: Sequence[Path]) -> tuple[list[Outcome], list[str]]:
     return outcomes, skipped
 
 
-def fit_slopes(outcomes: Sequence[Outcome]) -> list[Fit]:
+def fit_slopes(outcomes: Sequence[SweepRun]) -> list[SlopeFit]:
     """One fit for each set of runs that differ in one tolerance and the seed alone."""
     fits = []
     for tolerance in THEORY:
-        groups: dict[str, dict[tuple, Outcome]] = collections.defaultdict(dict)
+        groups: dict[str, dict[tuple, SweepRun]] = collections.defaultdict(dict)
         for outcome in outcomes:
             fixed = {k: v for k, v in outcome.settings.items() if k not in (tolerance, *_MAY_VARY)}
             if outcome.settings[tolerance] is not None:
@@ -167,7 +167,7 @@ def _bound(run: Path, result: dict[str, Any]) -> float | None:
     return float(value / np.sqrt(np.nanmean(truth**2)))
 
 
-def _exclusion(tolerance: str, outcome: Outcome, group: Sequence[Outcome]) -> str | None:
+def _exclusion(tolerance: str, outcome: SweepRun, group: Sequence[SweepRun]) -> str | None:
     """Runs of one seed repeat each other if they have one error, or both end in the first round."""
     if outcome.status != "converged":
         return "unconverged"
@@ -183,13 +183,15 @@ def _exclusion(tolerance: str, outcome: Outcome, group: Sequence[Outcome]) -> st
     return "repeated" if is_repeated else None
 
 
-def _fit(tolerance: str, group: Sequence[Outcome]) -> Fit:
+def _fit(tolerance: str, group: Sequence[SweepRun]) -> SlopeFit:
     """One line through all seeds.
 
     The runs of a seed share their start, so the interval is from leaving out each seed in turn. If
     that leaves no slope, as with one seed, it is the regression's own.
     """
-    fit = Fit(tolerance, [o._replace(exclusion=_exclusion(tolerance, o, group)) for o in group])
+    fit = SlopeFit(
+        tolerance, [o._replace(exclusion=_exclusion(tolerance, o, group)) for o in group]
+    )
     x, y = np.log([(o.settings[tolerance], o.error) for o in fit.used]).reshape(-1, 2).T
     if len(set(x)) < _FEWEST_TOLERANCES:
         return fit
@@ -201,4 +203,4 @@ def _fit(tolerance: str, group: Sequence[Outcome]) -> Fit:
         freedom = len(slopes) - 1
         deviation = np.std(slopes) * freedom**0.5
     half = deviation * scipy.stats.t.ppf(0.975, freedom)
-    return Fit(*fit[:2], line.slope, line.slope - half, line.slope + half, line.intercept)
+    return SlopeFit(*fit[:2], line.slope, line.slope - half, line.slope + half, line.intercept)

@@ -16,7 +16,7 @@ from fipinn_jax.report import page, printing
 from fipinn_jax.report.courses import (
     BUDGETS,
     Folders,
-    Line,
+    VariantLine,
     median_course,
     read_courses,
     spread,
@@ -36,7 +36,7 @@ _IN_LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {
 }
 
 
-def write_for_paper(folder: Path, lines: Sequence[Line]) -> None:
+def write_for_paper(folder: Path, lines: Sequence[VariantLine]) -> None:
     """Write comparison.tex, and comparison.pdf with a page for each problem and budget."""
     path = free_path(folder / "comparison.tex")
     write_text(path, _latex(lines, signature(path)))
@@ -83,7 +83,7 @@ def write_study(folder: Path, runs: Folders, equal: str | None) -> list[list[str
     return table
 
 
-def curves(problems: Sequence[Sequence[Line]], columns: Sequence[tuple[str, str]]) -> Figure:
+def curves(problems: Sequence[Sequence[VariantLine]], columns: Sequence[tuple[str, str]]) -> Figure:
     """A row of panels for each problem. A column is a budget or "round", and a figure to draw."""
     figure, grid = printing.panels(len(problems), len(columns))
     entries: dict[str, Any] = {}
@@ -95,19 +95,19 @@ def curves(problems: Sequence[Sequence[Line]], columns: Sequence[tuple[str, str]
     return figure
 
 
-def _by_problem(lines: Sequence[Line]) -> list[list[Line]]:
+def _by_problem(lines: Sequence[VariantLine]) -> list[list[VariantLine]]:
     problems = dict.fromkeys(line.problem for line in lines)
     return [[line for line in lines if line.problem == problem] for problem in problems]
 
 
-def _cells(line: Line) -> list[str]:
+def _cells(line: VariantLine) -> list[str]:
     error = line.spread("error").text(".1e") + (", estimated" if line.is_estimate else "")
     styles = {"points": ".0f", "steps": ".0f", "seconds": ".1f"}
     budgets = [spread([line.spread(key).median], styles[key]) for key in BUDGETS]
     return [line.problem, line.variant, error, *budgets, f"{line.failed} of {len(line.courses)}"]
 
 
-def _latex(lines: Sequence[Line], mark: str) -> str:
+def _latex(lines: Sequence[VariantLine], mark: str) -> str:
     def text(cell: str) -> str:
         return "{" + "".join(_IN_LATEX.get(letter, letter) for letter in cell) + "}"
 
@@ -125,7 +125,7 @@ def _latex(lines: Sequence[Line], mark: str) -> str:
     return "\n".join([*rows, r"\bottomrule", r"\end{tabular}", ""])
 
 
-def _draw(axes: Axes, rivals: Sequence[Line], along: str, key: str) -> dict[str, Any]:
+def _draw(axes: Axes, rivals: Sequence[VariantLine], along: str, key: str) -> dict[str, Any]:
     """Medians as lines and ranges as bands. Returns the lines, by their labels."""
     entries, drawn = {}, []
     for line, marker in zip(rivals, itertools.cycle(printing.MARKERS), strict=False):

@@ -9,7 +9,7 @@ from typing import Any
 from fipinn_jax.language.tokens import CROSS, DOT, NABLA, PARTIAL
 from fipinn_jax.report import page
 
-Tree = Sequence[Any]
+SyntaxTree = Sequence[Any]
 """A node of the grammar as plain data: its kind, its parts and its value."""
 
 _MINUS, _THIN = "\u2212", '<mspace width="0.17em"></mspace>'
@@ -32,7 +32,7 @@ def statement(rows: Iterable[Sequence[Any]]) -> str:
     return f'<table class="statement">{"".join(lines)}</table>'
 
 
-def _set(tree: Tree) -> str:
+def _set(tree: SyntaxTree) -> str:
     kind, parts, value = tree
     match kind:
         case "number":
@@ -74,7 +74,7 @@ def _set(tree: Tree) -> str:
     return _row(_sign(kind).join(map(_set, parts)))
 
 
-def _factor(tree: Tree) -> str:
+def _factor(tree: SyntaxTree) -> str:
     """One that more factors follow, which an operator sign at its end must not seem to take in."""
     kind, parts, value = tree
     if kind == "laplace" or (kind == "call" and value[1] in (*_OPERATORS, *_PRODUCTS)):
@@ -86,7 +86,7 @@ def _factor(tree: Tree) -> str:
     return _set(tree)
 
 
-def _call(name: str, parts: Sequence[Tree]) -> str:
+def _call(name: str, parts: Sequence[SyntaxTree]) -> str:
     first = _bare(parts[0])
     operand = _set(first) if first[0] in ("name", "call") else _bracketed([first])
     if len(parts) == 1 and name in _OPERATORS:
@@ -128,12 +128,12 @@ def _number(value: float) -> str:
     return ten if digits == "1" else _row(_text("mn", digits), _sign(CROSS), ten)
 
 
-def _starts_with_digit(tree: Tree) -> bool:
+def _starts_with_digit(tree: SyntaxTree) -> bool:
     kind, parts, _ = tree
     return kind in ("number", "negative") or (kind == "^" and _starts_with_digit(parts[0]))
 
 
-def _bare(tree: Tree) -> Tree:
+def _bare(tree: SyntaxTree) -> SyntaxTree:
     return tree[1][0] if tree[0] == "group" else tree
 
 
@@ -141,7 +141,7 @@ def _raised(markup: str, power: int) -> str:
     return markup if power == 1 else _element("msup", markup, _text("mn", str(power)))
 
 
-def _bracketed(parts: Sequence[Tree], pair: str = "()") -> str:
+def _bracketed(parts: Sequence[SyntaxTree], pair: str = "()") -> str:
     return _row(_sign(pair[0]), _sign(",").join(map(_set, parts)), _sign(pair[1]))
 
 

@@ -24,7 +24,7 @@ from fipinn_jax.symbolic.elsewhere import (
     varies_with,
     without_sums,
 )
-from fipinn_jax.symbolic.narrows import Boxes, Feature, Found, features, grid, partition
+from fipinn_jax.symbolic.narrows import Boxes, Feature, SearchResult, features, grid, partition
 from fipinn_jax.terms.field import Field
 
 _FIRST_BOXES, _BOXES_PER_FINENESS = 64, 700
@@ -70,7 +70,9 @@ def first_boxes(field: Field, box: np.ndarray) -> Boxes:
     return np.asarray(np.clip(cells[meets], *box))
 
 
-def in_pieces(problem: Statement, field: Field, inner: sp.Expr, boxes: Boxes, most: int) -> Found:
+def in_pieces(
+    problem: Statement, field: Field, inner: sp.Expr, boxes: Boxes, most: int
+) -> SearchResult:
     """Some boxes, halved until a formula is mild in them or they are too many."""
     formula_of = functools.cache(functools.partial(problem.formula, "outputs"))
     each = [sampled(problem, formula_of, feature, field) for feature in _features(problem, inner)]

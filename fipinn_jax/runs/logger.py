@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fipinn_jax.runs import folder as files
-from fipinn_jax.runs.losses import Row
+from fipinn_jax.runs.losses import LossRow
 from fipinn_jax.runs.ownership import is_own
 from fipinn_jax.runs.results import Record
 from fipinn_jax.runs.setup import Setup
@@ -21,7 +21,7 @@ class Logger:
 
     def begin(self, step: int) -> None: ...
 
-    def add_losses(self, row: Row) -> None: ...
+    def add_losses(self, row: LossRow) -> None: ...
 
     def add_round(self, record: Record, step: int) -> None: ...
 
@@ -38,7 +38,7 @@ class _TensorBoard(Logger):
         """What a run had logged beyond the checkpoint that it resumes from is withdrawn."""
         self._add(step + 1, session_log={"status": "START"})
 
-    def add_losses(self, row: Row) -> None:
+    def add_losses(self, row: LossRow) -> None:
         self._add_scalars(row["step"], "", {k: v for k, v in row.items() if k != "step"})
 
     def add_round(self, record: Record, step: int) -> None:

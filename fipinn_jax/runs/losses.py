@@ -10,13 +10,13 @@ from fipinn_jax.runs.ownership import free_path
 from fipinn_jax.runs.results import true_errors
 from fipinn_jax.solver.seam import Progress, Reading
 
-Row = dict[str, Any]
+LossRow = dict[str, Any]
 PREFIX = "loss/"
 
 
 def row(
     problem: Statement, progress: Progress, reading: Reading, number: int, seconds: float
-) -> Row:
+) -> LossRow:
     return {
         "step": progress.all_steps,
         "round": number,
@@ -28,13 +28,13 @@ def row(
     }
 
 
-def write(folder: Path, rows: list[Row]) -> None:
+def write(folder: Path, rows: list[LossRow]) -> None:
     if header := list(dict.fromkeys(key for row in rows for key in row)):
         cells = ([row.get(key) for key in header] for row in rows)
         files.write_csv(free_path(folder / files.LOSSES), header, cells)
 
 
-def read(folder: Path) -> list[Row]:
+def read(folder: Path) -> list[LossRow]:
     if not (path := free_path(folder / files.LOSSES)).exists():
         return []
     with files.reading(path), path.open(encoding="utf-8", newline="") as file:

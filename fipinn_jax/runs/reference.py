@@ -13,7 +13,7 @@ from fipinn_jax import __version__
 from fipinn_jax.errors import InputError
 from fipinn_jax.files import cache_folder
 from fipinn_jax.problem.reading import read_problem
-from fipinn_jax.problem.references import Solved
+from fipinn_jax.problem.references import SolvedReference
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.checkpoint import read_answer
@@ -29,11 +29,11 @@ _NO_PART = (
 """The keys that do not change what the solution is."""
 _TIME_LIMIT = 600
 
-Solve = Callable[[Setup, Path], object]
+ReferenceSolver = Callable[[Setup, Path], object]
 """Runs a setup in a folder."""
 
 
-def with_reference(problem: Statement, solve: Solve) -> Statement:
+def with_reference(problem: Statement, solve: ReferenceSolver) -> Statement:
     """The problem with its true values, if it asks local networks for them."""
     reference, source = problem.reference, problem.source
     if reference.local_tolerance is None or reference.truth is not None:
@@ -56,12 +56,12 @@ def with_reference(problem: Statement, solve: Solve) -> Statement:
     reference = dataclasses.replace(
         reference,
         truth=functools.partial(solved.values_of, field),
-        solved=Solved(result["status"], result["estimated_l2_error"]),
+        solved=SolvedReference(result["status"], result["estimated_l2_error"]),
     )
     return dataclasses.replace(problem, reference=reference)
 
 
-def _cached(setup: Setup, solve: Solve) -> Path:
+def _cached(setup: Setup, solve: ReferenceSolver) -> Path:
     """Jobs side by side may each solve it. The first to finish gives its folder the name."""
     stated = [__version__, setup.stored_problem(), setup.config["tolerance"]]
     digest = hashlib.sha256(json.dumps(stated).encode())

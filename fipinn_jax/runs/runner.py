@@ -87,7 +87,7 @@ class Run:
     """Where a new run starts, if not from scratch."""
     draw: Callable[[Path], None] | None = None
     """Makes the figures and the report from the finished folder."""
-    callback: Callable[[losses.Row], object] | None = None
+    callback: Callable[[losses.LossRow], object] | None = None
     is_timed: bool = False
     """Whether its seconds are compared with another run's, so that it compiles before it trains."""
 
@@ -269,7 +269,7 @@ class Run:
         assert isinstance(event, Round)
         return event, checkpoint, records
 
-    def _watch(self, row: losses.Row, save: Callable[[], None]) -> None:
+    def _watch(self, row: losses.LossRow, save: Callable[[], None]) -> None:
         self._losses.append(row)
         self._logger.add_losses(row)
         try:

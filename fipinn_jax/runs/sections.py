@@ -26,7 +26,7 @@ from fipinn_jax.symbolic.regions import at_points
 from fipinn_jax.terms.field import Field
 
 Arrays = dict[str, Any]
-Parts = dict[str, tuple[Arrays, Arrays]]
+Pictures = dict[str, tuple[Arrays, Arrays]]
 """By name: arrays, and notes on them."""
 
 _MOST_SCATTERED = 20_000
@@ -112,7 +112,7 @@ def _contacts(problem: Statement, field: Field, points: np.ndarray) -> Iterator[
 
 
 def _joined(
-    problem: Statement, arrays: Arrays, notes: Arrays, parts: Parts
+    problem: Statement, arrays: Arrays, notes: Arrays, parts: Pictures
 ) -> tuple[Arrays, Arrays]:
     more = {
         f"{name}/{key}": a
@@ -124,7 +124,7 @@ def _joined(
     return arrays | more, files.strict({**notes, "statement": list(_statement(problem))})
 
 
-def _pictured(main: Plane, field: Field) -> Parts:
+def _pictured(main: Plane, field: Field) -> Pictures:
     return _slices(main, field) | _streams(main, field) | dict(_surfaces(main, field))
 
 
@@ -149,7 +149,7 @@ def _surfaces(main: Plane, field: Field) -> Iterator[tuple[str, tuple[Arrays, Ar
         yield f"surface {i}", (arrays, {**notes, "section": section})
 
 
-def _slices(main: Plane, field: Field) -> Parts:
+def _slices(main: Plane, field: Field) -> Pictures:
     return {f"slice {i}": _on_plane(plane, field) for i, plane in enumerate(further_planes(main))}
 
 
@@ -182,7 +182,7 @@ def _is_behind(problem: Statement, indicator: sp.Expr, points: np.ndarray) -> np
     return at_points(problem.domain, indicator, points) > 0.5
 
 
-def _frames(main: Plane, field: Field) -> Parts:
+def _frames(main: Plane, field: Field) -> Pictures:
     """The unknowns and plain outputs at every stop of the sliders."""
     problem, (grid, seen) = main.problem, slider_grid(main, _SLIDER_POINTS)
     if len(grid.axes) == seen:
@@ -199,7 +199,7 @@ def _frames(main: Plane, field: Field) -> Parts:
     return {"frames": (arrays, {**notes, "moves_in_space": len(problem.domain.space_axes) > 2})}
 
 
-def _streams(main: Plane, field: Field) -> Parts:
+def _streams(main: Plane, field: Field) -> Pictures:
     """Each vector by its components along the paper's two axes, on an even grid of the paper."""
     problem, layout = main.problem, main.layout
     if layout == "free" or not (vectors := _vectors(main)):
@@ -213,7 +213,7 @@ def _streams(main: Plane, field: Field) -> Parts:
         place, first = x + 1j * y if layout == "disc" else y + 1j * x, main.ticks[1][0]
         turn = np.exp(1j * np.angle(place))
         in_plane = np.column_stack([np.abs(place), first + (np.angle(place) - first) % (2 * np.pi)])
-    points, found = main.lifted(in_plane), Parts()
+    points, found = main.lifted(in_plane), Pictures()
     for name, parts in itertools.islice(vectors.items(), _MOST_STREAMS):
         one, other = (evaluated(problem, field, part, points) for part in parts)
         flow = np.where(problem.reference.covers(points), (one + 1j * other) * turn, np.nan * 1j)

@@ -9,7 +9,7 @@ from sympy.core.function import AppliedUndef
 
 from fipinn_jax.analysis.checks import describe_point
 from fipinn_jax.analysis.corners import find_corners
-from fipinn_jax.analysis.places import Place, describe_place
+from fipinn_jax.analysis.places import SingularPlace, describe_place
 from fipinn_jax.analysis.roughness import Roughness
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs.extremes import extreme
@@ -49,14 +49,14 @@ class Singular:
         return {}
 
     @functools.cached_property
-    def _corners(self) -> list[Place]:
+    def _corners(self) -> list[SingularPlace]:
         problem = self._problem.untreated().without_ansatz()
         if problem.moving or not all(entry.is_text for entry in problem.typed):
             return []
         with np.errstate(all="ignore"):
             return list(find_corners(problem, Roughness(problem)))
 
-    def _grows(self, node: sp.Expr, place: Place, spanned: float) -> bool:
+    def _grows(self, node: sp.Expr, place: SingularPlace, spanned: float) -> bool:
         """Whether it does faster than the `spanned` directions of integration make up for."""
         space = self._problem.scope.space.coordinates
         if isinstance(node, Total):
@@ -70,7 +70,7 @@ class Singular:
             self._grows(inner_sum, place, spanned) for inner_sum in outermost(inner)
         )
 
-    def _power(self, formula: sp.Expr, place: Place) -> float:
+    def _power(self, formula: sp.Expr, place: SingularPlace) -> float:
         """The p for which a formula grows as the distance from a place to the power -p."""
         lowest = place.get("exponent", min(2 - len(place["axes"]), _LOGARITHM))
         tape, time = Tape([formula]), self._problem.scope.time
@@ -87,7 +87,7 @@ class Singular:
         with np.errstate(all="ignore"):
             return float(np.nan_to_num(np.log(np.divide(size(1e-30), size(1e-20))) / np.log(1e10)))
 
-    def _reaches(self, field: Field, node: sp.Expr, place: Place) -> bool:
+    def _reaches(self, field: Field, node: sp.Expr, place: SingularPlace) -> bool:
         problem, away = self._problem, self._distance(place)
         if isinstance(node, Extreme):
             at = dict(
@@ -103,7 +103,7 @@ class Singular:
         )
         return not abs(raised - plain) <= 1e-6 * abs(plain)
 
-    def _rises(self, field: Field, node: Extreme, place: Place) -> bool:
+    def _rises(self, field: Field, node: Extreme, place: SingularPlace) -> bool:
         """A coarse solution may peak elsewhere, and still rise as no smooth formula would."""
         problem, (inner, sign, number) = self._problem, node.args
         _, where, test, _ = problem.scope.searched[int(number)]
@@ -118,7 +118,7 @@ class Singular:
             tops.append(float(np.nanmax(values[gates > 0], initial=-np.inf)))
         return bool(tops) and tops[2] - tops[1] > 0.9 * (tops[1] - tops[0]) > 0
 
-    def _peak(self, field: Field, node: sp.Expr, places: list[Place]) -> dict[str, Any]:
+    def _peak(self, field: Field, node: sp.Expr, places: list[SingularPlace]) -> dict[str, Any]:
         problem, distances = self._problem, [self._distance(place) for place in places]
         for radius in _RADII if isinstance(node, Extreme) else ():
             value, point = extreme(
@@ -130,12 +130,12 @@ class Singular:
                 return {"elsewhere": {"value": value, "point": point, "place": place}}
         return {}
 
-    def _point(self, place: Place) -> np.ndarray:
+    def _point(self, place: SingularPlace) -> np.ndarray:
         point = self._problem.domain.center + 0.137 * self._problem.domain.half_width
         point[place["axes"]] = place["at"]
         return np.asarray(point)
 
-    def _distance(self, place: Place) -> sp.Expr:
+    def _distance(self, place: SingularPlace) -> sp.Expr:
         """Over the size of the domain."""
         coordinates, sizes = self._problem.symbols.coordinates, 2 * self._problem.domain.half_width
         pairs = zip(place["axes"], place["at"], strict=True)

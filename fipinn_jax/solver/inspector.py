@@ -28,7 +28,7 @@ from fipinn_jax.sampling.survey import (
 )
 from fipinn_jax.terms.field import Field
 from fipinn_jax.terms.term import Term
-from fipinn_jax.training.batch import Rows
+from fipinn_jax.training.batch import WeightedPoints
 
 if TYPE_CHECKING:  # they bring Flax along
     from jaxtyping import Array, PRNGKeyArray
@@ -75,7 +75,7 @@ class Findings(NamedTuple):
     largest: Any
     worst_point: Any
     offer: Offer
-    witnesses: Rows
+    witnesses: WeightedPoints
     """Points that stand for the whole set, and crowd where the residual is largest."""
 
     @np.errstate(all="ignore")
@@ -131,7 +131,7 @@ class Inspector:
                 _witnesses(rng, where, found),
             )
 
-    def witnesses(self, rng: np.random.Generator, field: Field) -> Rows:
+    def witnesses(self, rng: np.random.Generator, field: Field) -> WeightedPoints:
         """Points that stand for the whole set, and crowd where the residual is largest."""
         with np.errstate(all="ignore"):
             # The tolerance is tiny so that subtracting one costs the residual no digits.
@@ -200,7 +200,7 @@ def _census(latent: np.ndarray, score: Callable[..., np.ndarray]) -> Survey:
     return Survey(latent, values, weights, weights > 0, np.zeros(REPLICAS), np.float64(values.size))
 
 
-def _witnesses(rng: np.random.Generator, where: PointSet, found: Survey) -> Rows:
+def _witnesses(rng: np.random.Generator, where: PointSet, found: Survey) -> WeightedPoints:
     """A few of a survey's samples, with factors that make their squares add up to a mean."""
     weights, latent = found.weights.ravel() / REPLICAS, found.latent.reshape(found.values.size, -1)
     squares = np.where(weights > 0, weights * np.minimum(found.values.ravel() + 1, 1e150) ** 2, 0)
@@ -208,7 +208,7 @@ def _witnesses(rng: np.random.Generator, where: PointSet, found: Survey) -> Rows
     count = 32 if where.dimension == 0 else _WITNESSES
     chances = np.minimum(count * (weights / weights.sum() + share) / 2, 1)
     rows = np.flatnonzero(rng.uniform(size=len(chances)) < chances)
-    return Rows(*where.place(latent[rows])[:2], np.sqrt(weights[rows] / chances[rows]))
+    return WeightedPoints(*where.place(latent[rows])[:2], np.sqrt(weights[rows] / chances[rows]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -13,8 +13,8 @@ from fipinn_jax.problem.statement import Moving
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.seam import Clock, Collocation, Finder, Progress, Refined, Round, State
 from fipinn_jax.solver.stop import stop_rule
-from fipinn_jax.symbolic.moving import Side
-from fipinn_jax.terms.field import LAPLACIAN, Columns, Derivatives, Field, Local, Partial
+from fipinn_jax.symbolic.moving import FrontSide
+from fipinn_jax.terms.field import LAPLACIAN, Columns, Derivatives, DerivativeValues, Field, Partial
 
 _ONSET_ERROR = 5e-7
 """What the gradual onset of a phase ahead costs, as measured on Neumann's solution."""
@@ -41,7 +41,7 @@ class Chart:
         self._formula = functools.cache(functools.partial(self.problem.formula, "unknowns"))
         self._part = functools.cache(self._differentiated)
 
-    def derivatives(self, field: Field, points: Columns, wanted: Derivatives) -> Local:
+    def derivatives(self, field: Field, points: Columns, wanted: Derivatives) -> DerivativeValues:
         xp, stretch = namespace(points), self.stretch
         lower, upper = stretch.bounds
         still = self._with(points, self._time, stretch.still_time(points[self._time]))
@@ -69,7 +69,7 @@ class Chart:
         with np.errstate(all="ignore"):
             return {p: xp.stack([row(u, p) for u in self._unknowns]) for p in wanted.channels}
 
-    def moved(self, field: Field, points: np.ndarray, side: Side) -> np.ndarray:
+    def moved(self, field: Field, points: np.ndarray, side: FrontSide) -> np.ndarray:
         """Rows of still points as the user's."""
         still = np.array(points, float, ndmin=2).T
         place = self._formula(self.stretch.place(side)).values(field, still, still)
@@ -95,7 +95,7 @@ class Chart:
         points[self._time] = np.linspace(*self.stretch.times, _TIMES + 1)[1:]
         return points
 
-    def side_of(self, name: str) -> Side:
+    def side_of(self, name: str) -> FrontSide:
         """The phase of one of the unknowns that are solved for."""
         unknown = self.problem.symbols.unknowns[self.problem.unknowns.index(name)]
         copies = self.stretch.copies.items()
@@ -103,7 +103,7 @@ class Chart:
             (side for (_, side), copy in copies if copy == unknown), min(self.sides.values())
         )
 
-    def _differentiated(self, unknown: sp.Expr, partial: Partial, side: Side) -> Any:
+    def _differentiated(self, unknown: sp.Expr, partial: Partial, side: FrontSide) -> Any:
         along = [self.problem.symbols.coordinates[axis] for axis in partial]
         part = unknown.diff(*along) if along else unknown
         return self._formula(self.stretch.part(part, side))
@@ -124,7 +124,7 @@ class Moved:
     def parameters(self) -> Any:
         return self.still.parameters
 
-    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+    def derivatives(self, points: Columns, wanted: Derivatives) -> DerivativeValues:
         return self.chart.derivatives(self.still, points, wanted)
 
     def stored(self) -> Any:
@@ -151,7 +151,7 @@ class MovingFinder:
     def estimate(self, state: State, clock: Clock) -> Round:
         found, chart = self._within.estimate(state, clock), self._chart
 
-        def moved(point: Any, side: Side) -> Any:
+        def moved(point: Any, side: FrontSide) -> Any:
             return point and chart.moved(found.field, point, side).tolist()
 
         error = found.error._replace(better=self._moved(found.error.better))

@@ -15,8 +15,8 @@ from jaxtyping import Float
 from fipinn_jax.lanes import side_by_side
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.solver.norms import Yardstick, rms
-from fipinn_jax.terms.field import LAPLACIAN, Field, Level, Partial, values_at
-from fipinn_jax.terms.formulas import Linear
+from fipinn_jax.terms.field import LAPLACIAN, ConstantField, Field, Partial, values_at
+from fipinn_jax.terms.formulas import Linearisation
 from fipinn_jax.terms.term import Term
 
 Probes = Sequence[tuple[np.ndarray, np.ndarray]]
@@ -65,18 +65,20 @@ class _AtRest(NamedTuple):
     source: np.ndarray
     lengths: np.ndarray
     """Over what distance the source varies along each axis, up to the size of the domain."""
-    reads: list[tuple[Linear, Any]]
+    reads: list[tuple[Linearisation, Any]]
 
 
 def guess_scales(problem: Statement, probes: Probes, yardstick: Yardstick | None = None) -> Guess:
     count, half = len(problem.unknowns), problem.domain.half_width
     parameters = np.array(list(problem.parameters.values()), float)
     pairs = list(zip(problem.terms, probes, strict=True))
-    zero = Level(np.zeros(count), parameters)
+    zero = ConstantField(np.zeros(count), parameters)
     by_form = np.array([term.holds_by_form for term in problem.terms])
     telling = [(t, probe) for t, probe in pairs if t.kind != "equation" and not t.holds_by_form]
     shift, scale = _from_values(count, [_at_rest(t, zero, *probe, half) for t, probe in telling])
-    rests = [_at_rest(term, Level(shift, parameters), *probe, half) for term, probe in pairs]
+    rests = [
+        _at_rest(term, ConstantField(shift, parameters), *probe, half) for term, probe in pairs
+    ]
     sources = np.array([np.abs(rest.source).max() for rest in rests])
     stiffness = np.array([_stiffness(rest, rest.lengths) for rest in rests])
     sources[by_form], stiffness[by_form] = 0, 0  # what is left of them is rounding
@@ -159,7 +161,7 @@ def measure(
     return Measured(mean, spread, reach, terms, smooth, residuals)
 
 
-def _reads(linear: Linear) -> Iterator[tuple[Linear, Any]]:
+def _reads(linear: Linearisation) -> Iterator[tuple[Linearisation, Any]]:
     """Where a formula reads the field, each with what sums sizes there into sizes of the whole."""
     yield linear, lambda sizes: sizes
     for slope, weights, inner in linear.elsewhere:
@@ -172,7 +174,9 @@ def _reads(linear: Linear) -> Iterator[tuple[Linear, Any]]:
             yield read, summed
 
 
-def _at_rest(term: Term, level: Level, points: Any, extras: Any, half: np.ndarray) -> _AtRest:
+def _at_rest(
+    term: Term, level: ConstantField, points: Any, extras: Any, half: np.ndarray
+) -> _AtRest:
     with np.errstate(all="ignore"):
         linear = term.formula.linearised(level, points.T, extras.T)
         source, lengths = _finite(linear.values), half.copy()
@@ -222,7 +226,7 @@ def _stiffness(rest: _AtRest, lengths: np.ndarray) -> np.ndarray:
     return np.sum(parts, axis=0)
 
 
-def _gain(read: Linear, partial: Partial, lengths: np.ndarray) -> float:
+def _gain(read: Linearisation, partial: Partial, lengths: np.ndarray) -> float:
     if partial == LAPLACIAN:
         return float(sum(lengths[axis] ** -2.0 for axis in read.wanted.laplacian))
     return float(1 / np.prod(lengths[list(partial)]))

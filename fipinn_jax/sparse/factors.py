@@ -17,7 +17,7 @@ from fipinn_jax.sparse.fronts import Front, branches
 Blocks = Float[np.ndarray, "blocks size"]
 Remainder = tuple[np.ndarray, np.ndarray]
 """Some blocks, and what a front or a group of rows leaves for them."""
-Step = tuple[np.ndarray, np.ndarray, np.ndarray]
+FrontFactors = tuple[np.ndarray, np.ndarray, np.ndarray]
 """A front's triangle, the factor's rows below that, and its remainder."""
 
 _SHIFT = 1e-14
@@ -27,7 +27,7 @@ _LONGEST_RUN = 640
 _THREADED_SIZE, _THREADED_NUMBERS = 40, 100_000
 
 
-class Rows(NamedTuple):
+class BlockRows(NamedTuple):
     """A batch of groups of rows. Each group reads the same number of blocks of unknowns."""
 
     blocks: Int[np.ndarray, "groups reads"]
@@ -47,12 +47,12 @@ class Rows(NamedTuple):
         """The sum of the squares of all that `times` adds up."""
         return np.asarray(((self.matrix * vector[self.blocks][:, :, None]) ** 2).sum((1, 2, 3)))
 
-    def after(self, change: Float[np.ndarray, "blocks size new"]) -> "Rows":
+    def after(self, change: Float[np.ndarray, "blocks size new"]) -> "BlockRows":
         """For other unknowns, of which the present ones are that linear function."""
-        return Rows(self.blocks, self.matrix @ change[self.blocks])
+        return BlockRows(self.blocks, self.matrix @ change[self.blocks])
 
 
-class Factors(NamedTuple):
+class SparseFactors(NamedTuple):
     """A lower triangular L with L L^T = M^T M, by the columns of each front."""
 
     fronts: Sequence[Front]
@@ -71,13 +71,15 @@ class Factors(NamedTuple):
         return x
 
 
-def ties(batches: Sequence[Rows]) -> Int[np.ndarray, "pairs 2"]:
+def ties(batches: Sequence[BlockRows]) -> Int[np.ndarray, "pairs 2"]:
     """The pairs of blocks that some group reads."""
     pairs = [rows.blocks[:, pair] for rows in batches for pair in map(list, _pairs(rows))]
     return np.concatenate([np.empty((0, 2), int), *pairs])
 
 
-def by_cholesky(batches: Sequence[Rows], squares: np.ndarray, fronts: Sequence[Front]) -> Factors:
+def by_cholesky(
+    batches: Sequence[BlockRows], squares: np.ndarray, fronts: Sequence[Front]
+) -> SparseFactors:
     """`squares` are the diagonal blocks of M^T M. It squares the condition of M, and may raise."""
     count, size = squares.shape[:2]
     turn = _turns(fronts, count)
@@ -91,7 +93,7 @@ def by_cholesky(batches: Sequence[Rows], squares: np.ndarray, fronts: Sequence[F
                 if turn[b] >= turn[a]:
                     entries[a].append((b, matrix[i], matrix[j]))
 
-    def one(front: Front, place: np.ndarray, remainders: Sequence[Remainder]) -> Step:
+    def one(front: Front, place: np.ndarray, remainders: Sequence[Remainder]) -> FrontFactors:
         square = _Square(len(front.pivots) * size, len(front.rest) * size)
         for column in front.pivots.tolist():
             for row, first, second in entries[column]:
@@ -106,7 +108,9 @@ def by_cholesky(batches: Sequence[Rows], squares: np.ndarray, fronts: Sequence[F
     return _factorised(fronts, size, one)
 
 
-def by_reflections(batches: Sequence[Rows], count: int, fronts: Sequence[Front]) -> Factors:
+def by_householder_qr(
+    batches: Sequence[BlockRows], count: int, fronts: Sequence[Front]
+) -> SparseFactors:
     """By QR, which takes several times as long and keeps the condition of M."""
     size, turn = batches[0].matrix.shape[-1], _turns(fronts, count)
     groups: list[list[Remainder]] = [[] for _ in range(count)]
@@ -114,7 +118,7 @@ def by_reflections(batches: Sequence[Rows], count: int, fronts: Sequence[Front])
         for blocks, matrix in zip(*batch, strict=True):
             groups[min(blocks.tolist(), key=turn.__getitem__)].append((blocks, matrix))
 
-    def one(front: Front, place: np.ndarray, remainders: Sequence[Remainder]) -> Step:
+    def one(front: Front, place: np.ndarray, remainders: Sequence[Remainder]) -> FrontFactors:
         parts = [
             *(group for block in front.pivots.tolist() for group in groups[block]),
             *remainders,
@@ -143,8 +147,8 @@ def by_reflections(batches: Sequence[Rows], count: int, fronts: Sequence[Front])
     return _factorised(fronts, size, one)
 
 
-def numbers_stacked(batches: Sequence[Rows], count: int, fronts: Sequence[Front]) -> int:
-    """In the largest matrix that `by_reflections` makes."""
+def numbers_stacked(batches: Sequence[BlockRows], count: int, fronts: Sequence[Front]) -> int:
+    """In the largest matrix that `by_householder_qr` makes."""
     size, turn = batches[0].matrix.shape[-1], np.array(_turns(fronts, count))
     heights, left, largest = np.zeros(count, int), list[int](), 0
     for blocks, matrix in batches:
@@ -157,7 +161,9 @@ def numbers_stacked(batches: Sequence[Rows], count: int, fronts: Sequence[Front]
     return largest
 
 
-def _factorised(fronts: Sequence[Front], size: int, one: Callable[..., Step]) -> Factors:
+def _factorised(
+    fronts: Sequence[Front], size: int, one: Callable[..., FrontFactors]
+) -> SparseFactors:
     """`one` takes a front, each block's place in it, and the remainders of its children."""
     columns, remainders = dict[int, Any](), dict[int, Remainder]()
     count = sum(len(front.pivots) for front in fronts)
@@ -174,7 +180,7 @@ def _factorised(fronts: Sequence[Front], size: int, one: Callable[..., Step]) ->
     apart, above = branches(fronts)
     side_by_side(run, apart, is_small=is_small(count, size))
     run(above)
-    return Factors(fronts, [columns[i] for i in range(len(fronts))])
+    return SparseFactors(fronts, [columns[i] for i in range(len(fronts))])
 
 
 def is_small(count: int, size: int) -> bool:
@@ -210,13 +216,13 @@ class _Square:
         for row, down in runs[run:]:
             self.add(row, column, remainder[down, across])
 
-    def eliminated(self) -> Step:
+    def eliminated(self) -> FrontFactors:
         np.einsum("ii->i", self._head)[:] += _SHIFT
         linalg.eliminate(self._head, self._below, self.remainder)
         return self._head, self._below, self.remainder
 
 
-def _pairs(rows: Rows) -> Iterator[tuple[int, int]]:
+def _pairs(rows: BlockRows) -> Iterator[tuple[int, int]]:
     return itertools.combinations(range(rows.blocks.shape[1]), 2)
 
 

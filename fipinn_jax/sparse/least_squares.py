@@ -8,10 +8,10 @@ from scipy.linalg import lapack
 from fipinn_jax.deadline import check_deadline
 from fipinn_jax.lanes import side_by_side
 from fipinn_jax.sparse.factors import (
+    BlockRows,
     Blocks,
-    Rows,
     by_cholesky,
-    by_reflections,
+    by_householder_qr,
     is_small,
     numbers_stacked,
     ties,
@@ -34,10 +34,10 @@ class TooLarge(Exception):
 class LeastSquares:
     """Minimises |M x + r|^2 + RIDGE^2 |x|^2, for any number of r. It overwrites the rows of M."""
 
-    def __init__(self, batches: Sequence[Rows], count: int, memory: float = np.inf) -> None:
+    def __init__(self, batches: Sequence[BlockRows], count: int, memory: float = np.inf) -> None:
         size = batches[0].matrix.shape[-1]
         ridge = np.tile(RIDGE * np.eye(size), (count, 1, 1, 1))
-        self._rows = [*batches, Rows(np.arange(count)[:, None], ridge)]
+        self._rows = [*batches, BlockRows(np.arange(count)[:, None], ridge)]
         kept = [_narrow_reads(rows) for rows in self._rows]
         squares = self._whiten(kept, count, size)
         narrow = [_narrowed(*pair) for pair in zip(self._rows, kept, strict=True)]
@@ -56,7 +56,7 @@ class LeastSquares:
             vars(self).pop("_factors", None)  # two sets need not fit in memory
             if self.bytes + 8 * numbers_stacked(narrow, count, fronts) > memory:
                 raise TooLarge
-            self._factors = by_reflections(narrow, count, fronts)
+            self._factors = by_householder_qr(narrow, count, fronts)
             self._least_eigenvalue()
         wide = [rows for rows in self._rows if rows.blocks.shape[1] > _WIDE]
         self._patience = 1 + 2 * sum(rows.matrix[:, 0, :, 0].size for rows in wide)
@@ -161,16 +161,16 @@ def _whitened(parts: Sequence[tuple[np.ndarray, bool]]) -> tuple[np.ndarray, np.
     return total, square
 
 
-def _narrow_reads(rows: Rows) -> np.ndarray:
+def _narrow_reads(rows: BlockRows) -> np.ndarray:
     """Of wide groups, only the two blocks that they read most: enough to pin what they pin."""
     if rows.blocks.shape[1] <= _WIDE:
         return np.ones(rows.blocks.shape, bool)
     return np.argsort(np.argsort(-np.linalg.norm(rows.matrix, axis=(2, 3)), axis=1), axis=1) < 2
 
 
-def _narrowed(rows: Rows, kept: np.ndarray) -> Rows:
+def _narrowed(rows: BlockRows, kept: np.ndarray) -> BlockRows:
     if kept.all():
         return rows
-    return Rows(
+    return BlockRows(
         rows.blocks[kept].reshape(-1, 2), rows.matrix[kept].reshape(-1, 2, *rows.matrix.shape[2:])
     )

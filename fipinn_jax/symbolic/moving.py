@@ -16,7 +16,7 @@ from fipinn_jax.arrays import namespace
 ONSET = 1e-5
 """The root of the share of the time after which a phase ahead begins to hold back a new one."""
 
-Side = int
+FrontSide = int
 """-1 for the phase below the front, 1 for the one above it, and 0 for the front itself."""
 
 
@@ -29,17 +29,17 @@ class Stretch:
     bounds: tuple[float, float]
     times: tuple[float, float]
     front: sp.Expr
-    thin: Side
+    thin: FrontSide
     """The phase that starts from nothing, or 0."""
-    copies: Mapping[tuple[sp.Expr, Side], sp.Expr]
+    copies: Mapping[tuple[sp.Expr, FrontSide], sp.Expr]
     """What stands for an unknown in each phase that it lives in."""
 
     @property
-    def sides(self) -> list[Side]:
+    def sides(self) -> list[FrontSide]:
         """Those that hold a phase."""
         return sorted({side for _, side in self.copies})
 
-    def wall(self, side: Side) -> float:
+    def wall(self, side: FrontSide) -> float:
         return self.bounds[side > 0]
 
     def time(self, still: Any) -> Any:
@@ -72,14 +72,14 @@ class Stretch:
         wall, share = self.wall(self.thin), self.root * (self.front + 1) / (1 + self.root)
         return wall + (self.wall(-self.thin) - wall) * share
 
-    def ratio(self, side: Side) -> sp.Expr:
+    def ratio(self, side: FrontSide) -> sp.Expr:
         """Of the user's x to the still one. It is negative above the front."""
         return (self.position - self.wall(side)) / (self.bounds[1] - self.bounds[0])
 
-    def place(self, side: Side) -> sp.Expr:
+    def place(self, side: FrontSide) -> sp.Expr:
         return self.wall(side) + self.ratio(side) * (self.x - self.bounds[0])
 
-    def part(self, part: sp.Expr, side: Side) -> sp.Expr:
+    def part(self, part: sp.Expr, side: FrontSide) -> sp.Expr:
         """An unknown, or one of its derivatives, in still coordinates."""
         unknown, along = (part.expr, part.variables) if part.is_Derivative else (part, ())
         found = (

@@ -73,7 +73,7 @@ class Coordinates(NamedTuple):
         return np.array([formula.has(x) for x in self.symbols])
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     seen: Boxes
     """The boxes in which it shows, but for those that the search began with."""
     undecided: Boxes
@@ -143,7 +143,7 @@ def search(
     keep: Callable[[Boxes], Bool[np.ndarray, " boxes"]] | None = None,
     *,
     always_halves: bool = False,
-) -> Found:
+) -> SearchResult:
     """`keep` says which boxes may matter at all."""
     lengths, top = window[1] - window[0], -np.inf
     finest = np.maximum(_NARROWEST * lengths, 1e-13 * np.abs(window).max(0))
@@ -168,7 +168,7 @@ def search(
     found = np.concatenate(seen)[np.concatenate(heights) >= _floor(feature, top)]
     singular = np.concatenate(ends)
     if len(boxes):
-        return Found(found[:0], boxes[: 0 if feature.is_faint else None])
+        return SearchResult(found[:0], boxes[: 0 if feature.is_faint else None])
     if feature.kind == "bell" and len(singular):
         around = singular + 32 * np.array([[-1], [1]]) * np.diff(singular, axis=1)
         narrows = _width(feature, around, reader) > 8 * _width(feature, singular, reader)
@@ -176,7 +176,7 @@ def search(
     for box in singular[:: len(singular) // 256 + 1]:
         gaps = np.maximum(found[:, 0] - box[1], box[0] - found[:, 1])
         found = found[(gaps > _CASCADE * (found[:, 1] - found[:, 0])).any(1)]
-    return Found(found, boxes)
+    return SearchResult(found, boxes)
 
 
 @np.errstate(all="ignore")
@@ -204,7 +204,7 @@ def narrow_axes(
 @np.errstate(all="ignore")
 def partition(
     features: Sequence[tuple[Feature, Reader]], boxes: Boxes, lengths: np.ndarray, most: int
-) -> Found:
+) -> SearchResult:
     """Boxes on which Gauss's rule suits some features; and those that a jump may still cross."""
     done = [boxes[:0]]
     for depth in itertools.count():
@@ -221,7 +221,7 @@ def partition(
         if not len(boxes) or sum(map(len, done)) + 2 * len(boxes) > most:
             break
         boxes = _halved(boxes, axes)
-    return Found(np.concatenate(done), boxes)
+    return SearchResult(np.concatenate(done), boxes)
 
 
 def _is_rough(feature: Feature, boxes: Boxes, reader: Reader, share: float) -> np.ndarray:

@@ -19,7 +19,7 @@ from fipinn_jax.geometry.boundaries import (
 )
 from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.panels import Panels, box_panels, unit_length
-from fipinn_jax.geometry.rays import Rows
+from fipinn_jax.geometry.rays import PointRows
 from fipinn_jax.geometry.rules import Nodes, over_boxes, over_panels
 from fipinn_jax.geometry.sets import Place
 from fipinn_jax.geometry.shapes import Shape
@@ -30,7 +30,7 @@ from fipinn_jax.symbolic.regions import at_points, coordinates_of
 from fipinn_jax.symbolic.switches import branches
 from fipinn_jax.symbolic.vectors import Space
 
-Facing = Callable[[Rows, Rows], np.ndarray]
+Facing = Callable[[PointRows, PointRows], np.ndarray]
 """For points and their normals in space: 1; -1 to turn the normal over; 0 to leave them out."""
 
 _DIVISIONS, _GROWTH = 4, 1.4
@@ -42,7 +42,7 @@ def over_volume(domain: Domain, bends: Sequence[sp.Expr], inner: sp.Expr) -> sp.
     """The unknowns bend where the formulas in `bends` change."""
     axes, switches = list(domain.space_axes), _branches(domain, [inner, *bends])
 
-    def labels(places: Rows) -> np.ndarray:
+    def labels(places: PointRows) -> np.ndarray:
         points = lifted(domain, places, domain.center)
         return np.where(domain.contains(points), _read(domain, switches, points), -1)
 
@@ -101,7 +101,7 @@ def _on_surface(
     panels, facing = _surface(domain, Place(dict(pins), outline, tests), material)
     test = sp.Mul(*[test for test in tests if not getattr(test, "outline", None)])
 
-    def labels(places: Rows, outward: Rows) -> np.ndarray:
+    def labels(places: PointRows, outward: PointRows) -> np.ndarray:
         signs = facing(points := lifted(domain, places, domain.center), outward)
         behind = points - signs[:, None] * outward @ steps
         found = _read(domain, switches, behind) + (cells_of(behind) << 32 if cells_of else 0)
@@ -132,15 +132,15 @@ def _summed(
 def _surface(domain: Domain, place: Place, material: Shape | None) -> tuple[Panels, Facing]:
     axes, steps = list(domain.space_axes), steps_off(domain)
 
-    def of_boundary(points: Rows, normals: Rows) -> np.ndarray:
+    def of_boundary(points: PointRows, normals: PointRows) -> np.ndarray:
         return np.asarray(leaving(domain, points, normals) * is_wall(domain, points))
 
-    def is_inner(points: Rows, normals: Rows) -> np.ndarray:
+    def is_inner(points: PointRows, normals: PointRows) -> np.ndarray:
         return np.asarray(
             domain.contains(points - normals @ steps) & domain.contains(points + normals @ steps)
         )
 
-    def of_material(points: Rows, normals: Rows) -> np.ndarray:
+    def of_material(points: PointRows, normals: PointRows) -> np.ndarray:
         behind, ahead = (material.contains(points + sign * normals @ steps) for sign in (-1, 1))  # type: ignore[union-attr]
         return np.asarray((behind.astype(int) - ahead) * is_inner(points, normals))
 
@@ -180,7 +180,7 @@ def _branches(domain: Domain, formulas: Sequence[sp.Expr]) -> tuple[sp.Expr, ...
     return tuple(sorted(kept, key=sp.default_sort_key))
 
 
-def _read(domain: Domain, switches: Sequence[sp.Expr], points: Rows) -> np.ndarray:
+def _read(domain: Domain, switches: Sequence[sp.Expr], points: PointRows) -> np.ndarray:
     """A number below 2^32 for each point, which changes where any of them does."""
     found = np.zeros(len(points))
     for switch in switches:

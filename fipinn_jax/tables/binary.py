@@ -33,7 +33,7 @@ _MAT_PART = re.compile(rb"\x06\0\0\0\x08\0\0\0|\x0e\0{7}|\0\0\0\x06\0\0\0\x08")
 _NOT_NUMBERS = ("sparse", "object", "function", "opaque")
 
 
-class Sheet(NamedTuple):
+class Worksheet(NamedTuple):
     text: str
     name: str = ""
     is_hidden: bool = False
@@ -43,7 +43,7 @@ class _TooLarge(Exception):
     """The argument says of what there is too much."""
 
 
-def read_binary(place: str, path: Path) -> dict[str, Any] | list[Sheet]:
+def read_binary(place: str, path: Path) -> dict[str, Any] | list[Worksheet]:
     """Arrays by name, or the sheets of a workbook."""
     suffix = path.suffix.lower()
     with _reading(place, suffix), path.open("rb") as file:
@@ -144,7 +144,7 @@ def _unpacked_size(variable: IO[bytes]) -> tuple[int, int]:
     return size, parts
 
 
-def _sheets(file: IO[bytes]) -> list[Sheet]:
+def _sheets(file: IO[bytes]) -> list[Worksheet]:
     import openpyxl
 
     book = openpyxl.load_workbook(file, read_only=True, data_only=True)
@@ -159,8 +159,8 @@ def _sheets(file: IO[bytes]) -> list[Sheet]:
             letters += len(lines[-1])
             if cells > _MOST_CELLS or letters > MAX_TABLE_BYTES:
                 raise _TooLarge("has too many cells, counting empty ones within its rows")
-        sheets.append(Sheet("\n".join(lines), sheet.title, sheet.sheet_state != "visible"))
-    return [sheet for sheet in sheets if sheet.text.strip()] or [Sheet("")]
+        sheets.append(Worksheet("\n".join(lines), sheet.title, sheet.sheet_state != "visible"))
+    return [sheet for sheet in sheets if sheet.text.strip()] or [Worksheet("")]
 
 
 def _values(book: Any, file: IO[bytes]) -> Iterator[Iterator[Any]]:

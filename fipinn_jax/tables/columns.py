@@ -12,28 +12,28 @@ from fipinn_jax.tables.binary import (
     BINARY,
     MAX_TABLE_BYTES,
     UNCALCULATED,
-    Sheet,
+    Worksheet,
     read_binary,
 )
 from fipinn_jax.tables.text import NoHeader, match_names, parse_text
-from fipinn_jax.tables.units import Columns, name_and_unit
+from fipinn_jax.tables.units import ColumnsWithUnits, name_and_unit
 
 HOLDS_DATES = "holds dates or durations, whose unit is unclear. Give numbers, such as seconds."
 _UNREAD = {".xls": ".xlsx", ".ods": ".xlsx", ".pkl": ".npz", ".pickle": ".npz", ".h5": ".npz"}
 _UNREAD |= {".parquet": "CSV", ".feather": "CSV", ".rds": "CSV", ".rdata": "CSV"}
 
-Source = Path | Mapping[str, Any]
-Content = Mapping[str, Any] | list[Sheet]
+TableSource = Path | Mapping[str, Any]
+Content = Mapping[str, Any] | list[Worksheet]
 """Arrays by name, or text."""
 
 
 def read_table(
     key: str,
-    source: Source,
+    source: TableSource,
     required: Sequence[str],
     values: Sequence[str] = (),
     remarks: Remarks | None = None,
-) -> Columns:
+) -> ColumnsWithUnits:
     """Columns by name: all of `required`, and at least one of `values`, where gaps are NaN.
 
     What could be read but may have been meant otherwise is added to `remarks`.
@@ -52,7 +52,7 @@ def read_table(
 
 def columns_of(
     place: str, content: Content, required: Sequence[str], values: Sequence[str], remarks: Remarks
-) -> Columns:
+) -> ColumnsWithUnits:
     if isinstance(content, Mapping):
         table = _from_arrays(place, content, required, values, remarks)
     else:
@@ -70,18 +70,18 @@ def content_of(key: str, path: Path) -> Content:
         )
     if suffix in BINARY and path.is_file():
         return read_binary(f"{key}: {path}", path)
-    return [Sheet(read_text(key, path, MAX_TABLE_BYTES))]
+    return [Worksheet(read_text(key, path, MAX_TABLE_BYTES))]
 
 
 def _from_sheets(
     place: str,
-    sheets: list[Sheet],
+    sheets: list[Worksheet],
     required: Sequence[str],
     values: Sequence[str],
     remarks: Remarks,
-) -> Columns:
+) -> ColumnsWithUnits:
     """The one sheet whose header fits. A hidden sheet counts only if no other does."""
-    found: list[tuple[Sheet, Columns | InputError, Remarks]] = []
+    found: list[tuple[Worksheet, ColumnsWithUnits | InputError, Remarks]] = []
     lacking: list[InputError] = []
     for sheet in sheets:
         in_sheet, said = f"{place}, sheet '{sheet.name}'" if len(sheets) > 1 else place, Remarks()
@@ -108,7 +108,7 @@ def _from_sheets(
 
 def _from_sheet(
     place: str, text: str, required: Sequence[str], values: Sequence[str], remarks: Remarks
-) -> Columns:
+) -> ColumnsWithUnits:
     try:
         return parse_text(place, text, required, values, remarks)
     except InputError as error:
@@ -132,7 +132,7 @@ def _from_arrays(
     required: Sequence[str],
     values: Sequence[str],
     remarks: Remarks,
-) -> Columns:
+) -> ColumnsWithUnits:
     names, labels = [*required, *values], [name_and_unit(str(label)) for label in arrays]
     arrays = {name: column for (name, _), column in zip(labels, arrays.values(), strict=True)}
     for name in (name for name in list(arrays) if f"re({name})" in names):
@@ -177,7 +177,7 @@ def _from_arrays(
             raise InputError(
                 f"{place}: '{name}' holds a number that is not finite. Remove that entry."
             )
-    return Columns({name: array.ravel() for name, array in table.items()}, units)
+    return ColumnsWithUnits({name: array.ravel() for name, array in table.items()}, units)
 
 
 def _on_grid(

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fipinn_jax.errors import InputError, Remarks
-from fipinn_jax.tables.units import Columns
+from fipinn_jax.tables.units import ColumnsWithUnits
 
 _HEADER_SEARCH = 50
 _DELIMITERS = (";", "\t", ",", "|", " ")
@@ -35,7 +35,7 @@ _ENOUGH_CELLS = 20_000
 _LONGEST_HEADER = 2**17
 _UNITS = re.compile(r"(?<=[\w)])(?: *\[([^][]*)\]|(?: +|(?<!\bre)(?<!\bim))\(([^()]*)\))")
 
-Line = tuple[int, str]
+NumberedLine = tuple[int, str]
 
 
 class NoHeader(InputError):
@@ -52,7 +52,7 @@ class _Layout(NamedTuple):
 
 def parse_text(
     place: str, text: str, required: Sequence[str], values: Sequence[str], remarks: Remarks
-) -> Columns:
+) -> ColumnsWithUnits:
     text = text if text.isascii() else text.translate(_TYPOGRAPHY)
     try:
         top = list(itertools.islice(_lines(text), 2 * _HEADER_SEARCH))
@@ -64,7 +64,7 @@ def parse_text(
     if not len(table):
         raise InputError(f"{place}: no rows under the header. Add at least one.")
     units = _stated_units([line for _, line in top[: layout.start]], [*layout.columns])
-    return Columns(dict(zip(layout.columns, table.T, strict=True)), units)
+    return ColumnsWithUnits(dict(zip(layout.columns, table.T, strict=True)), units)
 
 
 def _stated_units(above: Sequence[str], names: Sequence[str]) -> dict[str, str]:
@@ -144,7 +144,7 @@ def header_of(text: str, likely: Sequence[str] = ()) -> list[str]:
 
 
 def _header_among(
-    above: Sequence[Line], cells: Sequence[str], delimiter: str, likely: Sequence[str]
+    above: Sequence[NumberedLine], cells: Sequence[str], delimiter: str, likely: Sequence[str]
 ) -> list[str]:
     """Two lines above the numbers are a title and a header, or a header and its units."""
     fitting = []
@@ -164,13 +164,13 @@ def _header_among(
     return max(headers, key=lambda names: len(set(names) & set(likely)))
 
 
-def _lines(text: str, first: int = 1) -> Iterator[Line]:
+def _lines(text: str, first: int = 1) -> Iterator[NumberedLine]:
     for number, line in enumerate(re.finditer("^.*$", text, re.MULTILINE), first):
         if line[0].strip(' \t,;|"'):
             yield number, line[0]
 
 
-def _chunks(text: str, first: int) -> Iterator[Line]:
+def _chunks(text: str, first: int) -> Iterator[NumberedLine]:
     """Whole lines from number `first` on, a few at a time, with the number of the first of them."""
     start = 0
     for _ in range(first - 1):
@@ -210,7 +210,7 @@ def _plain_numbers(
 
 
 def _rows(
-    place: str, lines: Iterable[Line], layout: _Layout, required: Sequence[str]
+    place: str, lines: Iterable[NumberedLine], layout: _Layout, required: Sequence[str]
 ) -> Iterator[tuple[int, list[str]]]:
     _, delimiter, width, columns = layout
     for number, line in lines:
@@ -265,7 +265,7 @@ def _names(line: str, delimiter: str) -> list[str]:
 
 def _find_layout(
     place: str,
-    lines: Sequence[Line],
+    lines: Sequence[NumberedLine],
     required: Sequence[str],
     values: Sequence[str],
     remarks: Remarks,
@@ -308,7 +308,7 @@ def _find_layout(
 
 
 def _below(
-    place: str, lines: Sequence[Line], layout: _Layout, required: Sequence[str]
+    place: str, lines: Sequence[NumberedLine], layout: _Layout, required: Sequence[str]
 ) -> _Layout | None:
     """The layout of the data under a line of names; None if it is a title that mentions them."""
     start, delimiter, width, columns = layout
@@ -376,10 +376,10 @@ def match_names(
     return columns
 
 
-def _decimal_mark(place: str, cells: Iterable[Line], delimiter: str) -> str:
+def _decimal_mark(place: str, cells: Iterable[NumberedLine], delimiter: str) -> str:
     """Decide between 1.5 and 1,5 from the cells that can be read in one way only."""
-    proof: dict[str, Line] = {}
-    doubt: dict[str, Line] = {}
+    proof: dict[str, NumberedLine] = {}
+    doubt: dict[str, NumberedLine] = {}
     last = math.inf
     for count, (number, cell) in enumerate(cells):
         if count > last:

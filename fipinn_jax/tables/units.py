@@ -30,7 +30,7 @@ _IN_CAPITALS = {
 """As loggers write them. Others, such as S and MM, could be more than one unit."""
 
 
-class Columns(dict[str, np.ndarray]):
+class ColumnsWithUnits(dict[str, np.ndarray]):
     """By name. `units` has the text of the unit of each that states one."""
 
     def __init__(self, columns: Mapping[str, np.ndarray], units: Mapping[str, str] = {}) -> None:

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from fipinn_jax.compiling import by_columns
 from fipinn_jax.errors import InputError
-from fipinn_jax.terms.field import Columns, Derivatives, Field, Local, Row
-from fipinn_jax.terms.formulas import Linear
+from fipinn_jax.terms.field import Columns, Derivatives, DerivativeValues, Field, Row
+from fipinn_jax.terms.formulas import Linearisation
 
 Point = Float[Any, " d"]
 Scalar = Float[Array, ""]
@@ -84,20 +84,22 @@ class PythonResidual:
 
         return self.on_function(point, extra, u, field.parameters)
 
-    def linearised(self, field: Field, points: Columns, extras: Columns) -> Linear:
+    def linearised(self, field: Field, points: Columns, extras: Columns) -> Linearisation:
         """The slopes are those on the field's Taylor polynomial: good for finding scales only."""
         local = field.derivatives(points, self.derivatives)
         slopes, by_parameter = self._slopes(field.parameters, points, extras, local)
         values = self.values(field, points, extras)
-        return Linear(values, points, self.derivatives, local, slopes, by_parameter)
+        return Linearisation(values, points, self.derivatives, local, slopes, by_parameter)
 
     def _values(self, field: Field, points: Columns, extras: Columns) -> Row:
         return jax.vmap(functools.partial(self.at_point, field), 1)(points, extras)
 
     def _polynomial_slopes(
-        self, parameters: Array, points: Columns, extras: Columns, local: Local
+        self, parameters: Array, points: Columns, extras: Columns, local: DerivativeValues
     ) -> Any:
-        def on_polynomial(local: Local, parameters: Array, point: Point, extra: Point) -> Scalar:
+        def on_polynomial(
+            local: DerivativeValues, parameters: Array, point: Point, extra: Point
+        ) -> Scalar:
             def taylor(at: Point) -> Array:
                 step = at - point
                 parts = [

@@ -15,7 +15,7 @@ LAPLACIAN: Partial = (-1,)
 
 Columns = Float[Any, "d points"]
 Row = Float[Any, " points"]
-Local = dict[Partial, Float[Any, "unknowns points"]]
+DerivativeValues = dict[Partial, Float[Any, "unknowns points"]]
 
 
 class Derivatives(NamedTuple):
@@ -56,25 +56,25 @@ class Field(Protocol):
     @property
     def parameters(self) -> Float[Any, " parameters"]: ...
 
-    def derivatives(self, points: Columns, wanted: Derivatives) -> Local: ...
+    def derivatives(self, points: Columns, wanted: Derivatives) -> DerivativeValues: ...
 
 
 def values_at(field: Field, points: Float[Any, "n d"]) -> Float[Any, "n unknowns"]:
     return field.derivatives(points.T, Derivatives())[()].T
 
 
-class Level(NamedTuple):
+class ConstantField(NamedTuple):
     """The field that is the same everywhere."""
 
     level: Float[Any, " unknowns"]
     parameters: Float[Any, " parameters"]
 
     @classmethod
-    def of(cls, problem: Any, level: Any) -> "Level":
+    def of(cls, problem: Any, level: Any) -> "ConstantField":
         """For a problem's unknowns, with the first guesses of its parameters."""
         guesses = np.array([*problem.parameters.values()], float)
         return cls(level * np.ones(len(problem.unknowns)), guesses)
 
-    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+    def derivatives(self, points: Columns, wanted: Derivatives) -> DerivativeValues:
         zero = namespace(points).zeros((len(self.level), points.shape[1]))
         return {p: zero if p else zero + self.level[:, None] for p in wanted.channels}

@@ -16,7 +16,15 @@ from fipinn_jax.arrays import namespace
 from fipinn_jax.symbolic.algebra import without_marks
 from fipinn_jax.symbolic.elsewhere import Elsewhere, Over, Summed, Total, outermost
 from fipinn_jax.symbolic.nodes import Tape
-from fipinn_jax.terms.field import LAPLACIAN, Columns, Derivatives, Field, Local, Partial, Row
+from fipinn_jax.terms.field import (
+    LAPLACIAN,
+    Columns,
+    Derivatives,
+    DerivativeValues,
+    Field,
+    Partial,
+    Row,
+)
 
 Bound = Mapping[sp.Symbol, Any]
 UNBOUND: Bound = MappingProxyType({})
@@ -32,14 +40,14 @@ class Symbols(NamedTuple):
     parameters: Sequence[sp.Symbol]
 
 
-class Linear(NamedTuple):
+class Linearisation(NamedTuple):
     """A formula near a field. A change of the field changes it by `slopes` times that change."""
 
     values: Row
     points: Columns
     wanted: Derivatives
-    local: Local
-    slopes: Local
+    local: DerivativeValues
+    slopes: DerivativeValues
     by_parameter: Float[Any, "parameters points"]
     elsewhere: Sequence["Reach"] = ()
 
@@ -49,7 +57,7 @@ class Reach(NamedTuple):
 
     slope: Row
     weights: Float[Any, "rows nodes"]
-    inner: Linear
+    inner: Linearisation
 
 
 class Formula:
@@ -118,7 +126,7 @@ class Formula:
 
     def linearised(
         self, field: Field, points: Columns, extras: Columns, bound: Bound = UNBOUND
-    ) -> Linear:
+    ) -> Linearisation:
         xp, sums = namespace(points), []
         known, local = self._known(field, points, extras, bound)
         for symbol, (node, inner) in self._sums.items():
@@ -134,7 +142,7 @@ class Formula:
             p: xp.stack([by_slot.get((i, p), zero) for i in range(len(self.symbols.unknowns))])
             for p in local
         }
-        return Linear(
+        return Linearisation(
             values,
             points,
             self.derivatives,
@@ -151,7 +159,7 @@ class Formula:
 
     def _known(
         self, field: Field, points: Columns, extras: Columns, bound: Bound
-    ) -> tuple[dict[sp.Symbol, Any], Local]:
+    ) -> tuple[dict[sp.Symbol, Any], DerivativeValues]:
         symbols = self.symbols
         local = field.derivatives(points, self.derivatives) if self._slots else {}
         known = {**bound, **{symbol: local[p][i] for (i, p), symbol in self._slots.items()}}

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from fipinn_jax.lanes import BLOCK
 
 
-class Rows(NamedTuple):
+class WeightedPoints(NamedTuple):
     """One term's points. The loss is the sum of (factor * residual)^2."""
 
     points: Float[np.ndarray, "n d"]
@@ -36,7 +36,7 @@ def blocks_for(count: int, block: int) -> int:
     return -(-count // block)
 
 
-def pack(rows: Sequence[Rows], capacity: int, dtype: str, block: int = BLOCK) -> Batch:
+def pack(rows: Sequence[WeightedPoints], capacity: int, dtype: str, block: int = BLOCK) -> Batch:
     """Padding repeats a real point with factor zero, so it is as finite as that point."""
     sizes = [blocks_for(len(term.points), block) for term in rows]
     capacity = max(capacity, sum(sizes))

@@ -22,8 +22,8 @@ from fipinn_jax.arrays import namespace
 from fipinn_jax.networks.ansatz import Ansatz, Weights
 from fipinn_jax.networks.core import flat
 from fipinn_jax.symbolic.elsewhere import Over
-from fipinn_jax.terms.field import Columns, Derivatives, Local, Row
-from fipinn_jax.terms.formulas import Formula, Linear
+from fipinn_jax.terms.field import Columns, Derivatives, DerivativeValues, Row
+from fipinn_jax.terms.formulas import Formula, Linearisation
 from fipinn_jax.terms.term import Term
 from fipinn_jax.training.batch import Batch
 
@@ -38,10 +38,10 @@ class _Reader:
     """A field that notes where it is asked, and answers as it is told."""
 
     parameters: Any
-    answer: Callable[[int, Columns, Derivatives], Local]
+    answer: Callable[[int, Columns, Derivatives], DerivativeValues]
     asked: list[tuple[Columns, Derivatives]] = dataclasses.field(default_factory=list)
 
-    def derivatives(self, points: Columns, wanted: Derivatives) -> Local:
+    def derivatives(self, points: Columns, wanted: Derivatives) -> DerivativeValues:
         self.asked.append((points, wanted))
         return self.answer(len(self.asked) - 1, points, wanted)
 
@@ -177,7 +177,7 @@ class Sites:
         return jax.lax.fori_loop(0, jnp.array([*map(len, self._wanted)])[term], visit, start)
 
     def _replay(self, weights: Weights, jets: Jets) -> _Reader:
-        def answer(site: int, _: Columns, wanted: Derivatives) -> Local:
+        def answer(site: int, _: Columns, wanted: Derivatives) -> DerivativeValues:
             channels = self._served[wanted].channels
             return {p: jets[site, channels.index(p)] for p in wanted.channels}
 
@@ -196,7 +196,7 @@ class Sites:
     def _asked(
         self, term: Term, points: Columns, extras: Columns
     ) -> list[tuple[Columns, Derivatives]]:
-        def answer(_: int, at: Columns, wanted: Derivatives) -> Local:
+        def answer(_: int, at: Columns, wanted: Derivatives) -> DerivativeValues:
             return dict.fromkeys(
                 wanted.channels, np.ones((len(self.ansatz.problem.unknowns), at.shape[1]))
             )
@@ -206,7 +206,7 @@ class Sites:
         return reader.asked
 
 
-def _reads_of(linear: Linear, outer: Row) -> Iterator[tuple[Linear, Row]]:
+def _reads_of(linear: Linearisation, outer: Row) -> Iterator[tuple[Linearisation, Row]]:
     """Each part of a formula in the order of its sites, with the slope of the whole by it."""
     yield linear, outer
     for slope, _, inner in linear.elsewhere:

@@ -20,7 +20,7 @@ from fipinn_jax.networks.core import flat, shaped_like
 from fipinn_jax.networks.fields import NetworkField
 from fipinn_jax.terms.term import Term
 from fipinn_jax.training.base import Halt, Method, OptimizerState
-from fipinn_jax.training.batch import Batch, Rows, blocks_for, dealt, pack
+from fipinn_jax.training.batch import Batch, WeightedPoints, blocks_for, dealt, pack
 from fipinn_jax.training.causal import Causality, SlabWeights
 from fipinn_jax.training.gathering import gathered
 from fipinn_jax.training.objective import Objective, is_free
@@ -80,10 +80,10 @@ class Trainer:
             np.zeros(2, np.uint32),
         )
 
-    def prepare(self, rows: Mapping[str, Rows]) -> Batch:
+    def prepare(self, rows: Mapping[str, WeightedPoints]) -> Batch:
         """The points of some terms, on their devices, in arrays large enough for later rounds."""
         capacity = sum(blocks_for(count, self.block) for count in self.most_points.values())
-        none = Rows(np.empty((0, 0)), np.empty((0, 0)), np.empty(0))
+        none = WeightedPoints(np.empty((0, 0)), np.empty((0, 0)), np.empty(0))
         batch = pack(
             [rows.get(t.name, none) for t in self.terms], capacity, self.precision, self.block
         )
@@ -118,7 +118,7 @@ class Trainer:
     def precompile(self, first_points: Mapping[str, int]) -> None:
         """Compile by taking no step. The counts, by term, are the sizes of the populations."""
         weights, center = self.ansatz.blank, self.ansatz.problem.domain.center[None]
-        batch = self.prepare({self.terms[0].name: Rows(center, center, np.ones(1))})
+        batch = self.prepare({self.terms[0].name: WeightedPoints(center, center, np.ones(1))})
         replacing = None
         if self.replacer is not None:
             equations = [self.terms[i] for i in replaced(self.terms)]

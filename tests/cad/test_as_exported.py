@@ -13,7 +13,7 @@ import fipinn_jax as fp
 from fipinn_jax.geometry.shapes import Cells
 from fipinn_jax.report.export import export_cells
 from fipinn_jax.runs.outputs import evaluated
-from fipinn_jax.terms.field import Level
+from fipinn_jax.terms.field import ConstantField
 
 SQUARE = [(0, 0), (4, 0), (4, 4), (0, 4)]
 
@@ -30,7 +30,7 @@ def read(path, outputs=(), **options):
 
 
 def value(problem, name="area"):
-    field, point = Level.of(problem, 0.0), problem.domain.center[None]
+    field, point = ConstantField.of(problem, 0.0), problem.domain.center[None]
     return evaluated(problem, field, problem.outputs[name], point, 1)[0]
 
 

@@ -17,7 +17,7 @@ import fipinn_jax as fp
 from fipinn_jax.cad import parts, reading
 from fipinn_jax.cli import predict
 from fipinn_jax.runs.outputs import evaluated
-from fipinn_jax.terms.field import Level
+from fipinn_jax.terms.field import ConstantField
 
 SQUARE = [(0, 0), (4, 0), (4, 4), (0, 4)]
 TETRAHEDRON = np.array([[0, 0, 0], [2, 0, 0], [0, 3, 0], [0.3, 0.2, 1.0]])
@@ -39,7 +39,7 @@ def size_of(path, names="xy", **options):
     """By the divergence theorem, which takes the normals to be right too."""
     spec = keys(path, names, **options)
     problem = statement(**spec, outputs={"size": "integral(x * n_x, boundary)"})
-    field, point = Level.of(problem, 0.0), problem.domain.center[None]
+    field, point = ConstantField.of(problem, 0.0), problem.domain.center[None]
     return evaluated(problem, field, problem.outputs["size"], point, 1)[0]
 
 

@@ -9,31 +9,32 @@ from conftest import SMALL, statement
 
 from fipinn_jax import config
 from fipinn_jax.analysis.timeline import window
+from fipinn_jax.deadline import Overdue
 from fipinn_jax.deep import shooting
-from fipinn_jax.deep.context import Context
-from fipinn_jax.deep.correction import Factors, Overdue, correct
+from fipinn_jax.deep.context import DeepContext
+from fipinn_jax.deep.correction import QrFactors, correct
 from fipinn_jax.deep.enrich import start
-from fipinn_jax.deep.progress import March, Shot
+from fipinn_jax.deep.progress import Shot, WindowHistory
 from fipinn_jax.deep.remedies import remedied
-from fipinn_jax.deep.system import System
+from fipinn_jax.deep.system import ResidualSystem
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.fits import analyse_slopes
 from fipinn_jax.solver.scales import measure
-from fipinn_jax.terms.field import Level
-from fipinn_jax.training.batch import Rows
+from fipinn_jax.terms.field import ConstantField
+from fipinn_jax.training.batch import WeightedPoints
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 
 def context_of(choices=None, **changes):
     chosen = config.nested({**SMALL, "points.presample": False, **(choices or {})})
-    return Context(statement(**changes), config.build(config.resolve(chosen, {})))
+    return DeepContext(statement(**changes), config.build(config.resolve(chosen, {})))
 
 
 def test_factors_that_gain_rows_solve_as_least_squares_does():
     rng = np.random.default_rng(0)
     matrix, right = rng.standard_normal((60, 8)), rng.standard_normal((60, 1))
-    factors = Factors(matrix[:40].T.copy())
+    factors = QrFactors(matrix[:40].T.copy())
     factors.append(matrix[40:].T.copy())
     expected, squares = np.linalg.lstsq(matrix, right)[:2]
     found, left = factors.solve(right)
@@ -47,9 +48,12 @@ def test_one_correction_solves_a_linear_problem_from_an_untrained_network():
 
     def survey(_):
         drawn = [term.where.draw(rng, 512) for term in problem.terms]
-        return [Rows(located.points, located.normals, np.full(512, 512**-0.5)) for located in drawn]
+        return [
+            WeightedPoints(located.points, located.normals, np.full(512, 512**-0.5))
+            for located in drawn
+        ]
 
-    seen = System(problem.terms, survey(network))
+    seen = ResidualSystem(problem.terms, survey(network))
     given = network, [network], seen, survey, seen.level(network), 0.0
     step, x = correct(*given), np.linspace(0, 1, 51)[:, None]
     assert step.gain < 1e-6
@@ -96,7 +100,7 @@ def test_guessed_scales_follow_the_units(length, size):
 
 def test_a_level_field_is_measured_to_leave_the_whole_source():
     context = context_of()
-    level, visited = Level(np.array([2.0]), np.zeros(0)), np.full((1, 1), 0.5)
+    level, visited = ConstantField(np.array([2.0]), np.zeros(0)), np.full((1, 1), 0.5)
     found = measure(context.problem, level, context.probes, context.guess, visited)
     np.testing.assert_allclose(found.residuals, [np.pi**2 / 2**0.5, 2], rtol=0.02)
     assert found.mean == 2 and (found.terms > 0).all()
@@ -128,7 +132,9 @@ def test_a_shot_has_the_standard_errors_of_linear_regression():
 def test_shooting_steps_within_bounds_and_backs_off_from_a_worse_fit():
     def following(shot):
         passed = (SimpleNamespace(better=object()),)
-        return shooting.following(None, March(0, 1, 1, 1, repeats=1, passed=passed, shot=shot))
+        return shooting.following(
+            None, WindowHistory(0, 1, 1, 1, repeats=1, passed=passed, shot=shot)
+        )
 
     slopes = np.ones((4, 1))
     assert following(line_shot(slopes, np.full(4, 0.1))).parameters == pytest.approx([0.9])
@@ -147,7 +153,7 @@ def test_a_window_with_an_interface_has_scales():
     )
     part = window(whole.problem, whole.line, 0.0, 0.1, None, None)
     assert part.interfaces
-    assert 0.01 < Context(part, whole.settings, whole, 1).guess.scale[0] < 1
+    assert 0.01 < DeepContext(part, whole.settings, whole, 1).guess.scale[0] < 1
 
 
 @pytest.mark.parametrize(("waves", "gain"), [(1, 1), (9, 9 * np.pi / 4)])

@@ -11,7 +11,7 @@ from fipinn_jax import config
 from fipinn_jax.networks import core
 from fipinn_jax.networks.ansatz import Ansatz
 from fipinn_jax.networks.mlp import Mlp
-from fipinn_jax.training.batch import Rows, pack
+from fipinn_jax.training.batch import WeightedPoints, pack
 from fipinn_jax.training.causal import Causality
 from fipinn_jax.training.objective import Objective
 from fipinn_jax.training.sites import Sites
@@ -118,7 +118,10 @@ def test_causal_weights_follow_the_formula_and_bridge_empty_slabs(float64):
     ansatz = Ansatz(stated, Mlp(width=2, depth=1))
     weights = ansatz.initial(np.random.default_rng(0), np.zeros(1), np.zeros(1))
     points = np.array([[1, 0.1], [2, 0.2], [3, 0.6], [4, 0.9]])
-    rows = [Rows(points, 0 * points, np.full(4, 0.5)), Rows(0 * points + 1, 0 * points, np.ones(4))]
+    rows = [
+        WeightedPoints(points, 0 * points, np.full(4, 0.5)),
+        WeightedPoints(0 * points + 1, 0 * points, np.ones(4)),
+    ]
     sites = Sites(ansatz, stated.terms)
     batch = jax.tree.map(jnp.asarray, sites.located(pack(rows, 2, "float64")))
     objective = Objective(sites, weights, batch, np.ones(ansatz.size, bool))

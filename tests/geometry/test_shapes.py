@@ -15,7 +15,7 @@ from fipinn_jax.cli import check, predict
 from fipinn_jax.geometry.boundaries import dotted
 from fipinn_jax.report import conditions, plots
 from fipinn_jax.runs.outputs import evaluated
-from fipinn_jax.terms.field import Level
+from fipinn_jax.terms.field import ConstantField
 
 DISC = {"ball": {"center": [0, 0], "radius": 1}}
 LENS = 2 * math.pi / 3 - math.sqrt(3) / 2
@@ -63,7 +63,7 @@ def in_region(region, **more):
 
 def measured(spec, **outputs):
     problem = statement(**spec, outputs=outputs, exact=None)
-    field, point = Level.of(problem, 0.0), problem.domain.center[None]
+    field, point = ConstantField.of(problem, 0.0), problem.domain.center[None]
     return [evaluated(problem, field, output, point)[0] for output in problem.outputs.values()]
 
 

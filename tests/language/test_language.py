@@ -10,7 +10,7 @@ from fipinn_jax.cli import predict
 from fipinn_jax.language.expressions import parse_value
 from fipinn_jax.problem.reading import read_problem
 from fipinn_jax.runs.outputs import evaluated
-from fipinn_jax.terms.field import Level
+from fipinn_jax.terms.field import ConstantField
 
 GRID = np.linspace(0, 1, 11)[:, None]
 
@@ -131,9 +131,9 @@ def test_vector_calculus(geometry, names, formula, expected):
 def test_integrals_over_shapes(shape, expected, float64):
     problem = statement(coordinates={"x": [-1, 1], "y": [-1, 1]}, exact=None, **shape)
     total = parse_value("key", "integral(u x^2)", problem.scope)
-    assert evaluated(problem, Level.of(problem, 1), total, np.zeros((1, 2))) == pytest.approx(
-        expected
-    )
+    assert evaluated(
+        problem, ConstantField.of(problem, 1), total, np.zeros((1, 2))
+    ) == pytest.approx(expected)
 
 
 BASE = "coordinates: {x: [0, 1], y: [0, 1]}\nunknowns: [u]\n"

@@ -11,15 +11,15 @@ from fipinn_jax.leaves.medium import Medium
 from fipinn_jax.leaves.mesh import Mesh
 from fipinn_jax.leaves.quadrature import rule_over
 from fipinn_jax.leaves.tree import Tree, in_a_row
-from fipinn_jax.local.easing import Easing
-from fipinn_jax.local.interior import Elimination
+from fipinn_jax.local.easing import Continuation
+from fipinn_jax.local.interior import StaticCondensation
 from fipinn_jax.local.landmarks import landmarks
-from fipinn_jax.local.laws import Laws
+from fipinn_jax.local.laws import LoweredProblem
 from fipinn_jax.local.newton import fitted
 from fipinn_jax.local.splitting import Splitter
-from fipinn_jax.local.system import System
+from fipinn_jax.local.system import LeafSystem
 from fipinn_jax.sparse import least_squares
-from fipinn_jax.sparse.factors import Rows
+from fipinn_jax.sparse.factors import BlockRows
 from fipinn_jax.sparse.least_squares import LeastSquares, TooLarge
 from fipinn_jax.terms.field import values_at
 
@@ -80,7 +80,7 @@ def test_trees_in_a_row_keep_their_cells():
 def test_an_elimination_gives_all_solutions():
     rng = np.random.default_rng(0)
     matrix, right = rng.normal(size=(7, 11)), rng.normal(size=(2, 7))
-    found = Elimination(matrix.copy())
+    found = StaticCondensation(matrix.copy())
     np.testing.assert_allclose(found.particular(right) @ matrix.T, right, atol=1e-12)
     np.testing.assert_allclose(matrix @ found.free, 0, atol=1e-12)
     assert np.linalg.matrix_rank(found.free) == 4
@@ -90,7 +90,9 @@ def block_problem(size, wide):
     rng, tree = np.random.default_rng(0), halved(Tree.of(np.zeros(2), np.ones(2)), 3)
     pairs = np.vstack([tree.neighbours(axis, wraps=True) for axis in (0, 1)]) - tree.cells[0]
     reads = [pairs, np.arange(0, 64, 3)[:, None], *[np.arange(64)[None]] * wide]
-    batches = [Rows(blocks, rng.normal(size=(*blocks.shape, size - 2, size))) for blocks in reads]
+    batches = [
+        BlockRows(blocks, rng.normal(size=(*blocks.shape, size - 2, size))) for blocks in reads
+    ]
     dense = []
     for blocks, matrix in (group for batch in batches for group in zip(*batch, strict=True)):
         rows = np.zeros((size - 2, 64, size))
@@ -113,7 +115,7 @@ def test_the_sparse_solve_is_the_dense_least_squares_solution(size, wide, by_qr,
 
 def test_a_level_that_no_row_fixes_is_a_free_direction():
     pairs = np.column_stack([np.arange(9), np.arange(1, 10)])
-    chain = Rows(pairs, np.tile([[[1.0]], [[-1.0]]], (9, 1, 1, 1)))
+    chain = BlockRows(pairs, np.tile([[[1.0]], [[-1.0]]], (9, 1, 1, 1)))
     free = LeastSquares([chain], 10).free_direction()
     np.testing.assert_allclose(free / free[0], 1, rtol=1e-6)
 
@@ -162,11 +164,11 @@ def test_the_first_tree_follows_jumps_and_closes_in_on_a_narrow_source():
 
 def test_halving_the_leaves_gains_the_order_of_their_degree():
     problem, errors = plane(exact="sin(3 * x + 1) * exp(2 * y)"), []
-    laws, cutter = Laws(problem, None, []), Cutter(Medium(problem))
+    laws, cutter = LoweredProblem(problem, None, []), Cutter(Medium(problem))
     points = np.random.default_rng(0).uniform(size=(4000, 2))
     for times in (1, 2, 3):
         mesh = Mesh(cutter, halved(Tree.of(np.zeros(2), np.ones(2)), times), 5)
-        system = System(laws, mesh, np.ones((1, 1)), np.zeros(0))
+        system = LeafSystem(laws, mesh, np.ones((1, 1)), np.zeros(0))
         fit = fitted(system, np.zeros((len(mesh), 1, mesh.features.size)), 1e-12)
         found = values_at(system.field(fit.weights), points)
         errors.append(np.sqrt(np.mean((found - problem.reference.truth(points)) ** 2)))
@@ -174,7 +176,7 @@ def test_halving_the_leaves_gains_the_order_of_their_degree():
 
 
 def test_easing_retreats_then_comes_back_in_shorter_strides():
-    eased = Easing().after_failure().after_success(is_resolved=True, was_easy=False)
+    eased = Continuation().after_failure().after_success(is_resolved=True, was_easy=False)
     assert 1 < eased.factor < eased.after_failure().factor < eased.solved
     for _ in range(9):
         eased = eased and eased.after_failure()

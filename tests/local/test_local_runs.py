@@ -140,14 +140,14 @@ def test_stored_runs_of_format_3_open_and_resume(name, tmp_path):
 
 
 def test_a_march_that_fails_after_an_answer_has_stalled_and_not_diverged(monkeypatch):
-    refine = march.March.refine
+    refine = march.SlabMarch.refine
 
     def then_failing(self, checked):
         monkeypatch.setattr(slab.Stepper, "advance", lambda self, plan, *_: plan)
         return refine(self, checked)
 
-    monkeypatch.setattr(march.March, "refine", then_failing)
-    monkeypatch.setattr(march.March, "_next_threshold", lambda *_: (1e-12, True))
+    monkeypatch.setattr(march.SlabMarch, "refine", then_failing)
+    monkeypatch.setattr(march.SlabMarch, "_next_threshold", lambda *_: (1e-12, True))
     decay = fp.Problem(
         coordinates={"t": [0, 1]}, unknowns=["u"], equations=["u_t = -u"], conditions=["u(0) = 1"]
     )

@@ -9,7 +9,7 @@ import pytest
 from conftest import statement
 from jax.flatten_util import ravel_pytree
 
-from fipinn_jax.deep.system import System
+from fipinn_jax.deep.system import ResidualSystem
 from fipinn_jax.networks import wide
 from fipinn_jax.networks.ansatz import Ansatz, widened
 from fipinn_jax.networks.cores import shared_core
@@ -20,7 +20,7 @@ from fipinn_jax.networks.modified_mlp import ModifiedMlp
 from fipinn_jax.terms.field import LAPLACIAN, Derivatives
 from fipinn_jax.training import objective as objective_module
 from fipinn_jax.training import tiles
-from fipinn_jax.training.batch import Rows, pack
+from fipinn_jax.training.batch import WeightedPoints, pack
 from fipinn_jax.training.objective import Objective
 from fipinn_jax.training.sites import Sites
 from fipinn_jax.training.trainer import with_vector
@@ -98,7 +98,7 @@ def test_blockwise_normal_equations_match_autodiff(kind, keep, monkeypatch):
     ansatz, weights = prepared(kind(width=4, depth=2))
     rng = np.random.default_rng(1)
     rows = [
-        Rows(rng.uniform(0, 1, (n, 3)), rng.normal(size=(n, 3)), rng.uniform(size=n))
+        WeightedPoints(rng.uniform(0, 1, (n, 3)), rng.normal(size=(n, 3)), rng.uniform(size=n))
         for n in (270, 7, 5)
     ]
     vector, unravel = ravel_pytree(weights.trained)
@@ -141,7 +141,7 @@ def test_blockwise_normal_equations_match_autodiff(kind, keep, monkeypatch):
         r @ r,
         2 * r @ jacobian,
     ]
-    system, network = System(ansatz.problem.terms, rows), NetworkField(ansatz, weights)
+    system, network = ResidualSystem(ansatz.problem.terms, rows), NetworkField(ansatz, weights)
     values = system.linearise(network, [network], matrix := np.empty((len(vector), system.size)))
     found += [values @ values, matrix @ values, np.tril(matrix @ matrix.T)]
     for ours, theirs in zip(found, expected + expected[:3], strict=True):

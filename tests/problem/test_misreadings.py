@@ -15,7 +15,7 @@ from fipinn_jax.analysis.understood import understood
 from fipinn_jax.language.expressions import parse
 from fipinn_jax.problem.reading import read_file, read_problem
 from fipinn_jax.symbolic.nodes import evaluate
-from fipinn_jax.terms.field import Level
+from fipinn_jax.terms.field import ConstantField
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -316,7 +316,9 @@ def test_a_guard_keeps_a_root_finite():
 def test_a_high_complex_power():
     problem = read(ROD + "complex: i\nequations: [T_x = T^37]")
     zero = np.zeros((1, 1))
-    parts = [t.residuals(Level.of(problem, [0.6, 0.9]), zero, zero)[0] for t in problem.terms]
+    parts = [
+        t.residuals(ConstantField.of(problem, [0.6, 0.9]), zero, zero)[0] for t in problem.terms
+    ]
     assert complex(*parts) == pytest.approx(-((0.6 + 0.9j) ** 37), rel=1e-13)
 
 

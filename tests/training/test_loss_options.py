@@ -12,7 +12,7 @@ import fipinn_jax as fp
 from fipinn_jax.networks.ansatz import Ansatz
 from fipinn_jax.networks.core import flat, shaped_like
 from fipinn_jax.networks.mlp import Mlp
-from fipinn_jax.training.batch import Rows, pack
+from fipinn_jax.training.batch import WeightedPoints, pack
 from fipinn_jax.training.gathering import gathered
 from fipinn_jax.training.objective import is_free
 from fipinn_jax.training.trainer import Trainer
@@ -56,7 +56,7 @@ class Bench:
         self.vector = flat(self.start.trained)
         self.points = rng.uniform(size=(70, 1)), np.array([[0.0], [1.0]])
         self.rows = {
-            term.name: Rows(at, 0 * at, np.full(len(at), (weight / len(at)) ** 0.5))
+            term.name: WeightedPoints(at, 0 * at, np.full(len(at), (weight / len(at)) ** 0.5))
             for term, at, weight in zip(problem.terms, self.points, FIXED_WEIGHTS, strict=True)
         }
         counts = {"poisson": 100, "ends": 2}
@@ -125,7 +125,7 @@ def test_a_weighting_sees_the_terms_without_their_weights():
 def test_a_batch_is_a_fair_draw_of_its_own_term():
     points = np.arange(107.0)[:, None]
     parts = [points[:37], points[:0], points[37:]]
-    batch = pack([Rows(at, -at, 1 + at[:, 0]) for at in parts], 9, "float64", 16)
+    batch = pack([WeightedPoints(at, -at, 1 + at[:, 0]) for at in parts], 9, "float64", 16)
     batch, keys = jax.device_put(batch), jax.random.split(jax.random.key(0), 4000)
     drawn = jax.vmap(lambda key: gathered(batch, 2, 8, key))(keys)
     chosen = np.asarray(drawn.points[:, 0], int)

@@ -13,14 +13,14 @@ import pytest
 from conftest import SMALL, solve_small, statement
 
 from fipinn_jax import config
-from fipinn_jax.deep.context import Context
+from fipinn_jax.deep.context import DeepContext
 from fipinn_jax.deep.finder import Deep
 from fipinn_jax.networks.ansatz import Ansatz
 from fipinn_jax.networks.mlp import Mlp
 from fipinn_jax.solver.loop import rounds
 from fipinn_jax.solver.seam import Round
 from fipinn_jax.training import tiles
-from fipinn_jax.training.batch import Rows, dealt, pack
+from fipinn_jax.training.batch import WeightedPoints, dealt, pack
 from fipinn_jax.training.gauss_newton import GaussNewton
 from fipinn_jax.training.lbfgs import Lbfgs
 from fipinn_jax.training.objective import is_free
@@ -28,7 +28,7 @@ from fipinn_jax.training.trainer import Trainer
 
 
 def rows(*counts):
-    return [Rows(np.ones((n, 1)), np.ones((n, 1)), np.arange(1.0, n + 1)) for n in counts]
+    return [WeightedPoints(np.ones((n, 1)), np.ones((n, 1)), np.arange(1.0, n + 1)) for n in counts]
 
 
 @pytest.mark.parametrize("name", ["adam", "lbfgs", "gauss_newton"])
@@ -68,7 +68,8 @@ def test_gradient_methods_take_a_second_device(choices, seen, expected, monkeypa
     for count in ("device_count", "local_device_count"):
         monkeypatch.setattr(jax, count, lambda: seen)
     assert (
-        Context(statement(), config.build(config.resolve(choices, {}))).layout.devices == expected
+        DeepContext(statement(), config.build(config.resolve(choices, {}))).layout.devices
+        == expected
     )
 
 
