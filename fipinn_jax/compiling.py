@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fipinn_jax.arrays import namespace
-from fipinn_jax.lanes import BLOCK
+from fipinn_jax.threads import BLOCK
 
 _QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 _PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}

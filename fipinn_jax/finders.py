@@ -8,17 +8,17 @@ from typing import Any, cast
 
 import numpy as np
 
-from fipinn_jax.analysis.locality import why_not_local
-from fipinn_jax.analysis.places import SingularPlace, bare_places, find_places
-from fipinn_jax.analysis.treatment import treated
 from fipinn_jax.errors import InputError
 from fipinn_jax.local.settings import Local
+from fipinn_jax.problem.analysis.locality import why_not_local
+from fipinn_jax.problem.analysis.places import SingularPlace, bare_places, find_places
+from fipinn_jax.problem.analysis.treatment import treated
 from fipinn_jax.problem.reading import for_leaves
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.solver.moving import Chart, Moved, MovingFinder
 from fipinn_jax.solver.seam import Finder
 from fipinn_jax.solver.settings import Settings
-from fipinn_jax.terms.field import Field
 
 
 def finder_for(problem: Statement, settings: Settings) -> Finder:
@@ -55,9 +55,9 @@ def field_reader(problem: Statement, network: Any) -> Callable[[Mapping[str, Any
         chart, read_still = Chart(problem.moving), field_reader(problem.solved, network)
         return lambda content: Moved(chart, read_still(content))
     if isinstance(network, Local):
-        from fipinn_jax.leaves.cuts import Cutter
-        from fipinn_jax.leaves.field import LocalField
-        from fipinn_jax.leaves.medium import Medium
+        from fipinn_jax.local.mesh.cuts import Cutter
+        from fipinn_jax.local.mesh.field import LocalField
+        from fipinn_jax.local.mesh.medium import Medium
 
         cutter = Cutter(Medium(problem))
         return lambda content: LocalField.restored(cutter, content)

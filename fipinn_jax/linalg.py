@@ -1,4 +1,4 @@
-"""LAPACK's factorisations on both lanes.
+"""LAPACK's factorisations on both threads.
 
 SciPy's wrappers of these routines hold Python's lock and copy a block of a matrix, so they are
 called through the function pointers that SciPy exports for compiled code. OpenBLAS's own threads
@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-from fipinn_jax.lanes import side_by_side
+from fipinn_jax.threads import parallel_map
 
 _SHARED = 3e7
-"""Operations that are worth dividing between the lanes."""
+"""Operations that are worth dividing between the threads."""
 _PANEL = 128
 _INNER = 32
 """The columns that a fold takes at a time, within a panel."""
@@ -99,7 +99,7 @@ def eliminate(head: np.ndarray, below: np.ndarray, rest: np.ndarray) -> None:
             _call("dgemm", "N", "T", *sizes, -1.0, part, before, 1.0, rest[band, : band.start])
 
     for job, cut in zip((solve, update), cuts, strict=True):
-        side_by_side(job, [slice(*ends) for ends in ((0, cut), (cut, height)) if ends[0] < ends[1]])
+        parallel_map(job, [slice(*ends) for ends in ((0, cut), (cut, height)) if ends[0] < ends[1]])
 
 
 def lu(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,18 +118,18 @@ def _by_panels(
     factorise: Callable[[slice], None],
     update: Callable[[slice, slice], None],
 ) -> None:
-    """While one lane applies a panel to the last columns, the other gets the next panel ready."""
+    """While one thread applies a panel to the last columns, the other gets the next panel ready."""
     panels = [slice(start, min(start + _PANEL, size)) for start in range(0, size, _PANEL)]
     factorise(panels[0])
     for current, following in itertools.pairwise(panels):
         cut = max(following.stop, current.stop + (size - following.stop) // 2)
 
-        def lane(later: slice, panel: slice = current, following: slice = following) -> None:
+        def update_some(later: slice, panel: slice = current, following: slice = following) -> None:
             update(panel, later)
             if later.start == following.start:
                 factorise(following)
 
-        side_by_side(lane, [slice(current.stop, cut), slice(cut, size)][: 1 + (cut < size)])
+        parallel_map(update_some, [slice(current.stop, cut), slice(cut, size)][: 1 + (cut < size)])
 
 
 def _call(name: str, *arguments: Any) -> None:

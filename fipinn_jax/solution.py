@@ -16,12 +16,12 @@ from fipinn_jax import report
 from fipinn_jax.arrays import float64
 from fipinn_jax.errors import InputError, ProblemWarning, warnings_among
 from fipinn_jax.language.expressions import blaming, parse_value
+from fipinn_jax.language.symbolic import imaginary
+from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.runs.outputs import evaluated
 from fipinn_jax.runs.runner import Outcome
 from fipinn_jax.runs.sections import solution_sections
 from fipinn_jax.runs.verdict import verdict
-from fipinn_jax.symbolic import imaginary
-from fipinn_jax.terms.field import Field
 
 if TYPE_CHECKING:
     from jaxtyping import Array

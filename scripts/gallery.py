@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 from measuring import Row, grouped
 
 from fipinn_jax import config
-from fipinn_jax.analysis.locality import why_not_local
 from fipinn_jax.files import read_yaml
+from fipinn_jax.problem.analysis.locality import why_not_local
 from fipinn_jax.problem.reading import read_file
 from fipinn_jax.report import figures, page, plots
 from fipinn_jax.report.courses import spread

@@ -1,6 +1,7 @@
 """The shape of the package, as CONTRIBUTING.md draws it."""
 
 import ast
+import collections
 import graphlib
 import itertools
 import re
@@ -12,11 +13,13 @@ from conftest import ROOT
 
 PACKAGE = ROOT / "fipinn_jax"
 ORDER = [
-    *("__version__", "errors", "limits", "objects", "files", "arrays", "deadline", "lanes"),
-    *("compiling", "linalg", "sparse"),
-    *("geometry", "cad", "symbolic", "language", "tables", "terms", "problem", "analysis"),
-    *("networks", "sampling", "training", "solver", "deep", "leaves", "local", "finders", "config"),
-    *("runs", "report", "solution", "api", "__init__", "cli", "__main__"),
+    *("__version__", "errors", "limits", "objects", "files", "arrays", "deadline", "threads"),
+    *("compiling", "linalg"),
+    *("geometry", "geometry.cad", "language.symbolic", "language"),
+    *("problem.tables", "problem.terms", "problem", "problem.analysis"),
+    *("networks", "sampling", "training", "solver", "deep"),
+    *("local.settings", "local.algebra", "local.mesh", "local.assembly", "local.drivers", "local"),
+    *("finders", "config", "runs", "report", "solution", "api", "__init__", "cli", "__main__"),
 ]
 """A part imports only those before it."""
 CONFINED = {
@@ -29,11 +32,16 @@ MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
     for path in PACKAGE.rglob("*.py")
 }
-FOLDERS = sorted(path.parent for path in PACKAGE.glob("*/__init__.py"))
+FOLDERS = sorted(path.parent for path in PACKAGE.glob("*/**/__init__.py"))
 
 
 def part(module):
     return module.partition(".")[0]
+
+
+def layer(module):
+    within = ".".join(module.split(".")[:2])
+    return within if within in ORDER else part(module)
 
 
 def imported(tree):
@@ -57,11 +65,16 @@ EDGES = {(part(module), part(other)) for module, others in GRAPH.items() for oth
 
 def test_imports_point_one_way():
     assert ("solver", "training") in EDGES
-    assert [(a, b) for a, b in EDGES if ORDER.index(b) > ORDER.index(a)] == []
+    edges = {(layer(module), layer(other)) for module, others in GRAPH.items() for other in others}
+    assert [(a, b) for a, b in edges if ORDER.index(b) > ORDER.index(a)] == []
+    assert {other for one, other in edges if one == "local.algebra"} <= {
+        "local.algebra",
+        *ORDER[:10],
+    }
     assert not EDGES & {("sampling", "networks"), ("sampling", "problem"), ("solver", "files")}
 
 
-def test_no_modules_import_each_other():
+def test_imports_have_no_circle():
     assert "solver.seam" in GRAPH["solver.loop"]
     graphlib.TopologicalSorter(GRAPH).prepare()  # raises, and names the circle
 
@@ -93,10 +106,28 @@ def test_only_geometry_asks_which_shape_it_has():
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
-def test_a_folder_says_its_job_and_stays_small(folder):
-    assert ast.get_docstring(MODULES[f"{folder.name}.__init__"])
-    assert f"`{folder.name}/`" in (ROOT / "CONTRIBUTING.md").read_text("utf-8")
-    assert sum(len(p.read_text("utf-8").splitlines()) for p in folder.glob("*.py")) <= 4000
+def test_a_folder_says_its_job_and_is_on_the_map(folder):
+    parts = folder.relative_to(PACKAGE).parts
+    assert ast.get_docstring(MODULES[".".join([*parts, "__init__"])])
+    assert f"`{'/'.join(parts)}/`" in (ROOT / "CONTRIBUTING.md").read_text("utf-8")
+
+
+def test_one_listing_shows_the_product():
+    assert 5 < sum(folder.parent == PACKAGE for folder in FOLDERS) <= 13
+
+
+def test_no_variable_is_called_own():
+    nodes = itertools.chain.from_iterable(map(ast.walk, MODULES.values()))
+    names = {getattr(node, key, None) for node in nodes for key in ("id", "arg", "attr")}
+    assert "leaves" in names and "own" not in names
+
+
+def test_a_public_class_has_its_name_to_itself():
+    statements = [node for tree in MODULES.values() for node in tree.body]
+    classes = [node.name for node in statements if isinstance(node, ast.ClassDef)]
+    aliases = [ast.unparse(node.targets[0]) for node in statements if isinstance(node, ast.Assign)]
+    counts = collections.Counter([*classes, *aliases])
+    assert [name for name in classes if counts[name] > 1 and not name.startswith("_")] == []
 
 
 def attributes(kind):

@@ -11,8 +11,8 @@ from conftest import ROOT, SMALL, written
 
 import fipinn_jax as fp
 from fipinn_jax import config
-from fipinn_jax.analysis.locality import why_not_local
 from fipinn_jax.cli import predict, solve
+from fipinn_jax.problem.analysis.locality import why_not_local
 from fipinn_jax.problem.reading import read_file
 
 

@@ -1,11 +1,11 @@
-"""The factorisations that run on two lanes, against LAPACK's own."""
+"""The factorisations that run on two threads, against LAPACK's own."""
 
 import numpy as np
 import pytest
 from scipy.linalg import lapack
 
 from fipinn_jax import linalg
-from fipinn_jax.lanes import side_by_side
+from fipinn_jax.threads import parallel_map
 
 SIZES = [1, 5, 128, 129, 300, 530]
 
@@ -33,6 +33,6 @@ def test_folding_rows_into_a_triangle_is_lapacks(size, count):
 
 @pytest.mark.parametrize("failing", range(4))
 def test_an_error_in_either_lane_reaches_the_caller(failing):
-    assert side_by_side(lambda n: [10, 11, 12, 13][n], range(4)) == [10, 11, 12, 13]
+    assert parallel_map(lambda n: [10, 11, 12, 13][n], range(4)) == [10, 11, 12, 13]
     with pytest.raises(IndexError):
-        side_by_side(lambda n: [0][n == failing], range(4))
+        parallel_map(lambda n: [0][n == failing], range(4))

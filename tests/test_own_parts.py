@@ -16,13 +16,13 @@ from flax import nnx
 
 import fipinn_jax as fp
 from fipinn_jax import config
-from fipinn_jax.analysis.checks import check_problem
-from fipinn_jax.analysis.understood import understood
 from fipinn_jax.deep.finder import Deep
 from fipinn_jax.networks.ansatz import Ansatz
 from fipinn_jax.networks.foreign import Flax
+from fipinn_jax.problem.analysis.checks import check_problem
+from fipinn_jax.problem.analysis.understood import understood
+from fipinn_jax.problem.terms.field import ConstantField
 from fipinn_jax.runs.setup import Setup
-from fipinn_jax.terms.field import ConstantField
 from fipinn_jax.training.trainer import Trainer
 
 X = np.linspace(0, 1, 7)[:, None]

@@ -45,11 +45,11 @@ def _picture(file: str, typed: str) -> Path:
 
 
 def _check(file: str, picture: Path | None) -> None:
-    from fipinn_jax.analysis.checks import check_problem
-    from fipinn_jax.analysis.locality import suits_local
-    from fipinn_jax.analysis.places import find_places
-    from fipinn_jax.analysis.treatment import treated
-    from fipinn_jax.analysis.understood import understood
+    from fipinn_jax.problem.analysis.checks import check_problem
+    from fipinn_jax.problem.analysis.locality import suits_local
+    from fipinn_jax.problem.analysis.places import find_places
+    from fipinn_jax.problem.analysis.treatment import treated
+    from fipinn_jax.problem.analysis.understood import understood
     from fipinn_jax.problem.reading import read_file
 
     problem = read_file(file)

@@ -76,13 +76,13 @@ def _predict(options: argparse.Namespace) -> None:
         prepare_jax(devices=1)
     import numpy as np
 
-    from fipinn_jax.analysis.checks import describe_point
     from fipinn_jax.api import load
+    from fipinn_jax.problem.analysis.checks import describe_point
+    from fipinn_jax.problem.tables.columns import read_table
     from fipinn_jax.problem.units import given_value
     from fipinn_jax.report.export import export, export_cells
     from fipinn_jax.runs.outputs import varying_outputs
     from fipinn_jax.runs.verdict import distrust
-    from fipinn_jax.tables.columns import read_table
 
     with _warnings_as_lines():
         solution = load(options.run)

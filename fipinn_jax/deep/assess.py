@@ -9,13 +9,13 @@ import numpy as np
 from fipinn_jax.deep.context import DeepContext
 from fipinn_jax.deep.estimate import Appraisal, appraise, estimate
 from fipinn_jax.deep.state import NetworkState
+from fipinn_jax.problem.terms.field import Field
+from fipinn_jax.problem.terms.term import Observed
 from fipinn_jax.solver.check import Inspection, Standard
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.norms import rms
 from fipinn_jax.solver.scales import Measured, measure
 from fipinn_jax.solver.seam import Clock
-from fipinn_jax.terms.field import Field
-from fipinn_jax.terms.term import Observed
 
 _CAUSAL_DONE = 0.9
 _FINEST_RULE = 5

@@ -6,10 +6,10 @@ import jax
 
 from fipinn_jax.deep.points import quotas
 from fipinn_jax.errors import InputError
-from fipinn_jax.lanes import BLOCK
 from fipinn_jax.networks.ansatz import Ansatz
 from fipinn_jax.networks.vetting import vet
 from fipinn_jax.solver.settings import Settings
+from fipinn_jax.threads import BLOCK
 
 _COPIES = 12
 """Of the weights: the optimizer's moments, a gradient, the last good state and checkpoints."""

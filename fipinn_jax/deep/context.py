@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from fipinn_jax.analysis.timeline import Timeline, handovers, timeline
 from fipinn_jax.deep.points import quotas
 from fipinn_jax.deep.state import NetworkState
-from fipinn_jax.lanes import BLOCK
 from fipinn_jax.networks.ansatz import Ansatz, ansatz_by_width
 from fipinn_jax.networks.fields import NetworkField
+from fipinn_jax.problem.analysis.timeline import Timeline, handovers, timeline
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.formulas import GIVEN, Formula
+from fipinn_jax.problem.terms.term import Observed, Term
 from fipinn_jax.sampling.base import Sampler
 from fipinn_jax.sampling.subset import Subset
 from fipinn_jax.solver.check import Checker
@@ -25,8 +26,7 @@ from fipinn_jax.solver.scales import Guess, guess_scales
 from fipinn_jax.solver.settings import Settings
 from fipinn_jax.solver.stop import stop_rule
 from fipinn_jax.solver.streams import Streams
-from fipinn_jax.terms.formulas import GIVEN, Formula
-from fipinn_jax.terms.term import Observed, Term
+from fipinn_jax.threads import BLOCK
 from fipinn_jax.training.base import Method
 from fipinn_jax.training.causal import Causality
 from fipinn_jax.training.objective import is_free

@@ -17,8 +17,8 @@ from fipinn_jax import linalg
 from fipinn_jax.deadline import Overdue
 from fipinn_jax.deep.system import ResidualSystem
 from fipinn_jax.networks.fields import Corrected, NetworkField
-from fipinn_jax.terms.field import Field
-from fipinn_jax.terms.term import Term
+from fipinn_jax.problem.terms.field import Field
+from fipinn_jax.problem.terms.term import Term
 from fipinn_jax.training.batch import WeightedPoints
 
 _RIDGES = (1e-15, 1e-11, 1e-7)

@@ -15,10 +15,10 @@ from fipinn_jax.deep.weighting import loss_scales, next_scales
 from fipinn_jax.geometry.sets import Located
 from fipinn_jax.networks.ansatz import Ansatz, Weights
 from fipinn_jax.networks.fields import NetworkField
+from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.solver.check import Inspection
 from fipinn_jax.solver.scales import Measured
 from fipinn_jax.solver.seam import Collocation
-from fipinn_jax.terms.field import Field
 
 _FASTEST_SHRINK = 10
 _ROUGH_FIT = 1e-2

@@ -20,18 +20,18 @@ from fipinn_jax.deep.rows import fresh_rows
 from fipinn_jax.deep.state import NetworkState
 from fipinn_jax.deep.system import ResidualSystem
 from fipinn_jax.deep.weighting import correction_scales
-from fipinn_jax.lanes import side_by_side
+from fipinn_jax.language.symbolic.regions import at_points
 from fipinn_jax.networks.fields import MAX_COLUMNS, NetworkField
 from fipinn_jax.networks.jacobians import jacobian
+from fipinn_jax.problem.terms.field import Field
+from fipinn_jax.problem.terms.formulas import Formula
+from fipinn_jax.problem.terms.tails import left_out
+from fipinn_jax.problem.terms.term import Term
 from fipinn_jax.solver.error import Doubt, Error
 from fipinn_jax.solver.norms import NEAR, Norm, by_volume, norm_points, sizes, with_peaks
 from fipinn_jax.solver.scales import Measured
 from fipinn_jax.solver.seam import Clock
-from fipinn_jax.symbolic.regions import at_points
-from fipinn_jax.terms.field import Field
-from fipinn_jax.terms.formulas import Formula
-from fipinn_jax.terms.tails import left_out
-from fipinn_jax.terms.term import Term
+from fipinn_jax.threads import parallel_map
 from fipinn_jax.training.batch import WeightedPoints
 
 _ROWS_PER_COLUMN = 3
@@ -159,7 +159,7 @@ def _surveyor(context: DeepContext, state: NetworkState, scales: np.ndarray) -> 
             found = context.checker.inspectors[i].witnesses(rng, field)
             return found._replace(factors=found.factors / scales[i])
 
-        return side_by_side(one, range(count), is_small=context.is_small)
+        return parallel_map(one, range(count), is_small=context.is_small)
 
     return survey
 

@@ -20,9 +20,9 @@ from fipinn_jax.deep.whole import Whole
 from fipinn_jax.deep.windows import NoBetter, window_settings
 from fipinn_jax.networks.named import named
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.solver.seam import Clock, Collocation, Progress, Refined, Round, Saved
 from fipinn_jax.solver.settings import Settings
-from fipinn_jax.terms.field import Field
 
 DeepState = NetworkState | WindowState
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from fipinn_jax.deep.context import DeepContext
 from fipinn_jax.deep.correction import CorrectionStep, stepped
+from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.solver.error import Fit
 from fipinn_jax.solver.fits import by_term, judged, noise_levels
-from fipinn_jax.terms.field import Field
 
 _DETERMINED = 0.5
 """The observations must account for this share of what holds a parameter in place."""

@@ -8,7 +8,7 @@ from fipinn_jax.deep.context import DeepContext
 from fipinn_jax.networks.ansatz import Ansatz
 from fipinn_jax.networks.core import flat
 from fipinn_jax.networks.foreign import ForeignCore
-from fipinn_jax.terms.field import Derivatives
+from fipinn_jax.problem.terms.field import Derivatives
 
 _POINTS = 64
 _ROUNDING = 1e-9

@@ -18,8 +18,8 @@ from fipinn_jax.deep.weighting import loss_scales
 from fipinn_jax.errors import InputError
 from fipinn_jax.networks.fields import Corrected, NetworkField
 from fipinn_jax.problem.eigen import NORMALISATION
+from fipinn_jax.problem.terms.field import ConstantField
 from fipinn_jax.solver.scales import measure
-from fipinn_jax.terms.field import ConstantField
 from fipinn_jax.training.batch import WeightedPoints
 from fipinn_jax.training.gauss_newton import GaussNewton
 from fipinn_jax.training.objective import is_free

@@ -9,9 +9,9 @@ import numpy as np
 from fipinn_jax.geometry.sets import Located
 from fipinn_jax.problem.domains import read_start
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.term import Term
 from fipinn_jax.solver.seam import Collocation
 from fipinn_jax.solver.settings import PointBudget
-from fipinn_jax.terms.term import Term
 
 _PER_DIMENSION = 256
 _ADDED = 256

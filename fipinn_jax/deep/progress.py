@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from fipinn_jax.networks.fields import NetworkField, Windows
+from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.norms import NEAR, Yardstick, sizes
 from fipinn_jax.solver.seam import Collocation
-from fipinn_jax.terms.field import Field
 
 _FIELDS = ("field", "better", "network")
 _FADED = 1e3

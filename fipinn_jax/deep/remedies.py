@@ -15,7 +15,7 @@ from fipinn_jax.deep.context import DeepContext
 from fipinn_jax.deep.state import NetworkState
 from fipinn_jax.networks.ansatz import Weights, widened
 from fipinn_jax.networks.fields import MAX_COLUMNS, NetworkField
-from fipinn_jax.terms.formulas import Formula
+from fipinn_jax.problem.terms.formulas import Formula
 
 _GROWTH = 1.25
 _GAIN = 2.0

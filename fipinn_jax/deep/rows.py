@@ -8,8 +8,8 @@ from fipinn_jax.deep.state import NetworkState
 from fipinn_jax.deep.weighting import as_seen, neighbours, shares
 from fipinn_jax.geometry.sets import Located, PointSet
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.term import Observed, Term
 from fipinn_jax.solver.seam import Collocation
-from fipinn_jax.terms.term import Observed, Term
 from fipinn_jax.training.batch import WeightedPoints
 
 _ISOLATED = 16

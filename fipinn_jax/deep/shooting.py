@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from fipinn_jax.analysis.timeline import handed_from, with_parameters
 from fipinn_jax.deep.context import DeepContext
 from fipinn_jax.deep.correction import CorrectionStep, resolved
 from fipinn_jax.deep.progress import Shot, WindowHistory
 from fipinn_jax.networks.fields import Corrected
+from fipinn_jax.problem.analysis.timeline import handed_from, with_parameters
+from fipinn_jax.problem.terms.field import ConstantField
+from fipinn_jax.problem.terms.term import Observed
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.fits import analyse_slopes, least_step, series_size
 from fipinn_jax.solver.norms import Norm
-from fipinn_jax.terms.field import ConstantField
-from fipinn_jax.terms.term import Observed
 
 _NUDGE = 1e-6
 _LONGEST_STEP = 0.3

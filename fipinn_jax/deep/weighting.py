@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from fipinn_jax.analysis.timeline import Handover
 from fipinn_jax.deep.context import DeepContext
 from fipinn_jax.deep.state import NetworkState
 from fipinn_jax.geometry.sets import PointSet
+from fipinn_jax.problem.analysis.timeline import Handover
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.field import Derivatives
+from fipinn_jax.problem.terms.term import Observed, Term
 from fipinn_jax.solver.scales import Guess, Measured
-from fipinn_jax.terms.field import Derivatives
-from fipinn_jax.terms.term import Observed, Term
 from fipinn_jax.training.batch import WeightedPoints
 from fipinn_jax.training.replacing import replaced
 

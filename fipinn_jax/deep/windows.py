@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fipinn_jax.analysis.timeline import Timeline, handed_from, window
 from fipinn_jax.deep import shooting
 from fipinn_jax.deep.assess import Assessment
 from fipinn_jax.deep.context import DeepContext
@@ -14,11 +13,12 @@ from fipinn_jax.deep.correction import resolved
 from fipinn_jax.deep.enrich import start
 from fipinn_jax.deep.progress import Passed, WindowHistory
 from fipinn_jax.deep.whole import Whole
+from fipinn_jax.problem.analysis.timeline import Timeline, handed_from, window
+from fipinn_jax.problem.terms.field import Columns, Derivatives, DerivativeValues, Field
 from fipinn_jax.solver.loop import rounds
 from fipinn_jax.solver.norms import Norm
 from fipinn_jax.solver.seam import Clock, Progress, Round
 from fipinn_jax.solver.settings import Settings
-from fipinn_jax.terms.field import Columns, Derivatives, DerivativeValues, Field
 from fipinn_jax.training.gauss_newton import GaussNewton
 
 FINEST = 1e-13

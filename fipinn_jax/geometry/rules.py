@@ -1,5 +1,6 @@
 """Quadrature over any shapes: Gauss's rule, axis by axis, between the changes of a label."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -143,3 +144,12 @@ def _changes(
         starts = np.append(starts[before != middle], starts[middle != after] + length)
         lines, before, after = np.hstack([first, second])
     return lines, starts + length / 2
+
+
+@functools.cache
+def gauss(count: int, dimension: int) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
+    """A product rule on [-1, 1]^d, whose weights add up to one."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    rows = np.array(list(itertools.product(range(count), repeat=dimension)), int)
+    rows = rows.reshape(count**dimension, dimension)
+    return nodes[rows], (weights / 2)[rows].prod(1)

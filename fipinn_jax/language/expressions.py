@@ -16,14 +16,14 @@ from fipinn_jax.language.functions import FUNCTIONS, OPERATORS, canonical
 from fipinn_jax.language.grammar import Node, as_text, tree
 from fipinn_jax.language.scope import Region, Scope, subscripts_spelt_out
 from fipinn_jax.language.slips import slips, value_for_place
+from fipinn_jax.language.symbolic import algebra, imaginary, vectors
+from fipinn_jax.language.symbolic.algebra import MAX_ORDER, applied, checked, has_unknown
+from fipinn_jax.language.symbolic.elsewhere import At, Extreme
+from fipinn_jax.language.symbolic.integrals import between
+from fipinn_jax.language.symbolic.nodes import Exp, Jump, Step
+from fipinn_jax.language.symbolic.vectors import Value, describe
 from fipinn_jax.language.tokens import CROSS, DOT, LAPLACE, Token, clean, tokens
 from fipinn_jax.language.units import is_unit_name, mixed_name
-from fipinn_jax.symbolic import algebra, imaginary, vectors
-from fipinn_jax.symbolic.algebra import MAX_ORDER, applied, checked, has_unknown
-from fipinn_jax.symbolic.elsewhere import At, Extreme
-from fipinn_jax.symbolic.integrals import between
-from fipinn_jax.symbolic.nodes import Exp, Jump, Step
-from fipinn_jax.symbolic.vectors import Value, describe
 
 MAX_LENGTH = 4000
 _PI = dict.fromkeys(["pi", "Pi", "PI", "\u03c0"], sp.Float(math.pi))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from fipinn_jax.symbolic.nodes import (
+from fipinn_jax.language.symbolic.nodes import (
     BesselI,
     BesselJ,
     BesselK,

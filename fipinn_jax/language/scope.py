@@ -9,8 +9,8 @@ import sympy as sp
 
 from fipinn_jax.errors import Remarks
 from fipinn_jax.geometry.sets import PointSet
+from fipinn_jax.language.symbolic.vectors import Space, Value
 from fipinn_jax.language.units import Unit
-from fipinn_jax.symbolic.vectors import Space, Value
 
 _LOWERED = str.maketrans({"\u2093": "_x", "\u209c": "_t", "\u1d63": "_r", "\u2099": "_n"})
 

@@ -12,10 +12,10 @@ from fipinn_jax.errors import InputError
 from fipinn_jax.language.functions import canonical
 from fipinn_jax.language.grammar import Node
 from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.symbolic.elsewhere import Over
+from fipinn_jax.language.symbolic.nodes import Delta
+from fipinn_jax.language.symbolic.vectors import Value
 from fipinn_jax.language.tokens import Token
-from fipinn_jax.symbolic.elsewhere import Over
-from fipinn_jax.symbolic.nodes import Delta
-from fipinn_jax.symbolic.vectors import Value
 
 _UNITS = re.compile(
     r"[pnu\u00b5\u03bcmckMG]?(m|s|g|L|N|J|W|Pa|V|A|Hz|F|H|mol)|K|C|T|h|d|min|hr|day|yr|in|ft|bar"

@@ -14,9 +14,9 @@ from fipinn_jax.language.expressions import Meaning, syntax
 from fipinn_jax.language.functions import canonical
 from fipinn_jax.language.grammar import Node, as_text
 from fipinn_jax.language.scope import Scope
-from fipinn_jax.symbolic.algebra import has_unknown
-from fipinn_jax.symbolic.elsewhere import Elsewhere
-from fipinn_jax.symbolic.nodes import evaluate
+from fipinn_jax.language.symbolic.algebra import has_unknown
+from fipinn_jax.language.symbolic.elsewhere import Elsewhere
+from fipinn_jax.language.symbolic.nodes import evaluate
 
 EITHER = sp.Symbol("#either")
 """The count of what may be a temperature or a difference."""

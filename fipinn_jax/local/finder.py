@@ -10,16 +10,16 @@ import numpy as np
 
 from fipinn_jax.arrays import numbered
 from fipinn_jax.errors import InputError
-from fipinn_jax.leaves.field import LocalField
-from fipinn_jax.local.context import LocalContext
-from fipinn_jax.local.fitting import Fitter
-from fipinn_jax.local.march import SlabMarch
-from fipinn_jax.local.steady import Steady
+from fipinn_jax.local.drivers.context import LocalContext
+from fipinn_jax.local.drivers.fitting import Fitter
+from fipinn_jax.local.drivers.march import SlabMarch
+from fipinn_jax.local.drivers.steady import Steady
+from fipinn_jax.local.mesh.field import LocalField
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.seam import Clock, Collocation, Progress, Refined, Round, Saved, State
 from fipinn_jax.solver.settings import Settings
-from fipinn_jax.terms.field import Field
 
 _SHORTEST_SLIT = 1e-3
 """Of the domain. The leaves at the tip of a sharp notch always lie across it."""

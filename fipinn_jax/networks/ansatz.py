@@ -13,12 +13,12 @@ from jaxtyping import Float
 from fipinn_jax.arrays import namespace
 from fipinn_jax.compiling import column_blocks
 from fipinn_jax.geometry.domain import Domain
-from fipinn_jax.lanes import BLOCK
 from fipinn_jax.networks.base import Network
 from fipinn_jax.networks.core import Core, Stacked, Vector, flat
 from fipinn_jax.networks.cores import shared_core
 from fipinn_jax.problem.statement import Statement
-from fipinn_jax.terms.field import Columns, Derivatives, DerivativeValues
+from fipinn_jax.problem.terms.field import Columns, Derivatives, DerivativeValues
+from fipinn_jax.threads import BLOCK
 
 _SHARED_WASTE = 1.7
 """How many times its own derivatives a term may be given, so that terms share one program."""

@@ -14,11 +14,11 @@ from jaxtyping import Array, Float
 
 from fipinn_jax.arrays import namespace
 from fipinn_jax.compiling import block_jit
-from fipinn_jax.lanes import BLOCK
 from fipinn_jax.networks import wide
 from fipinn_jax.networks.base import Linear, Module, Network
 from fipinn_jax.networks.jets import Jet, Parts, concatenate
-from fipinn_jax.terms.field import Columns, Derivatives
+from fipinn_jax.problem.terms.field import Columns, Derivatives
+from fipinn_jax.threads import BLOCK
 
 Vector = Float[Any, " weights"]
 Stacked = Float[Any, "channels features points"]

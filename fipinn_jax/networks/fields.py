@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from fipinn_jax.arrays import namespace
 from fipinn_jax.networks.ansatz import Ansatz, Weights
 from fipinn_jax.networks.core import Vector, flat
-from fipinn_jax.terms.field import Columns, Derivatives, DerivativeValues, Field
+from fipinn_jax.problem.terms.field import Columns, Derivatives, DerivativeValues, Field
 
 MAX_COLUMNS = 3600
 """Weights in all tangent spaces together. Their factors then take 1 GB, and half a minute."""

@@ -18,7 +18,7 @@ from fipinn_jax.networks.core import Core, Stacked, Vector, shaped_like
 from fipinn_jax.networks.jets import Features, Jet, partitions
 from fipinn_jax.networks.nnx import NnxModule, is_nnx
 from fipinn_jax.objects import brief
-from fipinn_jax.terms.field import Derivatives
+from fipinn_jax.problem.terms.field import Derivatives
 
 
 @dataclasses.dataclass(frozen=True)

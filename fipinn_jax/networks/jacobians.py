@@ -11,9 +11,9 @@ from jaxtyping import Float
 from fipinn_jax.arrays import namespace
 from fipinn_jax.compiling import by_columns
 from fipinn_jax.networks.fields import Corrected, NetworkField
-from fipinn_jax.terms.callables import PythonResidual
-from fipinn_jax.terms.field import Columns, Field, Row
-from fipinn_jax.terms.formulas import Formula, Linearisation
+from fipinn_jax.problem.terms.callables import PythonResidual
+from fipinn_jax.problem.terms.field import Columns, Field, Row
+from fipinn_jax.problem.terms.formulas import Formula, FormulaSlopes
 
 Transposed = Float[Any, "weights points"]
 
@@ -39,7 +39,7 @@ def jacobian(
     return values, parts
 
 
-def _parts(linear: Linearisation, spaces: Sequence[NetworkField], factors: Row) -> list[Transposed]:
+def _parts(linear: FormulaSlopes, spaces: Sequence[NetworkField], factors: Row) -> list[Transposed]:
     slopes = {p: slope * factors[None] for p, slope in linear.slopes.items()}
     xp = namespace(factors)
     parts = [

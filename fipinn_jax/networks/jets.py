@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fipinn_jax.terms.field import LAPLACIAN, Derivatives, Partial
+from fipinn_jax.problem.terms.field import LAPLACIAN, Derivatives, Partial
 
 Features = Float[Array, "features points"]
 Parts = dict[Partial, Features]

@@ -12,7 +12,7 @@ from fipinn_jax.errors import InputError
 from fipinn_jax.networks.ansatz import Ansatz
 from fipinn_jax.networks.core import Core
 from fipinn_jax.networks.foreign import ForeignCore, directional
-from fipinn_jax.terms.field import Derivatives
+from fipinn_jax.problem.terms.field import Derivatives
 
 _POINTS, _AGREEMENT = 16, 1e-6
 _CHORDS, _STEPS = 4, 2048

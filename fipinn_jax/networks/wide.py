@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fipinn_jax.networks.jets import Jet
-from fipinn_jax.terms.field import Columns, Derivatives
+from fipinn_jax.problem.terms.field import Columns, Derivatives
 
 Stacked = Float[Array, "channels features points"]
 

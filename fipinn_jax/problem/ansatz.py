@@ -10,10 +10,10 @@ from sympy.core.function import AppliedUndef
 from fipinn_jax.errors import InputError, check_choice
 from fipinn_jax.language.expressions import blaming, parse
 from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.symbolic import algebra, imaginary
+from fipinn_jax.language.symbolic.elsewhere import Elsewhere
+from fipinn_jax.language.symbolic.nodes import Delta, evaluate
 from fipinn_jax.problem.statement import Declared, Entry, Typed
-from fipinn_jax.symbolic import algebra, imaginary
-from fipinn_jax.symbolic.elsewhere import Elsewhere
-from fipinn_jax.symbolic.nodes import Delta, evaluate
 
 NETWORK = "network"
 _POINTS = 512

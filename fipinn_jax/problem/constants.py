@@ -14,6 +14,9 @@ from fipinn_jax.geometry.sets import PointSet
 from fipinn_jax.geometry.shapes import Shape
 from fipinn_jax.language.expressions import parse, parse_number, parse_value
 from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.symbolic import imaginary, regions
+from fipinn_jax.language.symbolic.nodes import Asked, Step, Within
+from fipinn_jax.language.symbolic.regions import closing
 from fipinn_jax.language.tokens import clean
 from fipinn_jax.problem import domains
 from fipinn_jax.problem.shapes import Room, check_placed, read_shape
@@ -21,9 +24,6 @@ from fipinn_jax.problem.source import Source
 from fipinn_jax.problem.statement import Interface
 from fipinn_jax.problem.values import check_name, mapping
 from fipinn_jax.problem.where import group_named, level_set, shape_outline
-from fipinn_jax.symbolic import imaginary, regions
-from fipinn_jax.symbolic.nodes import Asked, Step, Within
-from fipinn_jax.symbolic.regions import closing
 
 
 def read_constants(

@@ -15,6 +15,11 @@ from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.sets import PointSet
 from fipinn_jax.language.expressions import blaming, parse, parse_number, parse_value
 from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.symbolic import imaginary
+from fipinn_jax.language.symbolic.elsewhere import Over, Total
+from fipinn_jax.language.symbolic.integrals import integral
+from fipinn_jax.language.symbolic.nodes import Table
+from fipinn_jax.language.symbolic.regions import coordinates_of
 from fipinn_jax.language.units import Unit
 from fipinn_jax.problem.constants import read_constants, read_materials
 from fipinn_jax.problem.domains import read_domain
@@ -22,14 +27,9 @@ from fipinn_jax.problem.interfaces import beside
 from fipinn_jax.problem.regions import claimed_places, region, region_names
 from fipinn_jax.problem.source import Source
 from fipinn_jax.problem.statement import Declared
+from fipinn_jax.problem.tables.curves import read_curve
+from fipinn_jax.problem.terms.formulas import Symbols
 from fipinn_jax.problem.values import check_name, name_list
-from fipinn_jax.symbolic import imaginary
-from fipinn_jax.symbolic.elsewhere import Over, Total
-from fipinn_jax.symbolic.integrals import integral
-from fipinn_jax.symbolic.nodes import Table
-from fipinn_jax.symbolic.regions import coordinates_of
-from fipinn_jax.tables.curves import read_curve
-from fipinn_jax.terms.formulas import Symbols
 
 _LARGEST_TOLERANCES = {"tolerance": 1, "epsilon_r": np.inf, "epsilon_p": 1}
 

@@ -7,10 +7,10 @@ import sympy as sp
 
 from fipinn_jax.errors import InputError
 from fipinn_jax.language.expressions import blaming, parse_number
+from fipinn_jax.language.symbolic.algebra import without_marks
 from fipinn_jax.problem.interfaces import trial_values
 from fipinn_jax.problem.statement import Entry, Typed
 from fipinn_jax.problem.where import once
-from fipinn_jax.symbolic.algebra import without_marks
 
 MAX_MODE = 40
 NORMALISATION = "normalisation"

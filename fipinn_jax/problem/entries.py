@@ -17,11 +17,17 @@ from fipinn_jax.language.expressions import (
     parse_value,
     split_equation,
 )
+from fipinn_jax.language.symbolic import algebra, imaginary
+from fipinn_jax.language.symbolic.elsewhere import (
+    At,
+    Elsewhere,
+    outermost,
+    varies_with,
+    without_sums,
+)
 from fipinn_jax.language.tokens import clean
 from fipinn_jax.problem.statement import Declared, Entry, Phase
 from fipinn_jax.problem.where import once, pinned_set, read_where
-from fipinn_jax.symbolic import algebra, imaginary
-from fipinn_jax.symbolic.elsewhere import At, Elsewhere, outermost, varies_with, without_sums
 
 Kind = Literal["equation", "condition"]
 
@@ -41,7 +47,7 @@ def read_entries(problem: Declared, kind: Kind) -> Iterator[Entry]:
                 where = PointSet(problem.domain)
             entry = entry["equation"]
         if callable(entry):
-            from fipinn_jax.terms.callables import PythonResidual  # and with it JAX
+            from fipinn_jax.problem.terms.callables import PythonResidual  # and with it JAX
 
             function = PythonResidual(
                 key, entry, problem.domain.dimension, list(problem.parameters)

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from fipinn_jax.errors import InputError, check_choice
-from fipinn_jax.symbolic.vectors import Space
+from fipinn_jax.language.symbolic.vectors import Space
 
 _LIKE_TIME: tuple[str, ...] = ("t", "time", "tau", "\u03c4", "tt", "t0", "t1", "zeit", "temps")
 _LIKE_TIME += ("seconds", "minutes", "hours", "days", "years", "day", "hour", "year", "age")

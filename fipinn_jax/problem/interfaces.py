@@ -13,15 +13,15 @@ from fipinn_jax.errors import InputError
 from fipinn_jax.geometry import sides
 from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.slits import slit_planes
+from fipinn_jax.language.symbolic.algebra import has_unknown, jumping, without_marks
+from fipinn_jax.language.symbolic.elsewhere import At, Elsewhere
+from fipinn_jax.language.symbolic.nodes import Delta, Jump, Larger, Step, Within, evaluate
+from fipinn_jax.language.symbolic.regions import at_points
+from fipinn_jax.language.symbolic.switches import switch_points
 from fipinn_jax.problem.source import MAX_INTERFACES
 from fipinn_jax.problem.statement import Declared, Interface, Typed
+from fipinn_jax.problem.terms.formulas import Symbols
 from fipinn_jax.problem.where import level_set, pinned_set
-from fipinn_jax.symbolic.algebra import has_unknown, jumping, without_marks
-from fipinn_jax.symbolic.elsewhere import At, Elsewhere
-from fipinn_jax.symbolic.nodes import Delta, Jump, Larger, Step, Within, evaluate
-from fipinn_jax.symbolic.regions import at_points
-from fipinn_jax.symbolic.switches import switch_points
-from fipinn_jax.terms.formulas import Symbols
 
 _PROBES, _NEAR_EACH = 4096, 64
 

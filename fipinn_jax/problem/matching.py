@@ -8,11 +8,11 @@ import sympy as sp
 
 from fipinn_jax.errors import InputError
 from fipinn_jax.language.expressions import blaming
+from fipinn_jax.language.symbolic.algebra import has_unknown, jumping, order_along, without_marks
+from fipinn_jax.language.symbolic.elsewhere import At, Elsewhere
+from fipinn_jax.language.symbolic.nodes import Delta, Jump, Larger, Step, Within, evaluate
 from fipinn_jax.problem.interfaces import beside, factor_of, line_sources, trial_values
 from fipinn_jax.problem.statement import Declared, Entry, Interface, Typed
-from fipinn_jax.symbolic.algebra import has_unknown, jumping, order_along, without_marks
-from fipinn_jax.symbolic.elsewhere import At, Elsewhere
-from fipinn_jax.symbolic.nodes import Delta, Jump, Larger, Step, Within, evaluate
 
 _PROBES = 256
 

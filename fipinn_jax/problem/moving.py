@@ -9,13 +9,13 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from fipinn_jax.errors import InputError
+from fipinn_jax.language.symbolic.algebra import has_unknown, order_along, without_marks
+from fipinn_jax.language.symbolic.elsewhere import At, Over, Total, outermost, without_sums
+from fipinn_jax.language.symbolic.moving import ONSET, FrontSide, Stretch
+from fipinn_jax.language.symbolic.nodes import Step
 from fipinn_jax.problem.references import Reference
 from fipinn_jax.problem.statement import Complete, Entry, Moving, Statement, Treatment, assembled
 from fipinn_jax.problem.where import pinned_set
-from fipinn_jax.symbolic.algebra import has_unknown, order_along, without_marks
-from fipinn_jax.symbolic.elsewhere import At, Over, Total, outermost, without_sums
-from fipinn_jax.symbolic.moving import ONSET, FrontSide, Stretch
-from fipinn_jax.symbolic.nodes import Step
 
 
 def with_still_twin(problem: Complete) -> Statement:

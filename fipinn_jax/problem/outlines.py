@@ -11,8 +11,8 @@ from fipinn_jax.geometry.boundaries import steps_off, touches_boundary
 from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.sets import Place, PointSet
 from fipinn_jax.geometry.shapes import Bounds, Shape
-from fipinn_jax.symbolic.nodes import Asked
-from fipinn_jax.symbolic.regions import at_points, coordinates_of
+from fipinn_jax.language.symbolic.nodes import Asked
+from fipinn_jax.language.symbolic.regions import at_points, coordinates_of
 
 
 def on_region(domain: Domain) -> Place:

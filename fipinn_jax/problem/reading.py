@@ -14,6 +14,10 @@ from fipinn_jax.errors import InputError, check_choice, check_keys
 from fipinn_jax.files import conf_folder, encoding_doubts, read_yaml
 from fipinn_jax.language.expressions import blaming, parse_value
 from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.symbolic import algebra
+from fipinn_jax.language.symbolic.elsewhere import varies_with
+from fipinn_jax.language.symbolic.nodes import Delta, Step
+from fipinn_jax.language.symbolic.regions import closing
 from fipinn_jax.language.tokens import clean
 from fipinn_jax.language.units import Unit
 from fipinn_jax.problem import eigen
@@ -36,15 +40,11 @@ from fipinn_jax.problem.statement import (
     Typed,
     assembled,
 )
+from fipinn_jax.problem.tables.columns import read_table
+from fipinn_jax.problem.terms.formulas import GIVEN
+from fipinn_jax.problem.terms.term import Observed
 from fipinn_jax.problem.units import shown_units
 from fipinn_jax.problem.values import mapping
-from fipinn_jax.symbolic import algebra
-from fipinn_jax.symbolic.elsewhere import varies_with
-from fipinn_jax.symbolic.nodes import Delta, Step
-from fipinn_jax.symbolic.regions import closing
-from fipinn_jax.tables.columns import read_table
-from fipinn_jax.terms.formulas import GIVEN
-from fipinn_jax.terms.term import Observed
 
 
 def read_problem(

@@ -16,11 +16,11 @@ from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.shapes import Box, Shape
 from fipinn_jax.language.expressions import parse_number
 from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.symbolic.nodes import evaluate
 from fipinn_jax.problem import domains, reference_solvers
 from fipinn_jax.problem.shapes import Room, read_shape
+from fipinn_jax.problem.terms.formulas import Symbols
 from fipinn_jax.problem.values import vector
-from fipinn_jax.symbolic.nodes import evaluate
-from fipinn_jax.terms.formulas import Symbols
 
 _TEST_POINTS = 2**16
 _TIGHT = 1e-9

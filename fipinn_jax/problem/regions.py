@@ -11,14 +11,14 @@ from fipinn_jax.geometry.domain import Domain
 from fipinn_jax.geometry.sets import PointSet
 from fipinn_jax.language.expressions import parse
 from fipinn_jax.language.scope import Region, Scope
+from fipinn_jax.language.symbolic.elsewhere import At
+from fipinn_jax.language.symbolic.regions import inside
+from fipinn_jax.language.symbolic.sums import over_volume
+from fipinn_jax.language.symbolic.surfaces import over_places
 from fipinn_jax.language.tokens import clean
 from fipinn_jax.problem.source import Source
 from fipinn_jax.problem.statement import Interface
 from fipinn_jax.problem.where import group_named, pinned_set, read_where
-from fipinn_jax.symbolic.elsewhere import At
-from fipinn_jax.symbolic.regions import inside
-from fipinn_jax.symbolic.sums import over_volume
-from fipinn_jax.symbolic.surfaces import over_places
 
 
 def region_names(

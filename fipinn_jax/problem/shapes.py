@@ -17,12 +17,12 @@ from fipinn_jax.geometry.shapes import Ball, Bounds, Box, Polar, Polygon, Shape
 from fipinn_jax.geometry.solids import Combination, Cylinder, Ellipse
 from fipinn_jax.language.expressions import blaming, parse, parse_number
 from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.symbolic.nodes import Larger, Step, Tape, evaluate
+from fipinn_jax.language.symbolic.regions import function_of
+from fipinn_jax.language.symbolic.switches import switch_points
 from fipinn_jax.language.tokens import clean
 from fipinn_jax.language.units import is_unit_name, unit_of
 from fipinn_jax.problem.values import numbers, read_box, read_interval, vector
-from fipinn_jax.symbolic.nodes import Larger, Step, Tape, evaluate
-from fipinn_jax.symbolic.regions import function_of
-from fipinn_jax.symbolic.switches import switch_points
 
 MAX_VERTICES = 1000
 _MOST_PARTS, _MOST_LEVELS = 64, 48
@@ -102,7 +102,7 @@ def check_placed(key: str, entry: Mapping[str, Any], shape: Shape, room: Room) -
 
 
 def _file(key: str, entry: Mapping[str, Any], room: Room) -> Shape:
-    from fipinn_jax.cad.reading import read_part  # which most problems need not wait for
+    from fipinn_jax.geometry.cad.reading import read_part  # which most problems need not wait for
 
     if not isinstance(entry["file"], str) or "\0" in entry["file"]:
         raise InputError(f"{key}.file: give the path of a .dxf, .msh or .stl file.")

@@ -13,17 +13,17 @@ from fipinn_jax.geometry.sets import PointSet
 from fipinn_jax.geometry.shapes import Shape
 from fipinn_jax.language.expressions import blaming
 from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.symbolic import algebra
+from fipinn_jax.language.symbolic.elsewhere import At
+from fipinn_jax.language.symbolic.moving import FrontSide, Stretch
+from fipinn_jax.language.symbolic.pieces import in_pieces, levels_of
 from fipinn_jax.language.units import Unit
 from fipinn_jax.problem.references import Reference
 from fipinn_jax.problem.source import Source
-from fipinn_jax.symbolic import algebra
-from fipinn_jax.symbolic.elsewhere import At
-from fipinn_jax.symbolic.moving import FrontSide, Stretch
-from fipinn_jax.symbolic.pieces import in_pieces, levels_of
-from fipinn_jax.terms.field import Field, values_at
-from fipinn_jax.terms.formulas import Formula, Symbols
-from fipinn_jax.terms.inputs import Profiles
-from fipinn_jax.terms.term import Term
+from fipinn_jax.problem.terms.field import Field, values_at
+from fipinn_jax.problem.terms.formulas import Formula, Symbols
+from fipinn_jax.problem.terms.inputs import Profiles
+from fipinn_jax.problem.terms.term import Term
 
 FrozenRecord = TypeVar("FrozenRecord")
 

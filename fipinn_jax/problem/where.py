@@ -24,10 +24,10 @@ from fipinn_jax.geometry.sets import (
 from fipinn_jax.geometry.shapes import Group, Mask, Points, Shape
 from fipinn_jax.language.expressions import MAX_LENGTH, parse, parse_number, split_equation
 from fipinn_jax.language.scope import Scope
+from fipinn_jax.language.symbolic.nodes import Asked, Tape, outlines_among
+from fipinn_jax.language.symbolic.regions import at_points
 from fipinn_jax.language.tokens import clean
 from fipinn_jax.problem.outlines import flats_across, on_group, on_region, unclaimed
-from fipinn_jax.symbolic.nodes import Asked, Tape, outlines_among
-from fipinn_jax.symbolic.regions import at_points
 
 _MAX_ALTERNATIVES, _DEEPEST = 32, 32
 _NEWTON_STEPS = 30

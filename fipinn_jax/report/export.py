@@ -13,9 +13,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from fipinn_jax.cad.parts import Flaw, library
 from fipinn_jax.errors import InputError
 from fipinn_jax.files import replace_atomically
+from fipinn_jax.geometry.cad.parts import Flaw, library
 from fipinn_jax.geometry.shapes import Cells
 from fipinn_jax.runs.folder import as_text
 

@@ -9,7 +9,7 @@ from typing import Any, TextIO
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from fipinn_jax.analysis.understood import understood
+from fipinn_jax.problem.analysis.understood import understood
 from fipinn_jax.runs.results import Record
 from fipinn_jax.runs.runner import Observer
 from fipinn_jax.runs.setup import Setup

@@ -3,17 +3,17 @@
 import dataclasses
 from collections.abc import Iterator
 
-from fipinn_jax.analysis.checks import describe_point
-from fipinn_jax.analysis.hidden import Hidden
-from fipinn_jax.analysis.posedness import Missing
 from fipinn_jax.language.units import spoken
+from fipinn_jax.problem.analysis.checks import describe_point
+from fipinn_jax.problem.analysis.hidden import Hidden
+from fipinn_jax.problem.analysis.posedness import Missing
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.runs.setup import Setup
 from fipinn_jax.solver.error import Doubt, Error
 from fipinn_jax.solver.moving import Moved
 from fipinn_jax.solver.seam import Progress, Round
 from fipinn_jax.solver.stop import stop_rule
-from fipinn_jax.terms.field import Field
 
 
 def audited(setup: Setup, warnings: list[str], event: Progress | Round) -> Progress | Round:

@@ -8,10 +8,10 @@ import numpy as np
 
 from fipinn_jax.finders import field_reader
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.timing import Timing
 from fipinn_jax.solver.seam import Finder, Saved, State
-from fipinn_jax.terms.field import Field
 
 _NUMBERS = "numbers"
 

@@ -7,13 +7,13 @@ import numpy as np
 import sympy as sp
 
 from fipinn_jax.geometry.sets import PointSet
+from fipinn_jax.language.symbolic.elsewhere import Extreme
+from fipinn_jax.language.symbolic.narrows import Boxes, scattered
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.field import Field
+from fipinn_jax.problem.terms.formulas import Formula
 from fipinn_jax.problem.where import read_where
 from fipinn_jax.runs.integrals import first_boxes, in_pieces
-from fipinn_jax.symbolic.elsewhere import Extreme
-from fipinn_jax.symbolic.narrows import Boxes, scattered
-from fipinn_jax.terms.field import Field
-from fipinn_jax.terms.formulas import Formula
 
 _DRAWS, _STEPS = 8192, 90
 _MOST_STARTS, _FEWEST_STARTS, _STEPS_PER_CUT = 128, 6, 3

@@ -10,11 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from fipinn_jax.analysis.sampled import sampled
-from fipinn_jax.leaves.features import gauss
-from fipinn_jax.problem.statement import Statement
-from fipinn_jax.symbolic.algebra import has_unknown, without_marks
-from fipinn_jax.symbolic.elsewhere import (
+from fipinn_jax.geometry.rules import gauss
+from fipinn_jax.language.symbolic.algebra import has_unknown, without_marks
+from fipinn_jax.language.symbolic.elsewhere import (
     At,
     Elsewhere,
     Over,
@@ -24,8 +22,17 @@ from fipinn_jax.symbolic.elsewhere import (
     varies_with,
     without_sums,
 )
-from fipinn_jax.symbolic.narrows import Boxes, Feature, SearchResult, features, grid, partition
-from fipinn_jax.terms.field import Field
+from fipinn_jax.language.symbolic.narrows import (
+    Boxes,
+    Feature,
+    SearchResult,
+    features,
+    grid,
+    partition,
+)
+from fipinn_jax.problem.analysis.sampled import sampled
+from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.field import Field
 
 _FIRST_BOXES, _BOXES_PER_FINENESS = 64, 700
 _NODES, _AT_A_TIME = 6, 2**13

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from fipinn_jax.analysis.checks import describe_point
+from fipinn_jax.language.symbolic.elsewhere import Extreme, varies_with
+from fipinn_jax.language.symbolic.nodes import Table
+from fipinn_jax.problem.analysis.checks import describe_point
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.field import Field
+from fipinn_jax.problem.terms.tails import left_out
+from fipinn_jax.problem.terms.term import Observed
 from fipinn_jax.runs.checkpoint import Answer
 from fipinn_jax.runs.extremes import extreme
 from fipinn_jax.runs.integrals import with_narrow_integrals
 from fipinn_jax.runs.unbounded import Singular
 from fipinn_jax.solver.error import Fit
-from fipinn_jax.symbolic.elsewhere import Extreme, varies_with
-from fipinn_jax.symbolic.nodes import Table
-from fipinn_jax.terms.field import Field
-from fipinn_jax.terms.tails import left_out
-from fipinn_jax.terms.term import Observed
 
 Output = dict[str, Any]
 

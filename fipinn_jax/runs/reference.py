@@ -15,12 +15,12 @@ from fipinn_jax.files import cache_folder
 from fipinn_jax.problem.reading import read_problem
 from fipinn_jax.problem.references import SolvedReference
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.checkpoint import read_answer
 from fipinn_jax.runs.results import Record
 from fipinn_jax.runs.setup import Setup, read_model
 from fipinn_jax.runs.verdict import headline
-from fipinn_jax.terms.field import Field
 
 _NO_PART = (
     *("name", "description", "reference", "test", "ansatz"),

@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from fipinn_jax.analysis.checks import describe_point
-from fipinn_jax.analysis.locality import suits_local
-from fipinn_jax.analysis.places import describe_place
-from fipinn_jax.analysis.shocks import Shock
 from fipinn_jax.config import is_local
+from fipinn_jax.problem.analysis.checks import describe_point
+from fipinn_jax.problem.analysis.locality import suits_local
+from fipinn_jax.problem.analysis.places import describe_place
+from fipinn_jax.problem.analysis.shocks import Shock
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.field import Field
+from fipinn_jax.problem.terms.term import Observed
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.setup import Setup
 from fipinn_jax.runs.timing import Timing
 from fipinn_jax.solver.error import Error, Fit
 from fipinn_jax.solver.seam import Collocation, Round
 from fipinn_jax.solver.stop import stop_rule
-from fipinn_jax.terms.field import Field
-from fipinn_jax.terms.term import Observed
 
 Record = dict[str, Any]
 

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from fipinn_jax.analysis.checks import check_problem
-from fipinn_jax.analysis.shocks import Characteristics
 from fipinn_jax.arrays import float64, processes
 from fipinn_jax.errors import InputError
 from fipinn_jax.finders import finder_for
 from fipinn_jax.objects import brief
+from fipinn_jax.problem.analysis.checks import check_problem
+from fipinn_jax.problem.analysis.shocks import Characteristics
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.runs import checkpoint as checkpoints
 from fipinn_jax.runs import folder as files

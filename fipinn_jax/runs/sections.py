@@ -13,17 +13,17 @@ import sympy as sp
 from fipinn_jax.geometry.views import views
 from fipinn_jax.language.expressions import split_equation, syntax
 from fipinn_jax.language.grammar import Node
+from fipinn_jax.language.symbolic.algebra import has_unknown, order_along, without_marks
+from fipinn_jax.language.symbolic.imaginary import UNIT
+from fipinn_jax.language.symbolic.obstacles import alternatives
+from fipinn_jax.language.symbolic.regions import at_points
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.checkpoint import Answer
 from fipinn_jax.runs.outputs import evaluated, varying_outputs
 from fipinn_jax.runs.planes import Plane, further_planes, main_plane, slider_grid
 from fipinn_jax.solver.seam import Round
-from fipinn_jax.symbolic.algebra import has_unknown, order_along, without_marks
-from fipinn_jax.symbolic.imaginary import UNIT
-from fipinn_jax.symbolic.obstacles import alternatives
-from fipinn_jax.symbolic.regions import at_points
-from fipinn_jax.terms.field import Field
 
 Arrays = dict[str, Any]
 Pictures = dict[str, tuple[Arrays, Arrays]]

@@ -16,20 +16,20 @@ import numpy as np
 
 from fipinn_jax import config as configuration
 from fipinn_jax import objects
-from fipinn_jax.analysis.treatment import treated
 from fipinn_jax.arrays import float64
 from fipinn_jax.config import Config
 from fipinn_jax.errors import InputError, check_keys
 from fipinn_jax.files import has_same_content, is_built_in, replace_atomically
 from fipinn_jax.finders import finder_for, fingerprint, prepared
+from fipinn_jax.problem.analysis.treatment import treated
 from fipinn_jax.problem.reading import read_problem, with_prior
 from fipinn_jax.problem.source import named_files
 from fipinn_jax.problem.spelling import normalised
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.tables.binary import BINARY
 from fipinn_jax.runs import folder as files
 from fipinn_jax.runs.ownership import free_path
 from fipinn_jax.solver.settings import Settings
-from fipinn_jax.tables.binary import BINARY
 
 ADJUSTABLE = (
     *("max_rounds", "time_limit", "epsilon_r", "epsilon_p", "relative_tolerance", "stop"),

@@ -7,16 +7,23 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from fipinn_jax.analysis.checks import describe_point
-from fipinn_jax.analysis.corners import find_corners
-from fipinn_jax.analysis.places import SingularPlace, describe_place
-from fipinn_jax.analysis.roughness import Roughness
+from fipinn_jax.language.symbolic.algebra import without_marks
+from fipinn_jax.language.symbolic.elsewhere import (
+    Extreme,
+    Over,
+    Summed,
+    Total,
+    outermost,
+    without_sums,
+)
+from fipinn_jax.language.symbolic.nodes import Step, Tape, evaluate
+from fipinn_jax.problem.analysis.checks import describe_point
+from fipinn_jax.problem.analysis.corners import find_corners
+from fipinn_jax.problem.analysis.places import SingularPlace, describe_place
+from fipinn_jax.problem.analysis.roughness import Roughness
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.runs.extremes import extreme
-from fipinn_jax.symbolic.algebra import without_marks
-from fipinn_jax.symbolic.elsewhere import Extreme, Over, Summed, Total, outermost, without_sums
-from fipinn_jax.symbolic.nodes import Step, Tape, evaluate
-from fipinn_jax.terms.field import Field
 
 _LOGARITHM = -0.02
 """The power of the distance that stands for one."""

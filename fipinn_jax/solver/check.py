@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fipinn_jax.lanes import side_by_side
+from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.solver.inspector import Findings, Inspector, Offer
 from fipinn_jax.solver.seam import TermCheck
 from fipinn_jax.solver.stop import StopRule
 from fipinn_jax.solver.streams import Streams
-from fipinn_jax.terms.field import Field
+from fipinn_jax.threads import parallel_map
 
 
 class Standard(NamedTuple):
@@ -59,7 +59,7 @@ class Checker:
                     offer = inspector.sample(key, field, threshold, slabs)
             return self._summary(inspector, standards[i], found, offer), offer, found
 
-        each = side_by_side(one, range(len(self.inspectors)), is_small=self.is_small)
+        each = parallel_map(one, range(len(self.inspectors)), is_small=self.is_small)
         return Inspection(*zip(*each, strict=True))
 
     def _summary(

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from fipinn_jax.terms.field import Field
+from fipinn_jax.problem.terms.field import Field
 
 Doubt = Literal[
     "far",

@@ -12,6 +12,8 @@ import numpy as np
 from fipinn_jax.geometry.prior import Prior
 from fipinn_jax.geometry.sets import Located, PointSet
 from fipinn_jax.objects import identity
+from fipinn_jax.problem.terms.field import Field
+from fipinn_jax.problem.terms.term import Term
 from fipinn_jax.sampling.engines import NUMPY
 from fipinn_jax.sampling.estimator import Estimate, estimate
 from fipinn_jax.sampling.interface import Sampler
@@ -26,8 +28,6 @@ from fipinn_jax.sampling.survey import (
     batch_size,
     climb,
 )
-from fipinn_jax.terms.field import Field
-from fipinn_jax.terms.term import Term
 from fipinn_jax.training.batch import WeightedPoints
 
 if TYPE_CHECKING:  # they bring Flax along

@@ -9,12 +9,19 @@ import numpy as np
 import sympy as sp
 
 from fipinn_jax.arrays import namespace
+from fipinn_jax.language.symbolic.moving import FrontSide
 from fipinn_jax.problem.statement import Moving
+from fipinn_jax.problem.terms.field import (
+    LAPLACIAN,
+    Columns,
+    Derivatives,
+    DerivativeValues,
+    Field,
+    Partial,
+)
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.seam import Clock, Collocation, Finder, Progress, Refined, Round, State
 from fipinn_jax.solver.stop import stop_rule
-from fipinn_jax.symbolic.moving import FrontSide
-from fipinn_jax.terms.field import LAPLACIAN, Columns, Derivatives, DerivativeValues, Field, Partial
 
 _ONSET_ERROR = 5e-7
 """What the gradual onset of a phase ahead costs, as measured on Neumann's solution."""

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from fipinn_jax.lanes import side_by_side
 from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.field import LAPLACIAN, ConstantField, Field, Partial, values_at
+from fipinn_jax.problem.terms.formulas import FormulaSlopes
+from fipinn_jax.problem.terms.term import Term
 from fipinn_jax.solver.norms import Yardstick, rms
-from fipinn_jax.terms.field import LAPLACIAN, ConstantField, Field, Partial, values_at
-from fipinn_jax.terms.formulas import Linearisation
-from fipinn_jax.terms.term import Term
+from fipinn_jax.threads import parallel_map
 
 Probes = Sequence[tuple[np.ndarray, np.ndarray]]
 """Per term: points, and their normals or observed values."""
@@ -65,7 +65,7 @@ class _AtRest(NamedTuple):
     source: np.ndarray
     lengths: np.ndarray
     """Over what distance the source varies along each axis, up to the size of the domain."""
-    reads: list[tuple[Linearisation, Any]]
+    reads: list[tuple[FormulaSlopes, Any]]
 
 
 def guess_scales(problem: Statement, probes: Probes, yardstick: Yardstick | None = None) -> Guess:
@@ -154,14 +154,14 @@ def measure(
         least_spread = np.maximum(reach / 100, _SMALLEST_SPREAD * guess.scale)
         spread = np.maximum(values[len(visited) :].std(0), least_spread)
         terms, smooth, residuals = np.array(
-            side_by_side(sizes, zip(problem.terms, probes, strict=True))
+            parallel_map(sizes, zip(problem.terms, probes, strict=True))
         ).T
     is_trained = np.array([not term.holds_by_form for term in problem.terms])
     terms = np.where(np.isfinite(terms) & (terms > 0) & is_trained, terms, guess.terms)
     return Measured(mean, spread, reach, terms, smooth, residuals)
 
 
-def _reads(linear: Linearisation) -> Iterator[tuple[Linearisation, Any]]:
+def _reads(linear: FormulaSlopes) -> Iterator[tuple[FormulaSlopes, Any]]:
     """Where a formula reads the field, each with what sums sizes there into sizes of the whole."""
     yield linear, lambda sizes: sizes
     for slope, weights, inner in linear.elsewhere:
@@ -226,7 +226,7 @@ def _stiffness(rest: _AtRest, lengths: np.ndarray) -> np.ndarray:
     return np.sum(parts, axis=0)
 
 
-def _gain(read: Linearisation, partial: Partial, lengths: np.ndarray) -> float:
+def _gain(read: FormulaSlopes, partial: Partial, lengths: np.ndarray) -> float:
     if partial == LAPLACIAN:
         return float(sum(lengths[axis] ** -2.0 for axis in read.wanted.laplacian))
     return float(1 / np.prod(lengths[list(partial)]))

@@ -13,9 +13,9 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Float, Int
 
+from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.settings import Settings
-from fipinn_jax.terms.field import Field
 
 Status = Literal["converged", "max_rounds", "time_limit", "stalled", "diverged", "interrupted"]
 State = Any

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from fipinn_jax.lanes import BLOCK
+from fipinn_jax.threads import BLOCK
 
 
 class WeightedPoints(NamedTuple):

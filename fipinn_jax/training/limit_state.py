@@ -9,8 +9,8 @@ from jaxtyping import Array
 from fipinn_jax.geometry.prior import Prior
 from fipinn_jax.geometry.sets import PointSet
 from fipinn_jax.networks.ansatz import map_blocks
+from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.sampling.base import Batched
-from fipinn_jax.terms.field import Field
 from fipinn_jax.training.causal import Causality
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from fipinn_jax.networks.ansatz import Ansatz, Weights
 from fipinn_jax.networks.fields import NetworkField
 from fipinn_jax.networks.jacobians import jacobian
-from fipinn_jax.terms.term import Term
+from fipinn_jax.problem.terms.term import Term
 from fipinn_jax.training import tiles
 from fipinn_jax.training.batch import Batch
 from fipinn_jax.training.gathering import Gathered

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from fipinn_jax.errors import InputError
+from fipinn_jax.problem.terms.field import Field
+from fipinn_jax.problem.terms.term import Term
 from fipinn_jax.sampling.base import Population, Sampler
-from fipinn_jax.terms.field import Field
-from fipinn_jax.terms.term import Term
 from fipinn_jax.training.batch import Batch, blocks_for
 from fipinn_jax.training.causal import Causality
 from fipinn_jax.training.limit_state import Followed

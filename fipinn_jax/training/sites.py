@@ -19,12 +19,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fipinn_jax.arrays import namespace
+from fipinn_jax.language.symbolic.elsewhere import Over
 from fipinn_jax.networks.ansatz import Ansatz, Weights
 from fipinn_jax.networks.core import flat
-from fipinn_jax.symbolic.elsewhere import Over
-from fipinn_jax.terms.field import Columns, Derivatives, DerivativeValues, Row
-from fipinn_jax.terms.formulas import Formula, Linearisation
-from fipinn_jax.terms.term import Term
+from fipinn_jax.problem.terms.field import Columns, Derivatives, DerivativeValues, Row
+from fipinn_jax.problem.terms.formulas import Formula, FormulaSlopes
+from fipinn_jax.problem.terms.term import Term
 from fipinn_jax.training.batch import Batch
 
 _FEW_CHANNELS = 5
@@ -206,7 +206,7 @@ class Sites:
         return reader.asked
 
 
-def _reads_of(linear: Linearisation, outer: Row) -> Iterator[tuple[Linearisation, Row]]:
+def _reads_of(linear: FormulaSlopes, outer: Row) -> Iterator[tuple[FormulaSlopes, Row]]:
     """Each part of a formula in the order of its sites, with the slope of the whole by it."""
     yield linear, outer
     for slope, _, inner in linear.elsewhere:

@@ -14,11 +14,11 @@ from jax.sharding import PartitionSpec as Split
 from jaxtyping import Array, PRNGKeyArray
 
 from fipinn_jax.compiling import matrix_jit, quick_jit, tuned_jit
-from fipinn_jax.lanes import BLOCK
 from fipinn_jax.networks.ansatz import Ansatz, Weights
 from fipinn_jax.networks.core import flat, shaped_like
 from fipinn_jax.networks.fields import NetworkField
-from fipinn_jax.terms.term import Term
+from fipinn_jax.problem.terms.term import Term
+from fipinn_jax.threads import BLOCK
 from fipinn_jax.training.base import Halt, Method, OptimizerState
 from fipinn_jax.training.batch import Batch, WeightedPoints, blocks_for, dealt, pack
 from fipinn_jax.training.causal import Causality, SlabWeights

@@ -8,7 +8,6 @@ import pytest
 from conftest import SMALL, statement
 
 from fipinn_jax import config
-from fipinn_jax.analysis.timeline import window
 from fipinn_jax.deadline import Overdue
 from fipinn_jax.deep import shooting
 from fipinn_jax.deep.context import DeepContext
@@ -17,10 +16,11 @@ from fipinn_jax.deep.enrich import start
 from fipinn_jax.deep.progress import Shot, WindowHistory
 from fipinn_jax.deep.remedies import remedied
 from fipinn_jax.deep.system import ResidualSystem
+from fipinn_jax.problem.analysis.timeline import window
+from fipinn_jax.problem.terms.field import ConstantField
 from fipinn_jax.solver.error import Error
 from fipinn_jax.solver.fits import analyse_slopes
 from fipinn_jax.solver.scales import measure
-from fipinn_jax.terms.field import ConstantField
 from fipinn_jax.training.batch import WeightedPoints
 
 pytestmark = pytest.mark.usefixtures("float64")

@@ -13,9 +13,9 @@ from scipy.special import ellipe, gamma
 import fipinn_jax as fp
 from fipinn_jax.cli import check, predict
 from fipinn_jax.geometry.boundaries import dotted
+from fipinn_jax.problem.terms.field import ConstantField
 from fipinn_jax.report import conditions, plots
 from fipinn_jax.runs.outputs import evaluated
-from fipinn_jax.terms.field import ConstantField
 
 DISC = {"ball": {"center": [0, 0], "radius": 1}}
 LENS = 2 * math.pi / 3 - math.sqrt(3) / 2

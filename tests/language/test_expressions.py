@@ -13,7 +13,7 @@ from fipinn_jax import InputError
 from fipinn_jax.language.expressions import parse, parse_number, parse_value
 from fipinn_jax.language.functions import FUNCTIONS
 from fipinn_jax.language.scope import Scope
-from fipinn_jax.symbolic.nodes import evaluate
+from fipinn_jax.language.symbolic.nodes import evaluate
 
 pytestmark = pytest.mark.quick
 X = sp.Symbol("x")

@@ -9,8 +9,8 @@ import fipinn_jax as fp
 from fipinn_jax.cli import predict
 from fipinn_jax.language.expressions import parse_value
 from fipinn_jax.problem.reading import read_problem
+from fipinn_jax.problem.terms.field import ConstantField
 from fipinn_jax.runs.outputs import evaluated
-from fipinn_jax.terms.field import ConstantField
 
 GRID = np.linspace(0, 1, 11)[:, None]
 

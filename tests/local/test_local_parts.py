@@ -4,24 +4,25 @@ import numpy as np
 import pytest
 from conftest import statement
 
-from fipinn_jax.analysis.hidden import Hidden
-from fipinn_jax.leaves.cuts import Cutter
-from fipinn_jax.leaves.features import FREQUENCY, features_of, gauss
-from fipinn_jax.leaves.medium import Medium
-from fipinn_jax.leaves.mesh import Mesh
-from fipinn_jax.leaves.quadrature import rule_over
-from fipinn_jax.leaves.tree import Tree, in_a_row
-from fipinn_jax.local.easing import Continuation
-from fipinn_jax.local.interior import StaticCondensation
-from fipinn_jax.local.landmarks import landmarks
-from fipinn_jax.local.laws import LoweredProblem
-from fipinn_jax.local.newton import fitted
-from fipinn_jax.local.splitting import Splitter
-from fipinn_jax.local.system import LeafSystem
-from fipinn_jax.sparse import least_squares
-from fipinn_jax.sparse.factors import BlockRows
-from fipinn_jax.sparse.least_squares import LeastSquares, TooLarge
-from fipinn_jax.terms.field import values_at
+from fipinn_jax.geometry.rules import gauss
+from fipinn_jax.local.algebra import least_squares
+from fipinn_jax.local.algebra.factors import BlockRows
+from fipinn_jax.local.algebra.least_squares import LeastSquares, TooLarge
+from fipinn_jax.local.assembly.interior import StaticCondensation
+from fipinn_jax.local.assembly.lowering import LoweredProblem
+from fipinn_jax.local.assembly.system import LeafSystem
+from fipinn_jax.local.drivers.continuation import Continuation
+from fipinn_jax.local.drivers.landmarks import landmarks
+from fipinn_jax.local.drivers.newton import fitted
+from fipinn_jax.local.drivers.splitting import Splitter
+from fipinn_jax.local.mesh.cuts import Cutter
+from fipinn_jax.local.mesh.features import FREQUENCY, features_of
+from fipinn_jax.local.mesh.medium import Medium
+from fipinn_jax.local.mesh.mesh import Mesh
+from fipinn_jax.local.mesh.quadrature import rule_over
+from fipinn_jax.local.mesh.tree import Tree, in_a_row
+from fipinn_jax.problem.analysis.hidden import Hidden
+from fipinn_jax.problem.terms.field import values_at
 
 pytestmark = pytest.mark.quick
 

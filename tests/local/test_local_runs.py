@@ -12,7 +12,7 @@ from conftest import LINE, ROOT, SMALL_ARGUMENTS, run_command, solve_local
 
 import fipinn_jax as fp
 from fipinn_jax.cli.check import main as check
-from fipinn_jax.local import march, slab
+from fipinn_jax.local.drivers import march, slab
 from fipinn_jax.runs import folder as files
 
 POINTS = np.array([[0.1, 0.2], [0.8, 0.25], [2.0, 1.0]])

@@ -17,7 +17,7 @@ from fipinn_jax.networks.fields import Corrected, NetworkField
 from fipinn_jax.networks.fourier import Fourier
 from fipinn_jax.networks.mlp import Mlp
 from fipinn_jax.networks.modified_mlp import ModifiedMlp
-from fipinn_jax.terms.field import LAPLACIAN, Derivatives
+from fipinn_jax.problem.terms.field import LAPLACIAN, Derivatives
 from fipinn_jax.training import objective as objective_module
 from fipinn_jax.training import tiles
 from fipinn_jax.training.batch import WeightedPoints, pack

@@ -8,14 +8,14 @@ import sympy as sp
 from conftest import solve_text, written
 
 import fipinn_jax as fp
-from fipinn_jax.analysis.checks import check_problem
-from fipinn_jax.analysis.places import find_places
-from fipinn_jax.analysis.treatment import treated
-from fipinn_jax.analysis.understood import understood
 from fipinn_jax.language.expressions import parse
+from fipinn_jax.language.symbolic.nodes import evaluate
+from fipinn_jax.problem.analysis.checks import check_problem
+from fipinn_jax.problem.analysis.places import find_places
+from fipinn_jax.problem.analysis.treatment import treated
+from fipinn_jax.problem.analysis.understood import understood
 from fipinn_jax.problem.reading import read_file, read_problem
-from fipinn_jax.symbolic.nodes import evaluate
-from fipinn_jax.terms.field import ConstantField
+from fipinn_jax.problem.terms.field import ConstantField
 
 pytestmark = pytest.mark.usefixtures("float64")
 

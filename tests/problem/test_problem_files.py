@@ -5,8 +5,8 @@ from conftest import LINE, statement
 from omegaconf import OmegaConf
 
 from fipinn_jax import InputError, config
-from fipinn_jax.analysis.checks import check_problem
 from fipinn_jax.files import read_yaml
+from fipinn_jax.problem.analysis.checks import check_problem
 from fipinn_jax.problem.reading import read_problem
 from fipinn_jax.problem.reference_solvers import allen_cahn_grid, cole_hopf
 

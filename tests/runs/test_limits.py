@@ -11,10 +11,10 @@ from conftest import LINE, solve_local, solve_small, written
 import fipinn_jax as fp
 from fipinn_jax.cli import check
 from fipinn_jax.deadline import Overdue, abandoned_when
-from fipinn_jax.lanes import side_by_side
+from fipinn_jax.local.algebra import least_squares
 from fipinn_jax.runs import runner
 from fipinn_jax.runs.verdict import verdict
-from fipinn_jax.sparse import least_squares
+from fipinn_jax.threads import parallel_map
 
 CUBE = written("""
     coordinates: {x: [0, 1], y: [0, 1], z: [0, 1]}
@@ -27,8 +27,8 @@ CUBE = written("""
 def test_both_threads_give_up_once_work_is_overdue():
     asked, done = itertools.count(), []
     with pytest.raises(Overdue), abandoned_when(lambda: next(asked) >= 5):
-        side_by_side(done.append, range(100))
-    assert len(done) == 5 and side_by_side(abs, [-1, -2]) == [1, 2]
+        parallel_map(done.append, range(100))
+    assert len(done) == 5 and parallel_map(abs, [-1, -2]) == [1, 2]
 
 
 @pytest.mark.parametrize("name", ["lug", "burgers"])

@@ -69,7 +69,7 @@ def test_runs_of_format_2_open_whole(name, tmp_path):
 @pytest.mark.parametrize("name", ["corner", "layer", "inclusion"])
 def test_stored_answers_depend_on_no_tuning_constant(name, tmp_path, monkeypatch):
     retuned = {"floors": [1e-3], "reach": 0.5, "decade": 1.0}
-    monkeypatch.setattr("fipinn_jax.analysis.places._SIZES", retuned)
+    monkeypatch.setattr("fipinn_jax.problem.analysis.places._SIZES", retuned)
     stored = shutil.copytree(FIXTURE.with_name(f"run_v2_{name}"), tmp_path / "run")
     expected = json.loads(FIXTURE.with_name("run_v2_values.json").read_text())[name]
     solution = fp.load(stored)

@@ -1,0 +1,258 @@
+"""The equations inside each leaf. Their low moments hold exactly, and are eliminated there."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+from jaxtyping import Bool, Float
+from scipy.linalg import lapack
+
+from fipinn_jax import linalg
+from fipinn_jax.deadline import check_deadline
+from fipinn_jax.language.symbolic.regions import at_points
+from fipinn_jax.local.algebra.factors import BlockRows
+from fipinn_jax.local.assembly.system import LeafSystem, Units, row_factors
+from fipinn_jax.local.mesh.field import LeafWeights, gain
+from fipinn_jax.local.mesh.mesh import Patches
+from fipinn_jax.problem.terms.field import Partial
+
+_LEAST_PIVOT = 1e-13
+_LEAST_UNIT = 1e-4
+"""An unknown that the others drive is not asked to be this many times more exact than they are."""
+
+
+class StaticCondensation:
+    """The solutions of A x = b, for a wide A: one of them, plus any mix of the `free` columns."""
+
+    def __init__(self, matrix: Float[np.ndarray, "rows columns"]) -> None:
+        count, size = matrix.shape
+        self._order = np.arange(size)
+        self.free = np.eye(size, size - count, -count)
+        if not count:
+            return
+        factors, swaps = linalg.lu(matrix.T)
+        self._head = np.array(factors[:count], order="F")
+        pivots = np.einsum("ii->i", self._head)
+        pivots[np.abs(pivots) < _LEAST_PIVOT] = _LEAST_PIVOT
+        self._order = lapack.dlaswp(self._order[:, None] + 0.0, swaps)[:, 0].astype(int)
+        self.free[:count] = factors[count:].T
+        self.free[self._order] = self.free.copy()
+
+    @property
+    def nbytes(self) -> int:
+        return 8 * len(self.free) ** 2
+
+    def particular(self, right: Float[np.ndarray, "n rows"]) -> Float[np.ndarray, "n columns"]:
+        count, found = right.shape[1], np.zeros((len(right), len(self._order)))
+        if count:
+            unmoved = np.arange(count, dtype=np.int32)
+            found[:, self._order[:count]] = lapack.dgetrs(self._head, unmoved, right.T, trans=1)[
+                0
+            ].T
+        return found
+
+
+class EquationValues(NamedTuple):
+    """The equations at the points of a batch of leaves."""
+
+    values: Float[np.ndarray, "leaves equations n"]
+    slopes: list[Any]
+    """For each of the equations' `reads`, by the derivative in the leaf's own coordinates."""
+
+    def scales(self, system: LeafSystem, units: Units) -> Float[np.ndarray, "leaves equations #n"]:
+        """What each residual is made of, if each unknown changes by its unit within the leaf."""
+        width = max((slope.shape[1] for slope in self.slopes), default=1)
+        total = np.zeros((*self.values.shape[:2], width))
+        for (e, (u, partial)), slope in zip(system.laws.equations.reads, self.slopes, strict=True):
+            total[:, e] += np.abs(slope) * (system.steepness(partial) * units[:, u, None])
+        return total
+
+
+def read(
+    system: LeafSystem, patches: Patches, weights: LeafWeights, *, slopes: bool
+) -> EquationValues:
+    equations, leaves = system.laws.equations, patches.leaves[:, 0]
+    leaf_weights, half = weights[leaves], system.half[leaves]
+    gains = {partial: gain(half, partial)[:, None] for partial in equations.partials}
+    local = {p: _applied(leaf_weights, f) for p, f in patches.features(equations.partials).items()}
+    given = (
+        system.placed(patches.points),
+        {(u, p): local[p][:, u] * gains[p] for u, p in equations.slots},
+        system.parameters,
+        system.easing,
+    )
+    factors = []
+    if parts := equations.alternatives:
+        sizes = np.zeros((parts.count, len(leaves), 1))
+        each = parts.at(*given, slopes=True)[parts.count :]
+        for (e, (u, p)), slope in zip(parts.reads, each, strict=True):
+            unit = system.steepness(p) * system.sizes[:, u].max()
+            sizes[e] += unit * np.abs(slope * gains[p]).mean(1, keepdims=True)
+        factors = [*(1 / np.maximum(sizes, 1e-300))]
+    found = equations.at(*given, slopes=slopes, gains=factors)
+    values = np.empty((len(leaves), equations.count, patches.points.shape[1]))
+    for equation in range(equations.count):
+        values[:, equation] = found[equation]
+    pairs = zip(equations.reads, found[equations.count :], strict=False)
+    return EquationValues(values, [_narrowest(slope) * gains[p] for (_, (_, p)), slope in pairs])
+
+
+def holding(system: LeafSystem, patches: Patches) -> Bool[np.ndarray, "leaves equations"]:
+    """Which equations hold in which leaves. Their places end at interfaces, and so do leaves."""
+    found = np.ones((len(patches.leaves), system.laws.equations.count), bool)
+    for i, term in enumerate(system.laws.interior):
+        if all(place.tests for place in term.point_set.places):
+            middles = system.placed(patches.points[:, patches.points.shape[1] // 3])
+            test = sp.Add(*(sp.Mul(*place.tests) for place in term.point_set.places))
+            found[:, i] = at_points(term.point_set.domain, test, middles) > 0
+    return found
+
+
+def factors_of(
+    system: LeafSystem, patches: Patches, reading: EquationValues, units: Units
+) -> Float[np.ndarray, "leaves equations #n"]:
+    scales = reading.scales(system, units)
+    weights = patches.weights[:, None] if scales.shape[2] > 1 else np.ones(1)
+    return row_factors(scales, weights) * holding(system, patches)[..., None]
+
+
+class Interior:
+    """The equations of one batch of leaves, near some weights. Like leaves share their work."""
+
+    def __init__(self, system: LeafSystem, patches: Patches, weights: LeafWeights) -> None:
+        self._system, self._patches, self.leaves = system, patches, patches.leaves[:, 0]
+        laws, features = system.laws, system.mesh.features
+        reading = read(system, patches, weights, slopes=True)
+        if not all(np.isfinite(array).all() for array in (reading.values, *reading.slopes)):
+            raise FloatingPointError
+        responses = _responses(system, reading, lambda _: True)
+        self.units = self._units(responses)
+        self.inertia = self._inertia(reading, responses)
+        self._factors = factors_of(system, patches, reading, self.units)
+        slopes = [
+            self._factors[:, e] * self.units[:, u, None] * slope
+            for (e, (u, _)), slope in zip(laws.equations.reads, reading.slopes, strict=True)
+        ]
+        matrix = self._moments(slopes)
+        holds = holding(system, patches)
+        # Equations beyond the number of unknowns cannot hold exactly.
+        is_exact = holds & (holds.cumsum(1) <= laws.varies.all(1).sum())
+        is_low = features.degrees <= features.degree - laws.equation_orders[:, None]
+        self._soft = np.flatnonzero(~is_low | (is_exact != holds).any(0)[:, None])
+        self.rows = BlockRows(patches.leaves, matrix[:, None, self._soft])
+        self.eliminations: list[tuple[list[int], np.ndarray, StaticCondensation]] = []
+        for members in self._alike(slopes, is_exact):
+            check_deadline()
+            exact = np.flatnonzero(is_low & is_exact[members[0], :, None])
+            self.eliminations.append(
+                (members, exact, StaticCondensation(matrix[members[0], exact]))
+            )
+
+    def largest_factor(self, equation: int) -> float:
+        """Of those that turn its residual into rows."""
+        return float(self._factors[:, equation].max())
+
+    def residuals(
+        self, weights: LeafWeights, sources: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The change that would make the exact rows hold, and the residuals of the other rows."""
+        values = read(self._system, self._patches, weights, slopes=False).values + sources
+        values = np.where(self._factors == 0, 0, values * self._factors)
+        found = _applied(values, self._patches.tests).reshape(len(values), -1)
+        change = np.empty((len(values), self.rows.matrix.shape[-1]))
+        for members, exact, elimination in self.eliminations:
+            change[members] = elimination.particular(-found[members][:, exact])
+        return change, found[:, self._soft]
+
+    def _units(self, responses: np.ndarray) -> Units:
+        """The system's sizes, but for what the equations say of each leaf."""
+        system, laws = self._system, self._system.laws
+        sizes = np.broadcast_to(system.sizes, (len(system.mesh), len(laws.varies)))[self.leaves]
+        if len(laws.varies) == 1:
+            return np.asarray(sizes)
+        is_multiplier = np.isin(np.arange(len(laws.varies)), laws.multipliers)
+        parts = responses * sizes[:, None]
+        rest = parts @ (1 - np.eye(len(laws.varies)))
+        rest[..., is_multiplier] = parts[..., ~is_multiplier].sum(2, keepdims=True)
+        # How much of each unknown would balance the rest of an equation.
+        balance = np.where(responses > 0, rest / responses, np.inf).min(1)
+        balance = np.where(np.isfinite(balance) & laws.varies.all(1), balance, 0)
+        is_balanced = is_multiplier & (balance > 0)
+        leading, other = np.where(is_balanced, [balance, sizes], [sizes, balance])
+        return np.asarray(np.maximum(leading, _LEAST_UNIT * other))
+
+    def _inertia(self, reading: EquationValues, responses: np.ndarray) -> Units:
+        """The largest share that each unknown's rate of change has in an equation."""
+        if (line := self._system.laws.line) is None:
+            return np.ones_like(self.units)
+        rates = _responses(self._system, reading, lambda partial: line.axis in partial)
+        shares = rates * self.units[:, None] / (responses @ self.units[..., None])
+        return np.where(self._system.laws.varies.all(1), np.nan_to_num(shares).max(1), 1)
+
+    def _moments(self, slopes: list[np.ndarray]) -> Float[np.ndarray, "leaves rows columns"]:
+        laws, patches = self._system.laws, self._patches
+        count, size = len(self.leaves), self._system.mesh.features.size
+        matrix = np.zeros((count, laws.equations.count, size, len(laws.varies), size))
+        reads = sorted(zip(laws.equations.reads, slopes, strict=True), key=lambda pair: pair[0])
+        features = patches.features(laws.equations.partials)
+        for (e, u), group in itertools.groupby(reads, lambda pair: (pair[0][0], pair[0][1][0])):
+            parts = {partial: slope for (_, (_, partial)), slope in group}
+            matrix[:, e, :, u] = _tested(patches, features, parts)
+        return matrix.reshape(count, laws.equations.count * size, -1)[..., self._system.columns]
+
+    def _alike(self, slopes: list[np.ndarray], is_exact: np.ndarray) -> list[list[int]]:
+        if not self._patches.is_shared or any(slope.shape[1] > 1 for slope in slopes):
+            return [[i] for i in range(len(is_exact))]
+        found: dict[Any, list[int]] = {}
+        # Boxes of one size differ in their last digits, which the next step makes up for.
+        for i, row in enumerate(np.round(np.hstack([*slopes, is_exact]), 13)):
+            found.setdefault(row.tobytes(), []).append(i)
+        return list(found.values())
+
+
+def _responses(
+    system: LeafSystem, reading: EquationValues, counts: Callable[[Partial], bool]
+) -> Float[np.ndarray, "leaves equations unknowns"]:
+    """How much each residual changes with each unknown, through some of its derivatives."""
+    found = np.zeros((*reading.values.shape[:2], len(system.laws.varies)))
+    for (e, (u, partial)), slope in zip(system.laws.equations.reads, reading.slopes, strict=True):
+        if counts(partial):
+            found[:, e, u] += np.abs(slope).sum(1) * (system.steepness(partial) / slope.shape[1])
+    return found
+
+
+def _tested(
+    patches: Patches, features: dict[Any, np.ndarray], slopes: dict[Any, np.ndarray]
+) -> Any:
+    """The moments of a sum of slopes times derivatives of each feature."""
+    if not patches.is_shared:
+        return patches.tests @ sum(slope[..., None] * features[p] for p, slope in slopes.items())
+    tests, count, size = patches.tests[0], len(patches.leaves), patches.tests.shape[1]
+    is_even = all(slope.shape[1] == 1 for slope in slopes.values())
+    if (key := (is_even, *slopes)) not in patches.kept:
+        stack = np.stack([features[partial][0] for partial in slopes])
+        moments = (
+            (tests @ stack).reshape(len(stack), -1) if is_even else stack.swapaxes(0, 1).copy()
+        )
+        patches.kept[key] = moments
+    if is_even:
+        return (np.hstack([*slopes.values()]) @ patches.kept[key]).reshape(count, size, size)
+    by_point = np.stack([slope.T for slope in np.broadcast_arrays(*slopes.values())], 2)
+    summed = (by_point @ patches.kept[key]).reshape(len(by_point), -1)
+    return (tests @ summed).reshape(size, count, size).swapaxes(0, 1)
+
+
+def _applied(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Each leaf's rows times its transposed matrix; in one product, if they share that."""
+    if len(matrices) > 1:
+        return np.asarray(rows @ matrices.swapaxes(1, 2))
+    return np.asarray(rows.reshape(-1, rows.shape[2]) @ matrices[0].T).reshape(*rows.shape[:2], -1)
+
+
+def _narrowest(slope: Any) -> Any:
+    """One number for each leaf, if the slope is constant in each."""
+    if np.ndim(slope) and (slope[:, 0] == slope[:, -1]).all() and (slope == slope[:, :1]).all():
+        return slope[:, :1]
+    return slope

@@ -1,0 +1,189 @@
+"""Rows that keep the unknowns continuous: between leaves, and from one slab to the next."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from fipinn_jax.arrays import numbered
+from fipinn_jax.local.algebra.factors import BlockRows
+from fipinn_jax.local.assembly.system import LeafSystem, RowBlock, Units
+from fipinn_jax.local.mesh.features import features_of
+from fipinn_jax.local.mesh.field import LeafWeights, gain
+from fipinn_jax.local.mesh.mesh import Mesh, Patches, face_rule
+from fipinn_jax.problem.terms.field import Derivatives
+
+JumpTerm = tuple[int, int]
+"""An unknown, and the order of its derivative across a face."""
+
+_LEAST_INERTIA = 1e-3
+_IN_CACHE = 2**16
+"""The numbers that are gathered at a time."""
+
+
+def jump_terms(system: LeafSystem, units: Units, inertia: Units) -> Iterator[RowBlock]:
+    """Where an unknown has little inertia, the state that it is handed counts for less.
+
+    What is stiff in that state then dies out at once, as it does in truth. Held to it, a slab
+    would carry it along undamped.
+    """
+    laws, mesh = system.laws, system.mesh
+    further = [(u, 0) for u in np.flatnonzero(~laws.varies.all(1)).tolist()]
+    for patches, is_within in _inner_surfaces(mesh):
+        # Between materials the problem's own terms speak for its unknowns.
+        if jumps := _jumps(laws.orders[:, patches.axis]) if is_within else further:
+            yield _block(system, patches, jumps, units, np.ones_like(units))
+    if system.previous is not None and laws.line is not None:
+        axis, start = laws.line.axis, laws.line.start
+        if "start" not in mesh.kept:
+            mesh.kept["start"] = mesh.section({axis: start})
+        for patches in mesh.kept["start"]:
+            yield _block(
+                system,
+                patches,
+                _jumps(laws.orders[:, axis]),
+                units,
+                np.maximum(inertia, _LEAST_INERTIA),
+            )
+
+
+def _jumps(orders: np.ndarray) -> list[JumpTerm]:
+    return [(unknown, order) for unknown, count in enumerate(orders) for order in range(count)]
+
+
+def _inner_surfaces(mesh: Mesh) -> list[tuple[Patches, bool]]:
+    """Those between two leaves, and whether these have the same label."""
+    if "inner" not in mesh.kept:
+        mesh.kept["inner"] = found = []
+        for patches in mesh.surfaces:
+            labels, is_inner = mesh.leaves.label[patches.leaves], patches.leaves[:, 1] >= 0
+            for is_within in (True, False):
+                rows = np.flatnonzero(is_inner & ((labels[:, 0] == labels[:, 1]) == is_within))
+                found += [(patches.taken(rows), is_within)] if len(rows) else []
+    return list(mesh.kept["inner"])
+
+
+class _Jumps(NamedTuple):
+    """Rows of which each part reads one unknown, by traces that all unknowns share."""
+
+    blocks: Int[np.ndarray, "faces sides"]
+    kinds: Int[np.ndarray, "faces sides"]
+    traces: Sequence[Float[np.ndarray, "kinds rows features"]]
+    factors: Sequence[Float[np.ndarray, "faces sides"]]
+    columns: Sequence[slice]
+
+    @property
+    def nbytes(self) -> int:
+        return sum({id(table): table.nbytes for table in self.traces}.values())
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        return np.asarray(self.after(vector[..., None]).matrix.sum((1, 3)))
+
+    def squares(self, vector: np.ndarray) -> np.ndarray:
+        traces = {id(table): (table**2).sum(1)[self.kinds] for table in self.traces}
+        each = zip(self.traces, self.factors, self.columns, strict=True)
+        parts = (
+            traces[id(t)] * (f[..., None] * vector[:, c][self.blocks]) ** 2 for t, f, c in each
+        )
+        return np.asarray(sum(part.sum((1, 2)) for part in parts))
+
+    def after(self, change: np.ndarray) -> BlockRows:
+        height = self.traces[0].shape[1]
+        found = np.empty((*self.blocks.shape, len(self.traces), height, change.shape[2]))
+        most = max(_IN_CACHE // (change[0].size + self.traces[0][0].size), 1)
+        for some in (slice(start, start + most) for start in range(0, len(found), most)):
+            of_sides, each = (
+                change[self.blocks[some]],
+                zip(self.traces, self.factors, self.columns, strict=True),
+            )
+            for i, (t, f, c) in enumerate(each):
+                found[some, :, i] = f[some, :, None, None] * (
+                    t[self.kinds[some]] @ of_sides[:, :, c]
+                )
+        return BlockRows(self.blocks, found.reshape(*self.blocks.shape, -1, change.shape[2]))
+
+
+def _block(
+    system: LeafSystem, patches: Patches, jumps: Sequence[JumpTerm], units: Units, worth: Units
+) -> RowBlock:
+    """With one side, the other is the slab before."""
+    leaves, axis, laws = patches.leaves, patches.axis or 0, system.laws
+    half, side_units, signs = system.half[leaves], units[leaves], [1.0, -1.0][: leaves.shape[1]]
+    # A multiplier's unit grows as leaves shrink. Any other's is least where it must be exact.
+    shared = side_units.min(1)
+    shared[:, laws.multipliers] = side_units.max(1)[:, laws.multipliers]
+    shared /= worth[leaves[:, 0]] * system.firm(laws.is_lumped)
+    by_order, kinds = _traces(patches, max(order for _, order in jumps) + 1)
+    if system.balance != 1:
+        by_order = [
+            by_order[0],
+            *(trace * system.balanced(trace.shape[1])[:, None] for trace in by_order[1:]),
+        ]
+    gains = [gain(half, (axis,) * order) for order in range(len(by_order))]
+    scales = [
+        1
+        / (
+            gain(system.reach[leaves], (axis,) * o).max(1)
+            * system.steepness((axis,) * o)
+            * shared[:, u]
+        )
+        for u, o in jumps
+    ]
+    has = laws.has_feature(system.mesh.features)
+    edges = np.cumsum([0, *has.sum(1)])
+    rows = _Jumps(
+        leaves,
+        kinds,
+        [by_order[o] if has[u].all() else by_order[o][..., has[u]] for u, o in jumps],
+        [
+            signs * gains[o] * side_units[..., u] * s[:, None]
+            for (u, o), s in zip(jumps, scales, strict=True)
+        ],
+        [slice(edges[u], edges[u + 1]) for u, _ in jumps],
+    )
+    given: float | np.ndarray = 0.0
+    if len(signs) == 1 and system.previous is not None:
+        points = system.placed(patches.points).reshape(-1, half.shape[-1])
+        local = system.previous.derivatives(points.T, Derivatives.of([(axis,) * (len(gains) - 1)]))
+        values = np.stack([local[(axis,) * o][u].reshape(len(leaves), -1) for u, o in jumps], 1)
+        given = (patches.tested(values) * np.transpose(scales)[..., None]).reshape(len(leaves), -1)
+
+    def residuals(weights: LeafWeights) -> np.ndarray:
+        scaled = (weights / units[..., None]).reshape(len(weights), -1)
+        return rows.times(scaled[:, system.columns]) - given
+
+    return RowBlock(rows, residuals)
+
+
+def _traces(patches: Patches, orders: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """By order, a table of the rows of features; and which of them each side of each face has.
+
+    Whole faces lie in their leaves in few different ways, so their table is short.
+    """
+    if (key := ("traces", orders)) in patches.kept:
+        return patches.kept[key]  # type: ignore[no-any-return]
+    (count, sides, _, size), axis = patches.unit.shape, patches.axis or 0
+    if patches.is_whole:
+        ends = np.round(patches.unit[:, :, [0, -1]].reshape(count * sides, -1), 15) + 0.0
+        first, kinds = numbered(ends)
+        tables = _whole_traces(patches.degree, axis, ends[first], orders)
+    else:
+        partials = [(axis,) * order for order in range(orders)]
+        each, kinds = (
+            features_of(patches.degree, size).at(patches.unit, partials),
+            np.arange(count * sides),
+        )
+        tables = [np.concatenate(patches.as_rows(each[p])) for p in partials]
+    patches.kept[key] = tables, kinds.reshape(count, sides)
+    return tables, kinds.reshape(count, sides)
+
+
+def _whole_traces(degree: int, axis: int, ends: np.ndarray, orders: int) -> list[np.ndarray]:
+    """Of the faces whose first and last points are given, in the coordinates of their leaves."""
+    first, last = np.hsplit(ends, 2)
+    nodes, tests = face_rule(degree, size := first.shape[1])[::2]
+    nodes = np.insert(nodes / nodes.max(initial=1e-300), axis, 0.0, 1)
+    partials = [(axis,) * order for order in range(orders)]
+    points = (first + last)[:, None] / 2 + (last - first)[:, None] / 2 * nodes
+    return [tests @ table for table in features_of(degree, size).at(points, partials).values()]

@@ -1,0 +1,162 @@
+"""The laws on one mesh: all that its rows are made from."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float
+
+from fipinn_jax.language.symbolic.regions import at_points
+from fipinn_jax.local.algebra.factors import BlockRows
+from fipinn_jax.local.algebra.least_squares import TooLarge
+from fipinn_jax.local.assembly.lowering import LoweredProblem
+from fipinn_jax.local.mesh.field import LeafWeights, LocalField
+from fipinn_jax.local.mesh.mesh import Mesh
+from fipinn_jax.problem.terms.field import Partial
+
+Units = Float[np.ndarray, "leaves unknowns"]
+
+_FIRM = 1e6, 1e3
+"""In the first slab, whose start may be sudden, and in later ones."""
+_UNEVEN = 10
+"""The points of a patch share one factor, so that the mean of a conservation law is what is kept.
+A peak of their scale of this many times its mean, as beside an axis, counts less."""
+
+
+class AnyRows(Protocol):
+    """What `BlockRows` offers, for rows that are cheaper kept in another form."""
+
+    @property
+    def blocks(self) -> np.ndarray: ...
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def times(self, vector: np.ndarray) -> np.ndarray: ...
+
+    def squares(self, vector: np.ndarray) -> np.ndarray: ...
+
+    def after(self, change: np.ndarray) -> BlockRows: ...
+
+
+class RowBlock(NamedTuple):
+    """Rows for a change of the weights, each over its unit, and what gives their residuals."""
+
+    rows: AnyRows
+    residuals: Callable[[LeafWeights], Float[np.ndarray, "groups rows"]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LeafSystem:
+    laws: LoweredProblem
+    mesh: Mesh
+    sizes: Float[np.ndarray, "#leaves unknowns"]
+    """What a change of each unknown is held against."""
+    parameters: np.ndarray
+    """The values of those that are fitted."""
+    easing: float = 1.0
+    """The factor on the equations' highest derivatives in space."""
+    span: tuple[float, float] | None = None
+    """The slab's lower and upper time. A mesh is made for the whole time, and shrunk to this."""
+    previous: LocalField | None = None
+    """The slab that this one starts from."""
+    memory: float = np.inf
+    balance: float = 1.0
+    """A further weight on the mean of each flux's jump, and of each condition."""
+
+    def __post_init__(self) -> None:
+        if self._least_bytes() > self.memory:
+            raise TooLarge
+
+    def _least_bytes(self) -> float:
+        """Of one leaf's features at its points, and of the rows that every leaf keeps."""
+        laws, features = self.laws, self.mesh.features
+        tables = self.mesh.points_in_a_leaf * features.size * (2 * len(laws.equations.partials) + 1)
+        columns = laws.has_feature(features).sum()
+        is_high = features.degrees > features.degree - laws.equation_orders[:, None]
+        return 8.0 * (tables + len(self.mesh) * columns * min(is_high.sum(), columns))
+
+    def placed(self, points: np.ndarray) -> np.ndarray:
+        """From the mesh's time to the slab's."""
+        if self.span is None or self.laws.line is None:
+            return points
+        axis, tree, points = self.laws.line.axis, self.mesh.tree, points.copy()
+        first, last = tree.lower[0, axis], tree.upper[0, axis]
+        share = (points[..., axis] - first) / (last - first)
+        points[..., axis] = (1 - share) * self.span[0] + share * self.span[1]
+        return points
+
+    def field(self, weights: LeafWeights) -> LocalField:
+        """Of all the unknowns of the laws."""
+        return dataclasses.replace(self._empty, weights=weights)
+
+    @functools.cached_property
+    def half(self) -> Float[np.ndarray, "leaves d"]:
+        return np.asarray(self._empty.leaves.upper - self._empty.leaves.lower) / 2
+
+    @functools.cached_property
+    def reach(self) -> Float[np.ndarray, "leaves d"]:
+        """The half lengths by which slopes on a leaf's faces and walls are judged.
+
+        A sliver is thin by accident of the cut. Judged by its width, it would let a flux leak.
+        """
+        mesh, space = self.mesh, self.mesh.cutter.medium.space
+        found, cells = self.half.copy(), (mesh.tree.upper - mesh.tree.lower)[mesh.leaves.cell] / 2
+        if mesh.is_cut.any():
+            lengths = self.laws.problem.domain.half_width[space]
+            lengths = np.where(mesh.cutter.medium.is_cartesian, 1.0, lengths)
+            longest = lengths * (found[:, space] / lengths).max(1, keepdims=True)
+            found[:, space] = np.where(
+                mesh.is_cut[:, None], np.minimum(cells[:, space], longest), found[:, space]
+            )
+        return found
+
+    @functools.cached_property
+    def columns(self) -> np.ndarray | slice:
+        """Of all the unknowns' features in a row, those that they have."""
+        has = self.laws.has_feature(self.mesh.features)
+        return slice(None) if has.all() else np.flatnonzero(has)
+
+    @functools.cached_property
+    def shares(self) -> Float[np.ndarray, " leaves"]:
+        """Of each leaf in the measure of errors, in which a thin layer counts for more."""
+        problem, leaves = self.laws.problem, self.mesh.leaves
+        density = problem.wiring.treatment.density
+        middles = (leaves.lower + leaves.upper) / 2
+        return self.mesh.shares * (
+            1 if density == 1 else at_points(problem.domain, density, middles)
+        )
+
+    def firm(self, is_lumped: np.ndarray) -> np.ndarray:
+        """Weights of rows. An unknown of time alone keeps for ever what it yields to the others."""
+        return np.where(is_lumped, _FIRM[self.previous is not None], 1.0)
+
+    def balanced(self, rows: int) -> np.ndarray:
+        """The weights of a patch's rows, of which the first is the mean."""
+        return np.where(np.arange(rows) == 0, self.balance, 1.0)
+
+    def steepness(self, partial: Partial) -> float:
+        """How much larger a typical feature's derivative is than the feature, in a leaf's units."""
+        return float((self.mesh.degree / 3) ** len(partial))
+
+    @functools.cached_property
+    def _empty(self) -> LocalField:
+        field = self.mesh.field(np.empty(0), self.parameters)
+        moved: dict[str, Any] = {
+            name: boxes._replace(lower=self.placed(boxes.lower), upper=self.placed(boxes.upper))
+            for name, boxes in (("tree", field.tree), ("leaves", field.leaves))
+        }
+        return dataclasses.replace(field, **moved)
+
+
+def row_factors(scales: Float[np.ndarray, "... n"], weights: np.ndarray) -> np.ndarray:
+    """What residuals at weighted points are multiplied by, given what they are made of."""
+    mean = (scales * weights).sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)
+    is_uneven = scales.max(-1, keepdims=True) > _UNEVEN * mean
+    found = mean
+    if is_uneven.any():
+        usual = np.maximum(np.median(scales, -1, keepdims=True), mean / _UNEVEN**4)
+        found = np.where(is_uneven, np.sqrt(np.maximum(scales, usual) * usual), mean)
+    return np.where(found > 0, 1 / found, 0.0)

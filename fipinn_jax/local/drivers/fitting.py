@@ -1,0 +1,213 @@
+"""Inverse problems: Levenberg and Marquardt's steps on the parameters, around a forward solve."""
+
+import dataclasses
+from collections.abc import Generator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fipinn_jax.local.drivers.context import LocalContext
+from fipinn_jax.local.drivers.march import SlabMarch
+from fipinn_jax.local.drivers.steady import Steady
+from fipinn_jax.local.mesh.field import LocalField
+from fipinn_jax.problem.terms.term import Observed
+from fipinn_jax.solver.error import Error
+from fipinn_jax.solver.fits import analyse_slopes, least_step, series_size
+from fipinn_jax.solver.seam import Clock, Progress, Refined, Round
+
+_CHANGE = 1e-5
+"""Of each parameter, over its size, for its slopes."""
+_FIRST_REACH = 0.7
+"""The longest step, over the parameters' sizes. A bad step shortens the next."""
+_SETTLED = 0.05
+"""Fitting ends when a step would change the solution by less than this share of the tolerance."""
+_NOISY = 1e-3
+"""A step below this may raise the loss by no more than the solver's own error does."""
+_MOST_STEPS, _PROBES = 80, 1024
+
+
+class Anchor(NamedTuple):
+    """The best parameters so far, and the problem near them. Slopes are by relative changes."""
+
+    parameters: np.ndarray
+    sizes: np.ndarray
+    misfits: np.ndarray
+    slopes: np.ndarray
+    gram: np.ndarray
+    """Per unknown, the mean products of its slopes."""
+
+
+@dataclasses.dataclass(frozen=True)
+class FitState:
+    inner: Any
+    anchor: Anchor | None = None
+    reach: float = _FIRST_REACH
+    steps: int = 0
+    is_settled: bool = False
+
+    def stored(self) -> dict[str, Any]:
+        return {**vars(self), "inner": self.inner.stored()}
+
+
+class Fitter:
+    def __init__(self, context: LocalContext, forward: Steady | SlabMarch) -> None:
+        self.context, self.settings, self._forward = context, context.settings, forward
+        terms = context.problem.terms
+        self._series = {term.name: term.where for term in terms if isinstance(term.where, Observed)}
+        self._probes = context.problem.interior.draw(context.streams.rng("norm"), _PROBES).points
+
+    def restored(self, context: LocalContext, content: dict[str, Any]) -> FitState:
+        anchor, inner = content["anchor"], self._forward.restored(context, content["inner"])
+        return FitState(**{**content, "inner": inner, "anchor": anchor and Anchor(*anchor)})
+
+    def start(self, parameters: np.ndarray) -> FitState:
+        return FitState(self._forward.start(parameters))
+
+    def progress(self, state: FitState) -> Progress:
+        return self._forward.progress(state.inner)._replace(state=state)
+
+    def field(self, state: FitState) -> LocalField:
+        return self._forward.field(state.inner)
+
+    def solve(self, state: FitState, clock: Clock) -> Generator[Progress, None, FitState]:
+        forward: Any = self._forward
+        while True:
+            steps = forward.solve(state.inner, clock)
+            try:
+                while True:
+                    progress = next(steps)
+                    yield progress._replace(state=dataclasses.replace(state, inner=progress.state))
+            except StopIteration as done:
+                state = dataclasses.replace(state, inner=done.value)
+            if state.is_settled or clock.cut_short():
+                return state
+            anchor, reach = self._judged(state)
+            if anchor is None:
+                return state
+            step = _within(anchor, reach)
+            spread = np.maximum(self._values(self.field(state), self._probes).std(0), 1e-300)
+            change = np.nan_to_num(np.sqrt(np.abs(step @ anchor.gram @ step)) / spread).max()
+            is_small = max(change, 0.01 * np.abs(step).max()) < _SETTLED * self.context.rule.aim
+            state = dataclasses.replace(state, anchor=anchor, reach=reach, steps=state.steps + 1)
+            if (
+                is_small and anchor.parameters is self.field(state).parameters
+            ) or state.steps > _MOST_STEPS:
+                return dataclasses.replace(state, is_settled=True)
+            inner = forward.again(state.inner, anchor.parameters + anchor.sizes * step)
+            state = dataclasses.replace(state, inner=inner)
+
+    def estimate(self, state: FitState, clock: Clock) -> Round:
+        context, checked = self.context, self._forward.estimate(state.inner, clock)
+        error, status, misfits = checked.error, checked.status, {}
+        for name, observed in self._series.items():
+            misses = (
+                self._values(checked.field, observed.points)[:, observed.unknown] - observed.values
+            )
+            misfits[name] = float(np.sqrt(np.mean(misses**2))), float(observed.values.std())
+        if error.reason is None:
+            error = (
+                self._error(state, state.anchor, error)
+                if state.anchor and state.is_settled
+                else Error("fitting")
+            )
+        if status == "converged" and not context.rule.is_met(checked.terms, error, is_bounded=True):
+            status = "stalled" if error.fit.undetermined or state.steps > _MOST_STEPS else None
+        return dataclasses.replace(
+            checked, state=state, misfits=misfits, error=error, status=status
+        )
+
+    def refine(self, checked: Round) -> Refined:
+        inner, _ = self._forward.refine(dataclasses.replace(checked, state=checked.state.inner))
+        return Refined(inner and FitState(inner))
+
+    def _judged(self, state: FitState) -> tuple[Anchor | None, float]:
+        """The present parameters become the anchor, if they fit better and can be varied."""
+        forward: Any = self._forward
+        anchor, field = state.anchor, self.field(state)
+        misfits, parameters = self._misfits(field), field.parameters
+        moved = (
+            0 if anchor is None else np.abs((parameters - anchor.parameters) / anchor.sizes).max()
+        )
+        is_better = (
+            anchor is None or moved < _NOISY or misfits @ misfits < anchor.misfits @ anchor.misfits
+        )
+        if not (is_better and forward.is_whole(state.inner) and np.isfinite(misfits).all()):
+            return anchor, moved / 3
+        first = np.abs(self.context.given)
+        sizes = np.maximum(np.abs(parameters), np.where(first > 0, 1e-3 * first, 1e-3))
+        sizes = np.where((first == 0) & (np.abs(parameters) < 1), 1.0, sizes)
+        if not (fields := self._varied(state, parameters, sizes)):
+            return anchor, moved / 3
+        at_data, at_probes = (
+            (np.array(values[1:]) - values[0]) / _CHANGE
+            for values in (
+                [self._misfits(f) for f in fields],
+                [self._values(f, self._probes) for f in fields],
+            )
+        )
+        gram = np.einsum("pnu,qnu->upq", at_probes, at_probes) / len(self._probes)
+        return Anchor(parameters, sizes, misfits, at_data.T, gram), min(2 * state.reach, 3.0)
+
+    def _varied(self, state: FitState, parameters: np.ndarray, sizes: np.ndarray) -> list[Any]:
+        """The solution, and one for a small change in each parameter; or none."""
+        forward: Any = self._forward
+        changes = _CHANGE * np.vstack([0 * sizes, np.diag(sizes)])
+        fields = [forward.varied(state.inner, parameters + change) for change in changes]
+        return fields if all(fields) else []
+
+    def _error(self, state: FitState, anchor: Anchor, error: Error) -> Error:
+        """With the step that the finer solution would still take, and with what the noise adds."""
+        names, series, better = list(self.context.problem.parameters), self._series, error.better
+        assert isinstance(better, LocalField)
+        owners = np.repeat(
+            range(len(series)), [len(observed.values) for observed in series.values()]
+        )
+        sizes = {name: series_size(observed.values) for name, observed in series.items()}
+        names += [f"#{i}" for i in range(len(anchor.sizes) - len(names))]
+        fit = analyse_slopes(names, owners, *anchor[2:4], anchor.sizes, anchor.gram, sizes)
+        shown = list(self.context.problem.parameters)
+        varied = self._varied(state, *anchor[:2]) if self.context.problem.outputs else []
+        fit = fit._replace(
+            standard_errors={name: fit.standard_errors[name] for name in shown},
+            undetermined=tuple(name for name in fit.undetermined if name in shown),
+            tied=tuple(name for name in fit.tied if name in shown),
+            varied=[self.context.answer(field) for field in varied],
+            covariance=fit.covariance / _CHANGE**2,
+        )
+        step, values = (
+            least_step(anchor.slopes, self._misfits(better)),
+            self._values(better, self._probes),
+        )
+        moved = np.sqrt(np.abs(step @ anchor.gram @ step))
+        spread, size = values.std(0), np.sqrt((values**2).mean(0))
+        spread = np.where(spread > 1e-9 * size, spread, size)
+        over_spread = np.hypot([*error.over_spread.values()], np.nan_to_num(moved / spread))
+        noisy = np.nan_to_num(np.hypot(moved, fit.noise_in_unknowns) / size)
+        over_size = np.hypot([*error.over_size.values()], noisy)
+        return error._replace(
+            over_spread=dict(zip(error.over_spread, over_spread.tolist(), strict=True)),
+            over_size=dict(zip(error.over_size, over_size.tolist(), strict=True)),
+            fit=fit,
+        )
+
+    def _values(self, field: Any, points: np.ndarray) -> np.ndarray:
+        return np.asarray(self.context.problem.values_of(self.context.answer(field), points))
+
+    def _misfits(self, field: LocalField) -> np.ndarray:
+        return np.concatenate(
+            [
+                (self._values(field, observed.points)[:, observed.unknown] - observed.values)
+                / series_size(observed.values)
+                for observed in self._series.values()
+            ]
+        )
+
+
+def _within(anchor: Anchor, reach: float) -> np.ndarray:
+    """Gauss and Newton's step, damped until it is no longer than the reach."""
+    step, count = least_step(anchor.slopes, anchor.misfits), len(anchor.sizes)
+    damping = 1e-6 * np.linalg.norm(anchor.slopes)
+    while np.abs(step).max() > reach:
+        rows = np.vstack([anchor.slopes, damping * np.eye(count)])
+        step, damping = least_step(rows, np.append(anchor.misfits, np.zeros(count))), 1.5 * damping
+    return step

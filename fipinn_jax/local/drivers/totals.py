@@ -1,0 +1,93 @@
+"""The sizes of a solution and of its error, summed over leaves and over slabs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from fipinn_jax.language.symbolic.regions import at_points
+from fipinn_jax.local.assembly.system import LeafSystem
+from fipinn_jax.local.mesh.field import LeafWeights, LocalField
+from fipinn_jax.problem.terms.field import ConstantField, values_at
+from fipinn_jax.solver.norms import sizes
+
+Each = Float[np.ndarray, " unknowns"]
+
+
+class Totals(NamedTuple):
+    volume: float
+    mean: Each
+    variance: Each
+    largest: Each
+    """Of the values' sizes."""
+    square_error: Each
+    largest_error: Each
+    worst_points: Float[np.ndarray, "unknowns d"]
+
+    @property
+    def rms(self) -> Each:
+        return np.sqrt(self.variance + self.mean**2)
+
+    def yardsticks(self, guess: Each) -> Float[np.ndarray, "2 unknowns"]:
+        """What errors are held against: each unknown's spread, and its RMS."""
+        return sizes(np.sqrt(self.variance), self.rms, np.sqrt(self.square_error), guess)
+
+    def of_first(self, count: int) -> "Totals":
+        return Totals(self.volume, *(figure[:count] for figure in self[1:]))
+
+
+def together(parts: Sequence[Totals]) -> Totals:
+    volumes, means, variances, largest, squares, errors, points = map(
+        np.array, zip(*parts, strict=True)
+    )
+    shares, worst = (
+        volumes / volumes.sum(),
+        (np.nan_to_num(errors).argmax(0), range(means.shape[1])),
+    )
+    mean = shares @ means
+    variance = shares @ (variances + (means - mean) ** 2)
+    sums = mean, variance, largest.max(0), shares @ squares
+    return Totals(float(volumes.sum()), *sums, errors[worst], points[worst])
+
+
+def totals(
+    system: LeafSystem,
+    weights: LeafWeights,
+    other: tuple[LocalField, LeafWeights] | None = None,
+    *,
+    in_layers: bool = False,
+) -> Totals:
+    """Of some weights; the error is their distance from another field, given on this mesh too."""
+    problem, mesh, parts = system.laws.problem, system.mesh, []
+    treatment, unknowns = problem.wiring.treatment, np.arange(weights.shape[1])
+    whole = 1.0 if system.span is None else system.span[1] - system.span[0]
+    for patches in mesh.volumes:
+        points = system.placed(patches.points).reshape(-1, patches.points.shape[2])
+        volumes = whole * (mesh.shares[patches.leaves] * patches.weights).ravel()
+        values = patches.values(weights).swapaxes(1, 2).reshape(len(points), -1)
+        errors = np.zeros_like(values)
+        if other is not None and patches.is_shared:
+            errors = patches.values(other[1] - weights).swapaxes(1, 2).reshape(values.shape)
+        elif other is not None:  # on a cut leaf, carrying weights over costs digits
+            errors = np.nan_to_num(values_at(other[0], points) - values)
+        if problem.unstarted:  # a phase that starts from nothing counts by its thickness
+            ages = (points - problem.domain.window[0]) / problem.domain.half_width
+            errors *= np.minimum(ages[:, problem.domain.time_axis, None], 1)
+        if in_layers:
+            volumes *= at_points(problem.domain, treatment.density, points)
+        if treatment.shaping:
+            values[:, : len(problem.unknowns)] += problem.values_of(
+                ConstantField.of(problem, 0.0), points
+            )
+        if treatment.measured != 1:
+            is_measured = at_points(problem.domain, treatment.measured, points) > 0
+            points, volumes, values, errors = (
+                array[is_measured] for array in (points, volumes, values, errors)
+            )
+        if volume := volumes.sum():
+            shares, worst = volumes / volume, np.abs(errors).argmax(0)
+            mean = shares @ values
+            sums = mean, shares @ (values - mean) ** 2, np.abs(values).max(0), shares @ errors**2
+            parts.append(Totals(volume, *sums, np.abs(errors[worst, unknowns]), points[worst]))
+    return together(parts)

@@ -1,0 +1,83 @@
+"""Whether local networks can serve a problem: it must tie only neighbours and a few numbers."""
+
+from fipinn_jax.language.symbolic.algebra import has_unknown
+from fipinn_jax.language.symbolic.elsewhere import (
+    At,
+    Elsewhere,
+    Over,
+    Total,
+    outermost,
+    varies_with,
+)
+from fipinn_jax.problem.analysis.timeline import timeline, unstated_starts
+from fipinn_jax.problem.statement import Statement
+from fipinn_jax.problem.terms.formulas import Formula
+from fipinn_jax.problem.terms.term import Term
+
+MOST_COORDINATES = 3
+
+
+def why_not_local(problem: Statement) -> str | None:
+    """The reason, as in 'it cannot serve ...'; None if it can."""
+    problem = problem.solved
+    if problem.ansatz:
+        return "an ansatz"
+    domain, coordinates = problem.domain, problem.symbols.coordinates
+    if domain.dimension > MOST_COORDINATES:
+        return (
+            f"more than {MOST_COORDINATES} coordinates, time and ranges included "
+            f"(there are {domain.dimension})"
+        )
+    if problem.mode:
+        return "an eigenvalue"
+    if not domain.is_bounded:
+        return "an unbounded domain"
+    for term in problem.sampled_terms:
+        if not isinstance(term.formula, Formula):
+            return f"a Python function ({term.key})"
+        for node in filter(has_unknown, outermost(term.formula.expression)):
+            if _looks_back(problem, node):
+                return f"a memory term or a delay ({term.key})"
+        for node in read_elsewhere(term):
+            if varies_with(node, coordinates) >= set(coordinates):
+                return f"a term that ties every point to others far away ({term.key})"
+    line = timeline(problem, needs_start=False) if problem.is_observed else None
+    is_open = line is not None and bool(unstated_starts(line))
+    if problem.is_observed and (domain.space_axes if is_open else not problem.parameters):
+        return "an unknown field that only the observations determine"
+    return None
+
+
+def suits_local(problem: Statement) -> bool:
+    """Whether they are worth advising. A solid with several unknowns soon fills the memory."""
+    return not why_not_local(problem) and not (
+        problem.domain.is_solid and len(problem.unknowns) > 1
+    )
+
+
+def holds_in_volume(term: Term) -> bool:
+    places = term.point_set.places
+    return term.kind == "equation" and not any(place.pins or place.outline for place in places)
+
+
+def read_elsewhere(term: Term) -> list[Elsewhere]:
+    """The values at other points that many points of a term would share."""
+    assert isinstance(term.formula, Formula)
+    nodes = [node for node in outermost(term.formula.expression) if has_unknown(node)]
+    if holds_in_volume(term):
+        return nodes
+    if term.point_set.dimension == 0 or term.point_set.places[0].outline == "once":
+        return []
+    return [
+        node for node in nodes if any(not isinstance(inner, At) for inner in node.atoms(Elsewhere))
+    ]
+
+
+def _looks_back(problem: Statement, node: Elsewhere) -> bool:
+    """Whether it reads other times, which move with its own."""
+    if problem.domain.time_axis is None:
+        return False
+    time = problem.symbols.coordinates[problem.domain.time_axis]
+    moves = any(time in reading.moves for reading in node.atoms(At))
+    moves |= any(total.args[1] == time for total in node.atoms(Over, Total))
+    return moves and time in varies_with(node, problem.symbols.coordinates)
