@@ -14,6 +14,7 @@ from fipinn_jax.local.drivers.context import LocalContext
 from fipinn_jax.local.drivers.fitting import Fitter
 from fipinn_jax.local.drivers.march import SlabMarch
 from fipinn_jax.local.drivers.steady import Steady
+from fipinn_jax.local.drivers.stored import restored, stored
 from fipinn_jax.local.mesh.field import LocalField
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.problem.terms.field import Field
@@ -32,7 +33,7 @@ class LocalFinder:
         self.settings, self.context = settings, LocalContext(problem, settings)
 
     @functools.cached_property
-    def _way(self) -> Any:
+    def _driver(self) -> Any:
         context = self.context
         forward = Steady(context) if context.line is None else SlabMarch(context)
         return Fitter(context, forward) if context.problem.is_observed else forward
@@ -55,13 +56,13 @@ class LocalFinder:
         return np.errstate(all="ignore")
 
     def start(self) -> State:
-        return self._way.start(self.context.given)
+        return self._driver.start(self.context.given)
 
     def solve(self, state: State, clock: Clock) -> Generator[Progress, None, State]:
-        return (yield from self._way.solve(state, clock))
+        return (yield from self._driver.solve(state, clock))
 
     def estimate(self, state: State, clock: Clock) -> Round:
-        checked = self._way.estimate(state, clock)
+        checked = self._driver.estimate(state, clock)
         is_unsolved = checked.error.reason in ("overdue", "too_large")
         if is_unsolved or not self._bridges_a_slit(checked.field):
             return checked
@@ -83,26 +84,26 @@ class LocalFinder:
         return bool(areas.sum() > _SHORTEST_SLIT * length ** (len(medium.space) - 1))
 
     def refine(self, checked: Round) -> Refined:
-        return self._way.refine(checked)
+        return self._driver.refine(checked)
 
     def save(self, state: State) -> Saved:
-        return Saved({}, {"state": state.stored()})
+        return Saved({}, {"state": stored(state)})
 
     def restore(self, saved: Saved) -> State:
-        return self._way.restored(self.context, saved.notes["state"])
+        return restored(self.context.cutter, saved.notes["state"])
 
     def progress(self, state: State) -> Progress:
-        return self._way.progress(state)
+        return self._driver.progress(state)
 
     def field(self, state: State) -> Field:
-        return self.context.answer(self._way.field(state))
+        return self.context.answer(self._driver.field(state))
 
     def weights(self, state: State) -> Saved:
         return Saved({}, {})
 
     def points(self, state: State) -> Mapping[str, Collocation]:
         """A leaf's points are Gauss's, so its middle stands for them."""
-        leaves, name = self._way.field(state).leaves, self.context.laws.interior[0].name
+        leaves, name = self._driver.field(state).leaves, self.context.laws.interior[0].name
         middles = (leaves.lower + leaves.upper) / 2
         return {name: Collocation(middles, 0 * middles, np.zeros(len(middles), int))}
 

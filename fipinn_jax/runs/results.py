@@ -50,7 +50,7 @@ _DETAILS = (
     *("estimated_l2_error", "estimated_l2_errors", "errors_over_spread", "no_estimate"),
     *("largest_error", "relative_residual", "standard_errors", "undetermined", "tied"),
     *("reached", "windows", "is_partial", "holds_until", "blows_up"),
-    *("leaves", "pinned", "memory_limit", "term_weights"),
+    *("leaves", "pinned", "memory_limit", "term_weights", "is_rough_estimate"),
 )
 _DOUBTS = {
     "far": "the network is still too far from a solution",
@@ -159,6 +159,7 @@ def _estimate(setup: Setup, field: Field, error: Error) -> Record:
         "estimated_l2_errors": relative or None,
         "errors_over_spread": error.over_spread or None,
         "no_estimate": error.reason and {"code": error.reason, "reason": _DOUBTS[error.reason]},
+        "is_rough_estimate": error.is_rough and error.reason is None,
         "largest_error": largest,
         "relative_residual": error.level,
         "error_estimates": error.could_hide,

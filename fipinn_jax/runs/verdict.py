@@ -131,6 +131,8 @@ def _error_lines(result: Result) -> Iterator[str]:
     if not (errors := result.get("errors_over_spread")):
         return
     worst, largest = max(errors.values()), result["largest_error"]
+    if result.get("is_rough_estimate"):
+        yield "Memory was short for the finer solution, so the estimate is rough, and has a margin."
     if not result["bounded"]:
         yield f"The estimate speaks for {result['region']}, out to three deviations."
     noisy = result["observations"] and result["estimated_l2_error"] > 3 * worst

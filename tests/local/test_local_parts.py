@@ -83,8 +83,8 @@ def test_an_elimination_gives_all_solutions():
     matrix, right = rng.normal(size=(7, 11)), rng.normal(size=(2, 7))
     found = StaticCondensation(matrix.copy())
     np.testing.assert_allclose(found.particular(right) @ matrix.T, right, atol=1e-12)
-    np.testing.assert_allclose(matrix @ found.free, 0, atol=1e-12)
-    assert np.linalg.matrix_rank(found.free) == 4
+    np.testing.assert_allclose(matrix @ found.null_space, 0, atol=1e-12)
+    assert np.linalg.matrix_rank(found.null_space) == 4
 
 
 def block_problem(size, wide):

@@ -139,6 +139,17 @@ def test_stored_runs_of_format_3_open_and_resume(name, tmp_path):
     assert fp.solve(resume=tmp_path / name, tolerance=1e-9).result["relative_l2_error"] < 1e-9
 
 
+@pytest.mark.parametrize("name", ["run_v3_fit", "run_v3_march"])
+def test_runs_of_format_3_that_were_broken_off_go_on_from_there(name, tmp_path):
+    folder, rows = shutil.copytree(ROOT / "tests/data" / name, tmp_path / name), []
+    before = files.read_arrays(folder / "checkpoint.npz")[1]["state"]
+    solution = fp.solve(resume=folder, callback=rows.append)
+    assert solution.status == "converged" and rows[0]["step"] > 3
+    assert solution.result["relative_l2_error"] < solution.result["tolerance"]
+    after = files.read_arrays(folder / "checkpoint.npz")[1]["state"]
+    assert set(after) == set(before) - {"ending"}
+
+
 def test_a_march_that_fails_after_an_answer_has_stalled_and_not_diverged(monkeypatch):
     refine = march.SlabMarch.refine
 

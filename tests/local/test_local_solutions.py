@@ -7,6 +7,8 @@ from conftest import solve_local as solve
 from scipy.integrate import solve_ivp
 
 import fipinn_jax as fp
+from fipinn_jax.local.assembly.linear import Operator
+from fipinn_jax.local.drivers import round_control
 
 PLANE = "coordinates: {x: [-1, 1], y: [-1, 1]}\nunknowns: [u]\n"
 HELD = "conditions: [{where: boundary, equation: u = from_exact}]\n"
@@ -110,12 +112,47 @@ BUILT_IN = [
     *("catalyst_pellet", "insulated_pipe", "pumping_well", "skin_effect", "cantilever"),
     *("burgers", "wave", "kdv", "ringing_circuit"),
 ]
+COSTS = {
+    "poisson_peak": (134, 4),
+    "electrode_edge": (147, 17),
+    "plate_with_hole": (21, 2),
+    "thick_cylinder": (14, 4),
+    "kovasznay": (10, 6),
+    "catalyst_pellet": (8, 7),
+    "insulated_pipe": (5, 2),
+    "pumping_well": (5, 2),
+    "skin_effect": (4, 2),
+    "cantilever": (4, 2),
+    "burgers": (122, 27),
+    "wave": (16, 8),
+    "kdv": (215, 83),
+    "ringing_circuit": (25, 70),
+    "a needle": (119, 4),
+    "a source in a small disc": (171, 4),
+    "a clamped disc": (5, 2),
+    "an outflow layer": (96, 9),
+    "a degenerate start": (10, 6),
+    "a period with a material": (4, 2),
+    "a range": (7, 4),
+    "a solid": (4, 2),
+    "backward in time": (12, 6),
+    "an integral in time": (16, 14),
+    "a pulse that a slab could step over": (58, 123),
+    "a constraint": (5, 12),
+    "a tail that grows": (688, 132),
+}
+"""Leaves and factorisations. They hardly depend on the machine, and may not grow by half."""
 
 
 @pytest.mark.filterwarnings("ignore:conditions. too many")
 @pytest.mark.parametrize("name", [*BUILT_IN, *OWN])
-def test_it_converges_and_knows_its_error(name):
+def test_it_converges_and_knows_its_error_at_its_usual_cost(name, monkeypatch):
+    factorise, factorisations = Operator.__init__, []
+    monkeypatch.setattr(Operator, "__init__", lambda *a: factorisations.append(factorise(*a)))
     result = solve(OWN.get(name, name)).result
+    assert (
+        np.array([result["leaves"], len(factorisations)]) <= 1.5 * np.array(COSTS[name]) + 2
+    ).all()
     error, estimate = result["relative_l2_error"], result["estimated_l2_error"]
     assert (result["status"], result["network"]) == ("converged", "local")
     assert error < 1e-6
@@ -275,3 +312,55 @@ def test_a_steady_fit_finds_a_material_and_names_what_it_cannot():
     assert solution.status == "converged" and solution.parameters["a"] == pytest.approx(4, 1e-6)
     twins = solve(text.replace("FURTHER", "b: 2").replace("PRODUCT", "a * b")).result
     assert twins["status"] == "stalled" and twins["tied"] == ["a", "b"]
+
+
+CUBE = (
+    "coordinates: {x: [0, 1], y: [0, 1], z: [0, 1]}\nunknowns: [u]\nequations: [laplacian(u) = 0]\n"
+)
+EDGE = """
+holes: {notch: {box: {x: [0.5, 1], y: [0, 0.5]}}}
+definitions: {r2: (x - 0.5)^2 + (y - 0.5)^2}
+exact: {u: 'r2^(1/3) * cos(2*atan2(x + y - 1, y - x)/3) + z'}
+"""
+
+
+@pytest.mark.parametrize(
+    ("text", "tolerance", "most_leaves"),
+    [
+        pytest.param(
+            CUBE + HELD + "region: {ball: {center: [0.5, 0.5, 0.5], radius: 0.5}}\n"
+            "exact: {u: exp(2*x) * sin(1.2*y + 1.6*z)}",
+            1e-4,
+            40,
+            id="a cut solid",
+        ),
+        pytest.param(CUBE + HELD + EDGE, 1e-2, 60, id="a re-entrant solid"),
+        pytest.param(
+            "coordinates: {x: [0, 1], y: [0, 1], t: [0, 0.2]}\nunknowns: [u]\n"
+            "equations: [u_t = laplacian(u)]\nexact: {u: exp(-13*t) * sin(2*x) * cos(3*y)}\n"
+            + HELD[:-2]
+            + ", {where: t = 0, equation: u = from_exact}]",
+            1e-4,
+            60,
+            id="a plane in time",
+        ),
+        pytest.param(
+            "coordinates: {x: [0, 1], y: [0, 1]}\nunknowns: [u]\nexact: {u: x^0.6}\n"
+            "equations: [laplacian(u) = from_exact]\n" + HELD,
+            1e-6,
+            60,
+            id="a singular line",
+        ),
+    ],
+)
+def test_hard_kinds_have_a_true_estimate_at_a_bounded_cost(text, tolerance, most_leaves):
+    result = solve(text, tolerance=tolerance).result
+    assert result["status"] == "converged" and result["leaves"] <= most_leaves
+    assert result["relative_l2_error"] < min(tolerance, 2 * result["estimated_l2_error"])
+
+
+def test_an_estimate_that_memory_cut_short_says_so_and_has_a_margin(monkeypatch):
+    monkeypatch.setattr(round_control, "RUNGS", round_control.RUNGS[-1:])
+    solution = solve("electrode_edge", tolerance=1e-3)
+    assert "the estimate is rough" in solution.verdict
+    assert solution.result["relative_l2_error"] < 1.5 * solution.result["estimated_l2_error"]

@@ -69,12 +69,24 @@ class LeastSquares:
 
         If it `is_rough`, six digits are enough.
         """
+        return self._unwhitened(self._minimum(residuals, 0.0, is_rough))
+
+    def solve_transposed(self, gradient: Blocks) -> list[np.ndarray]:
+        """The transpose of `solve`: from a gradient by x to one by the residuals."""
+        zeros = [np.zeros(rows.matrix.shape[::2]) for rows in self._rows[:-1]]
+        x = self._minimum(zeros, (gradient[:, None] @ self._change)[:, 0], is_rough=False)
+        return [rows.times(x) for rows in self._rows[:-1]]
+
+    def _minimum(
+        self, residuals: Sequence[np.ndarray], tilt: Blocks | float, is_rough: bool
+    ) -> Blocks:
+        """Of |M x + r|^2 / 2 + tilt . x, in the whitened unknowns."""
         self.has_given_up = False
         left = [*residuals, np.zeros(self._change.shape[:2])]
-        slope = self._transposed(left)
+        slope = self._transposed(left) + tilt
         way = -self._factors.solve(slope)
         if self._is_direct and is_rough:
-            return self._unwhitened(way)
+            return way
         x, fall = np.zeros_like(way), -np.vdot(slope, way)
         least, idle = fall, 0
         for _ in range(_MOST_STEPS):
@@ -85,7 +97,7 @@ class LeastSquares:
                 break
             x += length * way
             left = [residual + length * part for residual, part in zip(left, moved, strict=True)]
-            slope = self._transposed(left)
+            slope = self._transposed(left) + tilt
             next_way = -self._factors.solve(slope)
             before, fall = fall, -np.vdot(slope, next_way)
             least, idle = (fall, 0) if fall < least / 2 else (least, idle + 1)
@@ -94,7 +106,7 @@ class LeastSquares:
             way = next_way + fall / before * way
         else:
             self.has_given_up = True
-        return self._unwhitened(x)
+        return x
 
     def free_direction(self) -> Blocks | None:
         """A change of several blocks that nothing but the ridge resists, if there is one."""

@@ -1,4 +1,4 @@
-"""The equations inside each leaf. Their low moments hold exactly, and are eliminated there."""
+"""The equations inside each leaf. Their low moments hold exactly, and are condensed out."""
 
 import itertools
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from fipinn_jax import linalg
 from fipinn_jax.deadline import check_deadline
 from fipinn_jax.language.symbolic.regions import at_points
 from fipinn_jax.local.algebra.factors import BlockRows
-from fipinn_jax.local.assembly.system import LeafSystem, Units, row_factors
+from fipinn_jax.local.assembly.system import Given, LeafSystem, Units, row_factors
 from fipinn_jax.local.mesh.field import LeafWeights, gain
 from fipinn_jax.local.mesh.mesh import Patches
 from fipinn_jax.problem.terms.field import Partial
@@ -24,12 +24,12 @@ _LEAST_UNIT = 1e-4
 
 
 class StaticCondensation:
-    """The solutions of A x = b, for a wide A: one of them, plus any mix of the `free` columns."""
+    """The solutions of A x = b, for a wide A: one of them, plus any mix of the `null_space`."""
 
     def __init__(self, matrix: Float[np.ndarray, "rows columns"]) -> None:
         count, size = matrix.shape
         self._order = np.arange(size)
-        self.free = np.eye(size, size - count, -count)
+        self.null_space = np.eye(size, size - count, -count)
         if not count:
             return
         factors, swaps = linalg.lu(matrix.T)
@@ -37,12 +37,12 @@ class StaticCondensation:
         pivots = np.einsum("ii->i", self._head)
         pivots[np.abs(pivots) < _LEAST_PIVOT] = _LEAST_PIVOT
         self._order = lapack.dlaswp(self._order[:, None] + 0.0, swaps)[:, 0].astype(int)
-        self.free[:count] = factors[count:].T
-        self.free[self._order] = self.free.copy()
+        self.null_space[:count] = factors[count:].T
+        self.null_space[self._order] = self.null_space.copy()
 
     @property
     def nbytes(self) -> int:
-        return 8 * len(self.free) ** 2
+        return 8 * len(self.null_space) ** 2
 
     def particular(self, right: Float[np.ndarray, "n rows"]) -> Float[np.ndarray, "n columns"]:
         count, found = right.shape[1], np.zeros((len(right), len(self._order)))
@@ -52,6 +52,26 @@ class StaticCondensation:
                 0
             ].T
         return found
+
+    def particular_transposed(
+        self, gradient: Float[np.ndarray, "n columns"]
+    ) -> Float[np.ndarray, "n rows"]:
+        count = len(self.null_space) - self.null_space.shape[1]
+        if not count:
+            return gradient[:, :0]
+        unmoved = np.arange(count, dtype=np.int32)
+        return np.asarray(
+            lapack.dgetrs(self._head, unmoved, gradient[:, self._order[:count]].T)[0].T
+        )
+
+
+class Group(NamedTuple):
+    """Leaves of one batch that have the same rows."""
+
+    members: list[int]
+    exact: np.ndarray
+    """The moments that are made zero."""
+    condensation: StaticCondensation
 
 
 class EquationValues(NamedTuple):
@@ -71,7 +91,12 @@ class EquationValues(NamedTuple):
 
 
 def read(
-    system: LeafSystem, patches: Patches, weights: LeafWeights, *, slopes: bool
+    system: LeafSystem,
+    patches: Patches,
+    weights: LeafWeights,
+    *,
+    slopes: bool,
+    parameters: np.ndarray | None = None,
 ) -> EquationValues:
     equations, leaves = system.laws.equations, patches.leaves[:, 0]
     leaf_weights, half = weights[leaves], system.half[leaves]
@@ -80,8 +105,8 @@ def read(
     given = (
         system.placed(patches.points),
         {(u, p): local[p][:, u] * gains[p] for u, p in equations.slots},
-        system.parameters,
-        system.easing,
+        system.parameters if parameters is None else parameters,
+        system.stiffening,
     )
     factors = []
     if parts := equations.alternatives:
@@ -135,36 +160,48 @@ class Interior:
             self._factors[:, e] * self.units[:, u, None] * slope
             for (e, (u, _)), slope in zip(laws.equations.reads, reading.slopes, strict=True)
         ]
-        matrix = self._moments(slopes)
+        matrix = self._matrix(slopes)
         holds = holding(system, patches)
         # Equations beyond the number of unknowns cannot hold exactly.
         is_exact = holds & (holds.cumsum(1) <= laws.varies.all(1).sum())
         is_low = features.degrees <= features.degree - laws.equation_orders[:, None]
-        self._soft = np.flatnonzero(~is_low | (is_exact != holds).any(0)[:, None])
-        self.rows = BlockRows(patches.leaves, matrix[:, None, self._soft])
-        self.eliminations: list[tuple[list[int], np.ndarray, StaticCondensation]] = []
+        self.soft = np.flatnonzero(~is_low | (is_exact != holds).any(0)[:, None])
+        self.rows = BlockRows(patches.leaves, matrix[:, None, self.soft])
+        self.groups: list[Group] = []
         for members in self._alike(slopes, is_exact):
             check_deadline()
             exact = np.flatnonzero(is_low & is_exact[members[0], :, None])
-            self.eliminations.append(
-                (members, exact, StaticCondensation(matrix[members[0], exact]))
-            )
+            self.groups.append(Group(members, exact, StaticCondensation(matrix[members[0], exact])))
 
     def largest_factor(self, equation: int) -> float:
         """Of those that turn its residual into rows."""
         return float(self._factors[:, equation].max())
 
-    def residuals(
-        self, weights: LeafWeights, sources: np.ndarray | float = 0.0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The change that would make the exact rows hold, and the residuals of the other rows."""
-        values = read(self._system, self._patches, weights, slopes=False).values + sources
-        values = np.where(self._factors == 0, 0, values * self._factors)
-        found = _applied(values, self._patches.tests).reshape(len(values), -1)
-        change = np.empty((len(values), self.rows.matrix.shape[-1]))
-        for members, exact, elimination in self.eliminations:
-            change[members] = elimination.particular(-found[members][:, exact])
-        return change, found[:, self._soft]
+    def moments(
+        self, weights: LeafWeights, given: Given, sources: np.ndarray | float = 0.0
+    ) -> Float[np.ndarray, "leaves moments"]:
+        """Of the residuals, equation by equation."""
+        reading = read(
+            self._system, self._patches, weights, slopes=False, parameters=given.parameters
+        )
+        values = np.where(self._factors == 0, 0, (reading.values + sources) * self._factors)
+        return _applied(values, self._patches.tests).reshape(len(values), -1)
+
+    def particular(self, moments: np.ndarray) -> Float[np.ndarray, "leaves columns"]:
+        """A change that makes the exact rows hold."""
+        change = np.empty((len(moments), self.rows.matrix.shape[-1]))
+        for members, exact, condensation in self.groups:
+            change[members] = condensation.particular(-moments[members][:, exact])
+        return change
+
+    def particular_transposed(self, gradient: np.ndarray) -> Float[np.ndarray, "leaves moments"]:
+        count = self._system.laws.equations.count * self._system.mesh.features.size
+        found = np.zeros((len(gradient), count))
+        for members, exact, condensation in self.groups:
+            found[np.ix_(np.array(members), exact)] = -condensation.particular_transposed(
+                gradient[members]
+            )
+        return found
 
     def _units(self, responses: np.ndarray) -> Units:
         """The system's sizes, but for what the equations say of each leaf."""
@@ -191,7 +228,7 @@ class Interior:
         shares = rates * self.units[:, None] / (responses @ self.units[..., None])
         return np.where(self._system.laws.varies.all(1), np.nan_to_num(shares).max(1), 1)
 
-    def _moments(self, slopes: list[np.ndarray]) -> Float[np.ndarray, "leaves rows columns"]:
+    def _matrix(self, slopes: list[np.ndarray]) -> Float[np.ndarray, "leaves rows columns"]:
         laws, patches = self._system.laws, self._patches
         count, size = len(self.leaves), self._system.mesh.features.size
         matrix = np.zeros((count, laws.equations.count, size, len(laws.varies), size))

@@ -8,9 +8,9 @@ from jaxtyping import Float, Int
 
 from fipinn_jax.arrays import numbered
 from fipinn_jax.local.algebra.factors import BlockRows
-from fipinn_jax.local.assembly.system import LeafSystem, RowBlock, Units
+from fipinn_jax.local.assembly.system import Given, LeafSystem, RowBlock, Units
 from fipinn_jax.local.mesh.features import features_of
-from fipinn_jax.local.mesh.field import LeafWeights, gain
+from fipinn_jax.local.mesh.field import LeafWeights, LocalField, gain
 from fipinn_jax.local.mesh.mesh import Mesh, Patches, face_rule
 from fipinn_jax.problem.terms.field import Derivatives
 
@@ -80,6 +80,13 @@ class _Jumps(NamedTuple):
     def times(self, vector: np.ndarray) -> np.ndarray:
         return np.asarray(self.after(vector[..., None]).matrix.sum((1, 3)))
 
+    def add_transposed(self, values: np.ndarray, total: np.ndarray) -> None:
+        by_jump = values.reshape(len(values), len(self.traces), -1).swapaxes(0, 1)
+        each = zip(self.traces, self.factors, self.columns, by_jump, strict=True)
+        for table, factors, columns, of_jump in each:
+            pulled = (of_jump[:, None, None] @ table[self.kinds])[:, :, 0]
+            np.add.at(total[:, columns], self.blocks, factors[..., None] * pulled)
+
     def squares(self, vector: np.ndarray) -> np.ndarray:
         traces = {id(table): (table**2).sum(1)[self.kinds] for table in self.traces}
         each = zip(self.traces, self.factors, self.columns, strict=True)
@@ -142,16 +149,21 @@ def _block(
         ],
         [slice(edges[u], edges[u + 1]) for u, _ in jumps],
     )
-    given: float | np.ndarray = 0.0
-    if len(signs) == 1 and system.previous is not None:
-        points = system.placed(patches.points).reshape(-1, half.shape[-1])
-        local = system.previous.derivatives(points.T, Derivatives.of([(axis,) * (len(gains) - 1)]))
-        values = np.stack([local[(axis,) * o][u].reshape(len(leaves), -1) for u, o in jumps], 1)
-        given = (patches.tested(values) * np.transpose(scales)[..., None]).reshape(len(leaves), -1)
 
-    def residuals(weights: LeafWeights) -> np.ndarray:
+    def handed_over(previous: LocalField | None) -> np.ndarray | float:
+        if len(signs) == 2 or previous is None:
+            return 0.0
+        points = system.placed(patches.points).reshape(-1, half.shape[-1])
+        local = previous.derivatives(points.T, Derivatives.of([(axis,) * (len(gains) - 1)]))
+        values = np.stack([local[(axis,) * o][u].reshape(len(leaves), -1) for u, o in jumps], 1)
+        return (patches.tested(values) * np.transpose(scales)[..., None]).reshape(len(leaves), -1)
+
+    usual = handed_over(system.previous)
+
+    def residuals(weights: LeafWeights, given: Given) -> np.ndarray:
+        start = usual if given.previous is system.previous else handed_over(given.previous)
         scaled = (weights / units[..., None]).reshape(len(weights), -1)
-        return rows.times(scaled[:, system.columns]) - given
+        return rows.times(scaled[:, system.columns]) - start
 
     return RowBlock(rows, residuals)
 

@@ -34,7 +34,7 @@ Slot = tuple[int, Partial]
 
 FINENESS = 4
 """Of the integrals that do not follow the leaves."""
-_EASING = sp.Symbol("#easing")
+_STIFFENING = sp.Symbol("#stiffening")
 
 
 class Equations:
@@ -59,9 +59,11 @@ class Equations:
         plain = []
         for formula in formulas:
             most = max(order_along(formula, space), 2)
-            eased = {p: _EASING * s for p, s in names.items() if order_along(p, space) == most}
-            plain.append(formula.xreplace(data | names | eased))
-        self.can_be_eased = any(formula.has(_EASING) for formula in plain)
+            stiffened = {
+                p: _STIFFENING * s for p, s in names.items() if order_along(p, space) == most
+            }
+            plain.append(formula.xreplace(data | names | stiffened))
+        self.can_be_stiffened = any(formula.has(_STIFFENING) for formula in plain)
         used = set().union(*(formula.free_symbols for formula in plain))
         slots = sorted((slot, names[p]) for p, slot in parts.items() if names[p] in used)
         self.slots: dict[Slot, sp.Symbol] = dict(slots)
@@ -77,13 +79,15 @@ class Equations:
         points: np.ndarray,
         local: Mapping[Slot, np.ndarray],
         parameters: np.ndarray,
-        easing: float,
+        stiffening: float,
         *,
         slopes: bool,
         gains: Sequence[np.ndarray] = (),
     ) -> list[Any]:
         """The residuals, and after them the slopes of `reads`. A constant one is a number."""
-        known = {symbol: local[slot] for slot, symbol in self.slots.items()} | {_EASING: easing}
+        known = {symbol: local[slot] for slot, symbol in self.slots.items()} | {
+            _STIFFENING: stiffening
+        }
         known |= {x: points[..., i] for i, x in enumerate(self._symbols.coordinates)}
         known |= dict(zip(self._symbols.parameters, parameters, strict=True))
         known |= dict.fromkeys(self._symbols.normals, 0.0)

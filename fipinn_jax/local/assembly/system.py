@@ -36,16 +36,26 @@ class AnyRows(Protocol):
 
     def times(self, vector: np.ndarray) -> np.ndarray: ...
 
+    def add_transposed(self, values: np.ndarray, total: np.ndarray) -> None: ...
+
     def squares(self, vector: np.ndarray) -> np.ndarray: ...
 
     def after(self, change: np.ndarray) -> BlockRows: ...
+
+
+class Given(NamedTuple):
+    """What residuals depend on, besides the weights."""
+
+    parameters: np.ndarray
+    previous: LocalField | None
+    """The slab before."""
 
 
 class RowBlock(NamedTuple):
     """Rows for a change of the weights, each over its unit, and what gives their residuals."""
 
     rows: AnyRows
-    residuals: Callable[[LeafWeights], Float[np.ndarray, "groups rows"]]
+    residuals: Callable[[LeafWeights, Given], Float[np.ndarray, "groups rows"]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -56,8 +66,8 @@ class LeafSystem:
     """What a change of each unknown is held against."""
     parameters: np.ndarray
     """The values of those that are fitted."""
-    easing: float = 1.0
-    """The factor on the equations' highest derivatives in space."""
+    stiffening: float = 1.0
+    """The factor on the equations' highest derivatives in space, during continuation."""
     span: tuple[float, float] | None = None
     """The slab's lower and upper time. A mesh is made for the whole time, and shrunk to this."""
     previous: LocalField | None = None
@@ -77,6 +87,10 @@ class LeafSystem:
         columns = laws.has_feature(features).sum()
         is_high = features.degrees > features.degree - laws.equation_orders[:, None]
         return 8.0 * (tables + len(self.mesh) * columns * min(is_high.sum(), columns))
+
+    @property
+    def given(self) -> Given:
+        return Given(self.parameters, self.previous)
 
     def placed(self, points: np.ndarray) -> np.ndarray:
         """From the mesh's time to the slab's."""

@@ -42,7 +42,7 @@ class Continuation(NamedTuple):
 def first_continuation(system: LeafSystem, weights: LeafWeights) -> Continuation:
     """A layer that the first leaves cannot see would spoil them all, and hide where it is."""
     laws, space, most = system.laws, system.laws.problem.domain.space_axes, 1.0
-    for patches in system.mesh.volumes if laws.equations.can_be_eased else ():
+    for patches in system.mesh.volumes if laws.equations.can_be_stiffened else ():
         reading = read(system, patches, weights, slopes=True)
         sums = np.zeros((2, laws.equations.count, len(patches.leaves)))
         leading = {

@@ -17,7 +17,7 @@ from fipinn_jax.solver.seam import Clock, Progress, Refined, Round
 
 _CHANGE = 1e-5
 """Of each parameter, over its size, for its slopes."""
-_FIRST_REACH = 0.7
+_FIRST_RADIUS = 0.7
 """The longest step, over the parameters' sizes. A bad step shortens the next."""
 _SETTLED = 0.05
 """Fitting ends when a step would change the solution by less than this share of the tolerance."""
@@ -39,65 +39,62 @@ class Anchor(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class FitState:
-    inner: Any
+    forward: Any
     anchor: Anchor | None = None
-    reach: float = _FIRST_REACH
+    trust_radius: float = _FIRST_RADIUS
     steps: int = 0
     is_settled: bool = False
 
-    def stored(self) -> dict[str, Any]:
-        return {**vars(self), "inner": self.inner.stored()}
-
 
 class Fitter:
-    def __init__(self, context: LocalContext, forward: Steady | SlabMarch) -> None:
-        self.context, self.settings, self._forward = context, context.settings, forward
+    def __init__(self, context: LocalContext, driver: Steady | SlabMarch) -> None:
+        self.context, self.settings, self._driver = context, context.settings, driver
         terms = context.problem.terms
         self._series = {term.name: term.where for term in terms if isinstance(term.where, Observed)}
         self._probes = context.problem.interior.draw(context.streams.rng("norm"), _PROBES).points
 
-    def restored(self, context: LocalContext, content: dict[str, Any]) -> FitState:
-        anchor, inner = content["anchor"], self._forward.restored(context, content["inner"])
-        return FitState(**{**content, "inner": inner, "anchor": anchor and Anchor(*anchor)})
-
     def start(self, parameters: np.ndarray) -> FitState:
-        return FitState(self._forward.start(parameters))
+        return FitState(self._driver.start(parameters))
 
     def progress(self, state: FitState) -> Progress:
-        return self._forward.progress(state.inner)._replace(state=state)
+        return self._driver.progress(state.forward)._replace(state=state)
 
     def field(self, state: FitState) -> LocalField:
-        return self._forward.field(state.inner)
+        return self._driver.field(state.forward)
 
     def solve(self, state: FitState, clock: Clock) -> Generator[Progress, None, FitState]:
-        forward: Any = self._forward
+        driver: Any = self._driver
         while True:
-            steps = forward.solve(state.inner, clock)
+            steps = driver.solve(state.forward, clock)
             try:
                 while True:
                     progress = next(steps)
-                    yield progress._replace(state=dataclasses.replace(state, inner=progress.state))
+                    yield progress._replace(
+                        state=dataclasses.replace(state, forward=progress.state)
+                    )
             except StopIteration as done:
-                state = dataclasses.replace(state, inner=done.value)
+                state = dataclasses.replace(state, forward=done.value)
             if state.is_settled or clock.cut_short():
                 return state
-            anchor, reach = self._judged(state)
+            anchor, trust_radius = self._judged(state)
             if anchor is None:
                 return state
-            step = _within(anchor, reach)
+            step = _within(anchor, trust_radius)
             spread = np.maximum(self._values(self.field(state), self._probes).std(0), 1e-300)
             change = np.nan_to_num(np.sqrt(np.abs(step @ anchor.gram @ step)) / spread).max()
             is_small = max(change, 0.01 * np.abs(step).max()) < _SETTLED * self.context.rule.aim
-            state = dataclasses.replace(state, anchor=anchor, reach=reach, steps=state.steps + 1)
+            state = dataclasses.replace(
+                state, anchor=anchor, trust_radius=trust_radius, steps=state.steps + 1
+            )
             if (
                 is_small and anchor.parameters is self.field(state).parameters
             ) or state.steps > _MOST_STEPS:
                 return dataclasses.replace(state, is_settled=True)
-            inner = forward.again(state.inner, anchor.parameters + anchor.sizes * step)
-            state = dataclasses.replace(state, inner=inner)
+            following = driver.again(state.forward, anchor.parameters + anchor.sizes * step)
+            state = dataclasses.replace(state, forward=following)
 
     def estimate(self, state: FitState, clock: Clock) -> Round:
-        context, checked = self.context, self._forward.estimate(state.inner, clock)
+        context, checked = self.context, self._driver.estimate(state.forward, clock)
         error, status, misfits = checked.error, checked.status, {}
         for name, observed in self._series.items():
             misses = (
@@ -117,12 +114,14 @@ class Fitter:
         )
 
     def refine(self, checked: Round) -> Refined:
-        inner, _ = self._forward.refine(dataclasses.replace(checked, state=checked.state.inner))
-        return Refined(inner and FitState(inner))
+        following, _ = self._driver.refine(
+            dataclasses.replace(checked, state=checked.state.forward)
+        )
+        return Refined(following and FitState(following))
 
     def _judged(self, state: FitState) -> tuple[Anchor | None, float]:
         """The present parameters become the anchor, if they fit better and can be varied."""
-        forward: Any = self._forward
+        driver: Any = self._driver
         anchor, field = state.anchor, self.field(state)
         misfits, parameters = self._misfits(field), field.parameters
         moved = (
@@ -131,7 +130,7 @@ class Fitter:
         is_better = (
             anchor is None or moved < _NOISY or misfits @ misfits < anchor.misfits @ anchor.misfits
         )
-        if not (is_better and forward.is_whole(state.inner) and np.isfinite(misfits).all()):
+        if not (is_better and driver.is_whole(state.forward) and np.isfinite(misfits).all()):
             return anchor, moved / 3
         first = np.abs(self.context.given)
         sizes = np.maximum(np.abs(parameters), np.where(first > 0, 1e-3 * first, 1e-3))
@@ -146,14 +145,13 @@ class Fitter:
             )
         )
         gram = np.einsum("pnu,qnu->upq", at_probes, at_probes) / len(self._probes)
-        return Anchor(parameters, sizes, misfits, at_data.T, gram), min(2 * state.reach, 3.0)
+        return Anchor(parameters, sizes, misfits, at_data.T, gram), min(2 * state.trust_radius, 3.0)
 
     def _varied(self, state: FitState, parameters: np.ndarray, sizes: np.ndarray) -> list[Any]:
         """The solution, and one for a small change in each parameter; or none."""
-        forward: Any = self._forward
+        driver: Any = self._driver
         changes = _CHANGE * np.vstack([0 * sizes, np.diag(sizes)])
-        fields = [forward.varied(state.inner, parameters + change) for change in changes]
-        return fields if all(fields) else []
+        return list(driver.varied(state.forward, parameters + changes))
 
     def _error(self, state: FitState, anchor: Anchor, error: Error) -> Error:
         """With the step that the finer solution would still take, and with what the noise adds."""
@@ -203,11 +201,11 @@ class Fitter:
         )
 
 
-def _within(anchor: Anchor, reach: float) -> np.ndarray:
-    """Gauss and Newton's step, damped until it is no longer than the reach."""
+def _within(anchor: Anchor, trust_radius: float) -> np.ndarray:
+    """Gauss and Newton's step, damped until it is no longer than the trust radius."""
     step, count = least_step(anchor.slopes, anchor.misfits), len(anchor.sizes)
     damping = 1e-6 * np.linalg.norm(anchor.slopes)
-    while np.abs(step).max() > reach:
+    while np.abs(step).max() > trust_radius:
         rows = np.vstack([anchor.slopes, damping * np.eye(count)])
         step, damping = least_step(rows, np.append(anchor.misfits, np.zeros(count))), 1.5 * damping
     return step

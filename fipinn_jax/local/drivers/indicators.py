@@ -7,8 +7,9 @@ from jaxtyping import Bool, Float
 
 from fipinn_jax.language.symbolic.regions import at_points
 from fipinn_jax.local.assembly.interior import factors_of, read
+from fipinn_jax.local.assembly.linear import SHARE_POWER
 from fipinn_jax.local.assembly.system import LeafSystem, Units
-from fipinn_jax.local.drivers.newton import SHARE_POWER, Fitted
+from fipinn_jax.local.drivers.newton import Fitted
 from fipinn_jax.local.mesh.field import LocalField
 from fipinn_jax.solver.check import Inspection
 
@@ -52,8 +53,8 @@ class Failures(NamedTuple):
 
 def failures(fit: Fitted) -> Failures:
     """From the equations at points that were not fitted, and all the other rows."""
-    weights, near = fit.weights, fit.linearised
-    system, units, mesh = near.system, near.units, near.system.mesh
+    weights, problem = fit.weights, fit.operator.problem
+    system, units, mesh = problem.system, problem.units, problem.system.mesh
     squares, usual = np.zeros(len(mesh)), np.zeros((len(mesh), system.laws.equations.count))
     for patches in mesh.checks:
         leaves, reading = patches.leaves[:, 0], read(system, patches, weights, slopes=True)
@@ -66,11 +67,11 @@ def failures(fit: Fitted) -> Failures:
     noise = np.linalg.norm(moments, axis=(1, 2)) ** 2
     columns = moments.reshape(len(mesh), -1)[:, system.columns]
     counts = _counts(system, units)
-    for rows, residuals in near.blocks:
+    for rows, residuals in problem.blocks:
         # A face is no larger than the smaller of its leaves, and is blamed on both alike.
         of_sides = counts[rows.blocks]
         parts = (of_sides.min(1, keepdims=True) / of_sides / of_sides.shape[1]) ** 2
-        misfits, added = (residuals(weights) ** 2).sum(1), rows.squares(columns) / 100
+        misfits, added = (residuals(weights, system.given) ** 2).sum(1), rows.squares(columns) / 100
         for total, each in ((squares, misfits), (noise, added)):
             total += np.bincount(rows.blocks.ravel(), (each[:, None] * parts).ravel(), len(mesh))
     for patches in mesh.volumes:

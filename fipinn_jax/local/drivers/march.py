@@ -13,13 +13,13 @@ import numpy as np
 
 from fipinn_jax.deadline import Overdue, abandoned_when
 from fipinn_jax.local.algebra.least_squares import TooLarge
-from fipinn_jax.local.assembly.system import LeafSystem
+from fipinn_jax.local.assembly.system import Given, LeafSystem
 from fipinn_jax.local.drivers.context import LocalContext
-from fipinn_jax.local.drivers.newton import fitted, level_weights
+from fipinn_jax.local.drivers.newton import for_other_data, level_weights
 from fipinn_jax.local.drivers.slab import Plan, Slab, Stepper
 from fipinn_jax.local.drivers.slab_sizes import SlabSizes
 from fipinn_jax.local.drivers.totals import Totals, together
-from fipinn_jax.local.mesh.field import LocalField, joined, restored_tree
+from fipinn_jax.local.mesh.field import LocalField, joined
 from fipinn_jax.local.mesh.mesh import Mesh
 from fipinn_jax.local.mesh.tree import Tree
 from fipinn_jax.problem.terms.term import Term
@@ -58,7 +58,8 @@ class Pace(NamedTuple):
 class MarchState:
     parameters: np.ndarray
     threshold: float
-    likely: np.ndarray
+    likely_sizes: np.ndarray
+    """Of the unknowns, as guessed or as the march before found them."""
     plan: Plan
     slabs: tuple[Slab, ...] = ()
     so_far: Totals | None = None
@@ -73,26 +74,8 @@ class MarchState:
     ending: str | None = None
     """What keeps the march from a further slab: "memory" or "rounding"."""
 
-    def stored(self) -> dict[str, Any]:
-        plan = self.plan._replace(tree=self.plan.tree._asdict())  # type: ignore[arg-type]
-        return {**vars(self), "plan": plan, "slabs": [slab.stored() for slab in self.slabs]}
-
-    @classmethod
-    def restored(cls, context: LocalContext, content: dict[str, Any]) -> "MarchState":
-        (start, length, tree, *rest), so_far = content["plan"], content["so_far"]
-        restored: dict[str, Any] = {
-            "plan": Plan(start, length, restored_tree(tree), *rest),
-            "slabs": tuple(Slab.restored(context, slab) for slab in content["slabs"]),
-            "so_far": so_far and Totals(*so_far),
-            "pace": content["pace"] and Pace(*content["pace"]),
-            "ending": None,
-        }
-        return cls(**{**content, **restored})
-
 
 class SlabMarch:
-    restored = MarchState.restored
-
     def __init__(self, context: LocalContext) -> None:
         self.context, self.settings, self._stepper = context, context.settings, Stepper(context)
         self._line = self._stepper.line
@@ -110,7 +93,7 @@ class SlabMarch:
 
     def again(self, state: MarchState, parameters: np.ndarray) -> MarchState:
         """From the start, with what the last march has found of the unknowns' sizes."""
-        likely, steps = state.likely, state.steps + len(state.slabs)
+        likely, steps = state.likely_sizes, state.steps + len(state.slabs)
         if state.so_far is not None and self.is_whole(state):
             likely = state.so_far.yardsticks(likely)[0]
         return MarchState(
@@ -139,8 +122,8 @@ class SlabMarch:
         if state.slabs:
             return joined([slab.field for slab in state.slabs], self._line.axis)
         mesh = Mesh(self.context.cutter, state.plan.tree, degree=1)
-        system = LeafSystem(self.context.laws, mesh, state.likely[None], state.parameters)
-        return system.field(np.nan * level_weights(system, state.likely, state.likely))
+        system = LeafSystem(self.context.laws, mesh, state.likely_sizes[None], state.parameters)
+        return system.field(np.nan * level_weights(system, state.likely_sizes, state.likely_sizes))
 
     def solve(self, state: MarchState, clock: Clock) -> Generator[Progress, None, MarchState]:
         floors, every = _FLOORS[state.round > 1], self.settings.general.log_every
@@ -149,7 +132,7 @@ class SlabMarch:
             started, last = time.monotonic(), state.slabs[-1] if state.slabs else None
             known = state.so_far, last and last.totals
             state = self._hurried(state, clock)
-            sizing = SlabSizes(self.context, state.threshold, state.likely, *floors, *known)
+            sizing = SlabSizes(self.context, state.threshold, state.likely_sizes, *floors, *known)
             try:
                 with abandoned_when(clock.is_overdue):
                     found = self._stepper.advance(state.plan, last, sizing, state.parameters, clock)
@@ -171,22 +154,29 @@ class SlabMarch:
         yield self._read(state, is_due=True)
         return state
 
-    def varied(self, state: MarchState, parameters: np.ndarray) -> LocalField | None:
-        """The solution for parameters that differ slightly, on the same slabs."""
-        fields, axis, tree = list[LocalField](), self._line.axis, state.plan.tree
+    def varied(self, state: MarchState, parameter_sets: np.ndarray) -> list[LocalField]:
+        """The solutions for parameters that differ slightly, on the same slabs; or none."""
+        axis, tree, previous = self._line.axis, state.plan.tree, None
+        chains: list[list[LocalField]] = [[] for _ in parameter_sets]
         for field, _, sums, _ in state.slabs:
             times = float(field.tree.lower[0, axis]), float(field.tree.upper[0, axis])
             spanning = self._whole_time(field.tree)
             tree = tree if all(map(np.array_equal, spanning, tree)) else spanning
-            previous = fields[-1] if fields else None
-            system = self._stepper.system(tree, field.degree, times, previous, parameters)
-            sizes = np.maximum(sums.rms, 1e-6 * state.likely)[None]
-            if (
-                fit := fitted(dataclasses.replace(system, sizes=sizes), field.weights, 1e-11)
-            ) is None:
-                return None
-            fields.append(system.field(fit.weights))
-        return joined(fields, axis)
+            system = self._stepper.system(tree, field.degree, times, previous, state.parameters)
+            sizes = np.maximum(sums.rms, 1e-6 * state.likely_sizes)[None]
+            others = [
+                Given(parameters, chain[-1] if chain else None)
+                for parameters, chain in zip(parameter_sets, chains, strict=True)
+            ]
+            found = for_other_data(dataclasses.replace(system, sizes=sizes), field.weights, others)
+            if found is None:
+                return []
+            for chain, weights, given in zip(chains, found, others, strict=True):
+                chain.append(
+                    dataclasses.replace(field, weights=weights, parameters=given.parameters)
+                )
+            previous = field
+        return [joined(chain, axis) for chain in chains]
 
     def estimate(self, state: MarchState, clock: Clock) -> Round:
         context, whole, error = self.context, self.field(state), self._error(state)
@@ -336,7 +326,9 @@ class SlabMarch:
             so_far = together([so_far, slab.totals]) if so_far else slab.totals
             # Near a blow-up, the spread of the whole would excuse any error before it.
             against = so_far if state.ending or error.reason or usual is None else usual
-            spread = against._replace(square_error=0 * against.mean).yardsticks(state.likely)[0]
+            spread = against._replace(square_error=0 * against.mean).yardsticks(state.likely_sizes)[
+                0
+            ]
             times = np.array([slab.field.tree.lower[0, axis], slab.field.tree.upper[0, axis]])
             shares = (times - self._line.start) / (state.plan.start - self._line.start)
             is_off = np.sqrt(slab.totals.square_error) > context.rule.aim * spread
@@ -349,5 +341,5 @@ class SlabMarch:
             return False
         first, last = state.slabs[0].totals, state.slabs[-1].totals
         middle = state.slabs[len(state.slabs) // 2].totals
-        usual = np.maximum(np.maximum(first.largest, state.likely), middle.largest / 100)
+        usual = np.maximum(np.maximum(first.largest, state.likely_sizes), middle.largest / 100)
         return bool((last.largest > _BLOWN_UP * usual).any())

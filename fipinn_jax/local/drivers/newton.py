@@ -1,26 +1,16 @@
 """Fitting the weights of one mesh, by damped steps of Gauss and Newton."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fipinn_jax.local.algebra.least_squares import LeastSquares, TooLarge
-from fipinn_jax.local.assembly.conditions import conditions
-from fipinn_jax.local.assembly.interior import Interior
-from fipinn_jax.local.assembly.jumps import jump_terms
-from fipinn_jax.local.assembly.system import AnyRows, LeafSystem
+from fipinn_jax.local.assembly.linear import LinearProblem, Operator
+from fipinn_jax.local.assembly.system import Given, LeafSystem
 from fipinn_jax.local.mesh.field import LeafWeights, LocalField
 from fipinn_jax.problem.terms.field import values_at
-from fipinn_jax.threads import parallel_map
 
-SHARE_POWER = 0.35
-"""A misfit in a leaf counts by its share of the volume to this power. One half would suit an error
-that stays in the leaf, and zero one that spreads undiminished, as from a corner."""
 _DAMPINGS = 1.0, 0.5, 0.2, 0.05
-_THREADED = 110
-"""The weights of a leaf from which on a second thread pays."""
 _REFINEMENTS = 4
 _SWITCHES, _CHATTER, _FALL = 40, 3e-3, 0.5
 """With an obstacle: the most steps; and the size below which they end, unless they fall so fast."""
@@ -32,97 +22,9 @@ _ROUNDING = 1e-9
 """Steps that stop shrinking below this size are noise."""
 
 
-class Linearised:
-    """All the rows of a system near some weights, factorised."""
-
-    def __init__(self, system: LeafSystem, weights: LeafWeights) -> None:
-        self.system, mesh = system, system.mesh
-        self._each = functools.partial(parallel_map, is_small=weights[0].size < _THREADED)
-        self._interiors = self._each(
-            lambda patches: Interior(system, patches, weights), mesh.volumes
-        )
-        self.units, inertia = np.empty((2, *weights.shape[:2]))
-        parts = [
-            (one.leaves[group[0]], group[2])
-            for one in self._interiors
-            for group in one.eliminations
-        ]
-        size = max(elimination.free.shape[1] for _, elimination in parts)
-        self._free = np.zeros((len(mesh), len(parts[0][1].free), max(size, 1)))
-        for leaves, elimination in parts:
-            self._free[leaves, :, : elimination.free.shape[1]] = elimination.free
-        for one in self._interiors:
-            self.units[one.leaves], inertia[one.leaves] = one.units, one.inertia
-        self.blocks = [
-            *jump_terms(system, self.units, inertia),
-            *conditions(system, weights, self.units),
-        ]
-        self._rows: list[AnyRows] = [interior.rows for interior in self._interiors]
-        self._rows += [block.rows for block in self.blocks]
-        held = self._free.nbytes + sum(rows.nbytes for rows in self._rows)
-        held += sum(elimination.nbytes for _, elimination in parts)
-        held += sum(patches.tests.nbytes for patches in mesh.volumes if not patches.is_shared)
-        if held > system.memory:
-            raise TooLarge
-        reduced = self._each(lambda rows: rows.after(self._free), self._rows)
-        self.solver = LeastSquares(reduced, len(mesh), system.memory - held)
-        self.bytes = held + self.solver.bytes
-
-    def step(self, weights: LeafWeights, sources: np.ndarray | float = 0.0) -> LeafWeights:
-        """`sources` are added to the equations' residuals."""
-        change, residuals = np.empty(self._free.shape[:2]), []
-        inner = self._each(lambda interior: interior.residuals(weights, sources), self._interiors)
-        for interior, (part, rest) in zip(self._interiors, inner, strict=True):
-            change[interior.leaves] = part
-            residuals.append(rest)
-        residuals += self._each(lambda block: block.residuals(weights), self.blocks)
-        left = self._each(
-            lambda pair: pair[0] + pair[1].times(change), zip(residuals, self._rows, strict=True)
-        )
-        if not all(np.isfinite(residual).all() for residual in left):
-            return np.full_like(weights, np.nan)
-        # In a cut leaf the free directions may have a large change to cancel.
-        is_rough = not self.system.mesh.is_cut.any()
-        return self.as_weights(self.solver.solve(left, is_rough=is_rough), change)
-
-    def imbalances(self, weights: LeafWeights) -> np.ndarray:
-        """By equation: the even source that best explains the misfit which no step removes."""
-
-        def misfits(sources: np.ndarray | float) -> np.ndarray:
-            moved = weights + self.step(weights, sources)
-            rows = [interior.residuals(moved, sources)[1] for interior in self._interiors]
-            rows += [block.residuals(moved) for block in self.blocks]
-            return np.concatenate([part.ravel() for part in rows])
-
-        plain, found = misfits(0.0), np.zeros(self.system.laws.equations.count)
-        for equation, unit in enumerate(np.eye(len(found))[..., None]):
-            factor = max(interior.largest_factor(equation) for interior in self._interiors)
-            size = _SMALL_SOURCE / factor if factor else 0.0
-            response = misfits(size * unit) - plain
-            if np.linalg.norm(response) > _UNABSORBED * _SMALL_SOURCE:
-                found[equation] = -size * (plain @ response) / (response @ response)
-        return found
-
-    def as_weights(self, mix: np.ndarray, change: np.ndarray | float = 0.0) -> LeafWeights:
-        """A mix of each leaf's free directions."""
-        found = np.zeros((len(mix), self.units.shape[1] * self.system.mesh.features.size))
-        found[:, self.system.columns] = change + (self._free @ mix[..., None])[..., 0]
-        return found.reshape(*self.units.shape, -1) * self.units[..., None]
-
-    def size(self, change: LeafWeights) -> float:
-        mesh, total = self.system.mesh, 0.0
-        scaled = change * (self.system.shares[:, None] ** SHARE_POWER / self.units)[..., None]
-        for patches in mesh.volumes:
-            if patches.is_shared:
-                total += (scaled[patches.leaves[:, 0]] ** 2).sum()
-            else:
-                total += (patches.values(scaled) ** 2 * patches.weights[:, None]).sum()
-        return float(np.sqrt(total))
-
-
 class Fitted(NamedTuple):
     weights: LeafWeights
-    linearised: Linearised
+    operator: Operator
     left: float
     """The size of the step that would come next, or a bound of it."""
     factorisations: int
@@ -142,29 +44,29 @@ def fitted(
     if system.laws.equations.alternatives:
         return _switching(system, weights, goal, is_overdue)
     for count in range(1, most + 1):
-        near = None  # two sets of factors need not fit in memory
+        operator = None  # two sets of factors need not fit in memory
         try:
-            near = Linearised(system, weights)
+            operator = Operator(LinearProblem(system, weights))
         except (FloatingPointError, np.linalg.LinAlgError):
             return None
-        step = near.step(weights)
+        step = operator.step(weights)
         dampings: tuple[float, ...] = _DAMPINGS
-        size = near.size(step)
+        size = operator.problem.size(step)
         if system.laws.is_linear and np.isfinite(size):
-            return _refined(near, weights + step, size, goal)
+            return _refined(operator, weights + step, size, goal)
         while size >= goal:
-            found = _damped(near, weights, step, size, dampings)
+            found = _damped(operator, weights, step, size, dampings)
             if found is None:
                 break
             weights, step, rate = found
             size *= rate
             if rate * size < goal and rate < _BRISK:
-                return Fitted(weights + step, near, rate * size, count)
+                return Fitted(weights + step, operator, rate * size, count)
             dampings = _DAMPINGS[:1]
             if rate > _BRISK:
                 break
         if size < max(goal, _ROUNDING):
-            return Fitted(weights + step, near, size, count)
+            return Fitted(weights + step, operator, size, count)
 
         if dampings is _DAMPINGS or is_overdue():
             return None
@@ -180,35 +82,35 @@ def _switching(
     """
     sizes, damping = [np.inf], 1.0
     while len(sizes) <= _SWITCHES and not is_overdue():
-        near = None
+        operator = None
         try:
-            near = Linearised(system, weights)
+            operator = Operator(LinearProblem(system, weights))
         except (FloatingPointError, np.linalg.LinAlgError):
             return None
-        step = near.step(weights)
-        if not np.isfinite(size := near.size(step)):
+        step = operator.step(weights)
+        if not np.isfinite(size := operator.problem.size(step)):
             return None
         if size < max(goal, _ROUNDING):
-            return Fitted(weights + step, near, size, 1)
+            return Fitted(weights + step, operator, size, 1)
         if size < _CHATTER and size > _FALL * min(sizes[:-1], default=np.inf):
-            return Fitted(weights + step / 2, near, size, 1)
+            return Fitted(weights + step / 2, operator, size, 1)
         damping = max(damping / 2, 0.25) if size > sizes[-1] else min(2 * damping, 1.0)
         weights, sizes = weights + damping * step, [*sizes, size]
     return None
 
 
-def _refined(near: Linearised, weights: LeafWeights, size: float, goal: float) -> Fitted:
+def _refined(operator: Operator, weights: LeafWeights, size: float, goal: float) -> Fitted:
     """A linear system's further steps only mend rounding."""
     for _ in range(_REFINEMENTS):
-        step = near.step(weights)
-        weights, before, size = weights + step, size, near.size(step)
+        step = operator.step(weights)
+        weights, before, size = weights + step, size, operator.problem.size(step)
         if size < goal or size > _BRISK * before or size**2 < goal * before:
             break
-    return Fitted(weights, near, size, 1)
+    return Fitted(weights, operator, size, 1)
 
 
 def _damped(
-    near: Linearised,
+    operator: Operator,
     weights: LeafWeights,
     step: LeafWeights,
     size: float,
@@ -217,10 +119,41 @@ def _damped(
     """The weights after as much of a step as helps, the next step, and its size over this one's."""
     for damping in dampings:
         moved = weights + damping * step
-        following = near.step(moved)
-        if (rate := near.size(following) / size) < 1 - damping / 4:
+        following = operator.step(moved)
+        if (rate := operator.problem.size(following) / size) < 1 - damping / 4:
             return moved, following, rate
     return None
+
+
+def for_other_data(
+    system: LeafSystem, weights: LeafWeights, others: Sequence[Given]
+) -> list[LeafWeights] | None:
+    """The solutions for data that differ slightly from the system's, by one factorisation."""
+    try:
+        operator = Operator(LinearProblem(system, weights))
+    except (FloatingPointError, np.linalg.LinAlgError):
+        return None
+    found = [weights + operator.step(weights, given) for given in others]
+    return found if np.isfinite(found).all() else None
+
+
+def imbalances(operator: Operator, weights: LeafWeights) -> np.ndarray:
+    """By equation: the even source that best explains the misfit which no step removes."""
+    problem = operator.problem
+
+    def misfits(sources: np.ndarray | float) -> np.ndarray:
+        moved = weights + operator.solve(problem.residuals(weights, sources=sources))
+        left = problem.misfits(problem.residuals(moved, sources=sources))
+        return np.concatenate([part.ravel() for part in left])
+
+    plain, found = misfits(0.0), np.zeros(problem.system.laws.equations.count)
+    for equation, unit in enumerate(np.eye(len(found))[..., None]):
+        factor = max(interior.largest_factor(equation) for interior in problem.interiors)
+        size = _SMALL_SOURCE / factor if factor else 0.0
+        response = misfits(size * unit) - plain
+        if np.linalg.norm(response) > _UNABSORBED * _SMALL_SOURCE:
+            found[equation] = -size * (plain @ response) / (response @ response)
+    return found
 
 
 def level_weights(system: LeafSystem, levels: np.ndarray, tilts: np.ndarray) -> LeafWeights:

@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fipinn_jax.language.symbolic.moving import ONSET
 from fipinn_jax.local.assembly.system import LeafSystem
+from fipinn_jax.local.drivers import slab_control as control
 from fipinn_jax.local.drivers.context import LocalContext
 from fipinn_jax.local.drivers.indicators import Failures, failures
 from fipinn_jax.local.drivers.newton import Fitted, carried_over, fitted, level_weights
@@ -22,17 +22,10 @@ from fipinn_jax.solver.seam import Clock
 
 _TIME_POWER = 0.4
 """With space, a slab's misfit counts by its share of the time to this power, as a leaf's does."""
-_NEAR_WORST = 0.1
-_RETRY, _LONGEST_GROWTH = 0.3, 6.0
 _SHORTEST = 1e-12
 """Of the time at which it starts: a shorter slab would be lost to rounding."""
-_FACTORISATIONS = 4
+_FACTORISATIONS, _YOUNG_FACTORISATIONS = 4, 16
 """A slab that needs more is too long."""
-_AIM, _BOLD = 0.6, 1.8
-"""A slab is planned for this share of the threshold, and as if its degree were that many times
-lower: much of a misfit does not depend on the length, and a slab that fails costs little."""
-_FAR_OFF = 30
-"""Times the threshold: a rough slab that misses it by more is shortened in long strides."""
 _SLACK_FALL = 1.2
 """By which the slack falls with each slab."""
 _SEED, _SEED_LEVELS, _YOUTH = ONSET / 10, 11, 100
@@ -42,9 +35,7 @@ _YOUNG_GOAL = 5e-4
 """Rounding in those narrow leaves keeps Newton's steps from getting much shorter."""
 _SHORTER = 0.9
 """A slab that has stepped over something keeps at most this share of its length."""
-_ATTEMPTS = 400
-_RESIZED = 30
-"""A slab is solved again if an unknown turns out that many times larger or smaller than assumed."""
+_ATTEMPTS, _MOST_RESIZES = 400, 10
 
 
 class Slab(NamedTuple):
@@ -53,18 +44,6 @@ class Slab(NamedTuple):
     """The finer solution, which has come through all slabs by itself. None once it is lost."""
     totals: Totals
     misfit: float
-
-    def stored(self) -> dict[str, Any]:
-        better = self.better and self.better.stored()
-        return {**self._asdict(), "field": self.field.stored(), "better": better}
-
-    @classmethod
-    def restored(cls, context: LocalContext, content: Mapping[str, Any]) -> "Slab":
-        field, better = (
-            content[name] and LocalField.restored(context.cutter, content[name])
-            for name in ("field", "better")
-        )
-        return cls(field, better, Totals(*content["totals"]), content["misfit"])
 
 
 class Plan(NamedTuple):
@@ -76,6 +55,20 @@ class Plan(NamedTuple):
     degree: int
     slack: float = 1.0
     """A factor on the threshold, after a slab that rounding kept from meeting it."""
+
+
+class _Attempt(NamedTuple):
+    """What a slab is tried with, and what the attempts before have shown."""
+
+    tree: Tree
+    length: float
+    threshold: float
+    guess: LocalField | None = None
+    sizes: np.ndarray | None = None
+    """Of the unknowns, once they are known for this tree."""
+    resizes: int = 0
+    newton_failed: bool = False
+    was_shortened: bool = False
 
 
 class Stepper:
@@ -90,74 +83,99 @@ class Stepper:
         self, plan: Plan, last: Slab | None, sizing: SlabSizes, parameters: np.ndarray, clock: Clock
     ) -> tuple[Slab, Plan] | Plan:
         """The slab after the `last`, and a plan for the next; or the plan that could not be met."""
-        context, (start, length, tree, degree, slack) = self.context, plan
-        threshold, shortest = (
-            slack * sizing.threshold,
-            _SHORTEST * (abs(start) + 1e-12 * self._duration),
-        )
-        is_young = self._is_young(start)
-        most = _FACTORISATIONS * (4 if is_young else 1)
+        attempt = _Attempt(plan.tree, plan.length, plan.slack * sizing.threshold)
+        shortest = _SHORTEST * (abs(plan.start) + 1e-12 * self._duration)
         if last is None and self.line.unstarted:
             # A phase grows from nothing. Its errors fade as the square of time, but the layer
             # ahead of it must be seen from the first, as its slope drives the front.
-            length = _SEED * self._duration
-            shortest, tree = 2 * length, self._graded(tree)
-        guess, sizes, failed, was_late = None, None, 0, False
+            attempt = attempt._replace(tree=self._graded(plan.tree), length=_SEED * self._duration)
+            shortest = 2 * attempt.length
         for _ in range(_ATTEMPTS):
-            end = self._end(start, length)
-            length = abs(end - start)
-            if length < shortest / 10 or clock.cut_short():
+            end = self._end(plan.start, attempt.length)
+            attempt = attempt._replace(length=abs(end - plan.start))
+            if attempt.length < shortest / 10 or clock.cut_short():
                 break
-            if (grown := context.splitter.around_spots(tree, self._spots(start, end))) is not tree:
-                tree, sizes = grown, None
-            system = self.system(tree, degree, (start, end), last and last.field, parameters)
-            weights = self._guess(system, guess)
-            sizes = sizing.of(system, weights, guess is not None) if sizes is None else sizes
-            system = dataclasses.replace(system, sizes=sizes)
-            weight = (length / self._duration) ** _TIME_POWER if context.cutter.medium.space else 1
-            goal = _YOUNG_GOAL if is_young else min(0.02 * threshold / weight, 1e-4)
-            if (fit := fitted(system, weights, goal, most, clock.is_overdue)) is None:
-                guess, sizes, length, failed = None, None, _RETRY * length, failed + 1
+            tree = self.context.splitter.around_spots(attempt.tree, self._spots(plan.start, end))
+            if tree is not attempt.tree:
+                attempt = attempt._replace(tree=tree, sizes=None)
+            times, previous = (plan.start, end), last and last.field
+            system = self.system(tree, plan.degree, times, previous, parameters)
+            attempt, fit = self._solved(system, attempt, plan.start, sizing, clock)
+            if fit is None:
                 continue
-            guess, measured = system.field(fit.weights), sizing.of(system, fit.weights, True)
-            if failed < _ATTEMPTS // 4 and np.abs(np.log(measured / sizes)).max() > np.log(
-                _RESIZED
-            ):
-                sizes, failed = measured, failed + 10
-                continue
-            found = failures(fit)
+            weight, found = self._weight(attempt.length), failures(fit)
             found = found._replace(sizes=weight * found.sizes, noise=weight * found.noise)
-            shares = np.sqrt(found.tails / (found.tails.sum(1, keepdims=True) + 1e-300))
-            is_late, worst = found.tails.argmax(1) == self.line.axis, found.real.max()
-            growth = self._growth(found.real * shares[:, self.line.axis], threshold, degree)
-            if length < shortest and slack == 1:
-                threshold = max(threshold, worst)
-            if worst <= threshold:
-                if closer := self._closer(guess, tree, start, length, threshold):
-                    (tree, length), sizes = closer, None
-                    continue
-                is_quiet = np.maximum(found.real[:, None] * shares, found.noise[:, None] / 1e3)
-                following = self._merged(system.mesh, is_quiet < threshold / 2 ** (degree - 1))
-                if is_young:
-                    following, growth = tree, min(growth, 2.0)
-                growth = min(growth, 1.0) if fit.factorisations > 2 or failed % 10 else growth
-                slab = self._finished(fit, found, last, threshold / weight)
-                return slab, Plan(
-                    end,
-                    length * max(growth, 0.5),
-                    following,
-                    degree,
-                    max(threshold / sizing.threshold / _SLACK_FALL, 1.0),
-                )
-            marks = (found.real > max(threshold, _NEAR_WORST * worst)) & ~is_late
-            grown = context.splitter.refined(system.mesh, found, marks) if marks.any() else tree
-            if grown is tree or (is_late & (found.real > worst / 3)).any():
-                # Where the solution is rough in time, the misfit falls more slowly than planned.
-                is_sudden = found.is_rough[found.real.argmax()] and worst > _FAR_OFF * threshold
-                length *= float(np.clip(growth, 0.1, 0.15 if is_sudden and was_late else 0.7))
-                was_late = True
-            tree, sizes = grown, None
-        return Plan(start, length, tree, degree)
+            growth = control.growth(found, self.line.axis, attempt.threshold, plan.degree)
+            if attempt.length < shortest and plan.slack == 1:
+                attempt = attempt._replace(threshold=max(attempt.threshold, found.real.max()))
+            if found.real.max() > attempt.threshold:
+                attempt = self._after_a_miss(attempt, system.mesh, found)
+            elif closer := self._closer(attempt, plan.start):
+                attempt = closer
+            else:
+                following = self._following(plan, attempt, fit, found, growth)
+                slack = max(attempt.threshold / sizing.threshold / _SLACK_FALL, 1.0)
+                slab = self._finished(fit, found, last, attempt.threshold / weight)
+                return slab, following._replace(start=end, slack=slack)
+        return Plan(plan.start, attempt.length, attempt.tree, plan.degree)
+
+    def _solved(
+        self, system: LeafSystem, attempt: _Attempt, start: float, sizing: SlabSizes, clock: Clock
+    ) -> tuple[_Attempt, Fitted | None]:
+        """Without a fit, the attempt is the one to make instead."""
+        weights, sizes = self._guess(system, attempt.guess), attempt.sizes
+        if sizes is None:
+            sizes = sizing.of(system, weights, attempt.guess is not None)
+        system = dataclasses.replace(system, sizes=sizes)
+        goal, most = (
+            min(0.02 * attempt.threshold / self._weight(attempt.length), 1e-4),
+            _FACTORISATIONS,
+        )
+        if self._is_young(start):
+            goal, most = _YOUNG_GOAL, _YOUNG_FACTORISATIONS
+        if (fit := fitted(system, weights, goal, most, clock.is_overdue)) is None:
+            length = control.RETRY * attempt.length
+            return attempt._replace(length=length, guess=None, sizes=None, newton_failed=True), None
+        attempt = attempt._replace(guess=system.field(fit.weights), sizes=sizes)
+        measured = sizing.of(system, fit.weights, True)
+        if attempt.resizes < _MOST_RESIZES and control.is_misjudged(sizes, measured):
+            return attempt._replace(sizes=measured, resizes=attempt.resizes + 1), None
+        return attempt, fit
+
+    def _weight(self, length: float) -> float:
+        """Of a slab's misfit."""
+        has_space = bool(self.context.cutter.medium.space)
+        return float((length / self._duration) ** _TIME_POWER) if has_space else 1.0
+
+    def _after_a_miss(self, attempt: _Attempt, mesh: Mesh, found: Failures) -> _Attempt:
+        marks, fails_in_time, shortening = control.retry(
+            found,
+            self.line.axis,
+            attempt.threshold,
+            mesh.degree,
+            was_shortened=attempt.was_shortened,
+        )
+        tree = self.context.splitter.refined(mesh, found, marks) if marks.any() else attempt.tree
+        if tree is attempt.tree or fails_in_time:
+            attempt = attempt._replace(length=shortening * attempt.length, was_shortened=True)
+        return attempt._replace(tree=tree, sizes=None)
+
+    def _following(
+        self, plan: Plan, attempt: _Attempt, fit: Fitted, found: Failures, growth: float
+    ) -> Plan:
+        """With the tree and the length for the slab after one that was accepted."""
+        is_young, tree = self._is_young(plan.start), attempt.tree
+        if not is_young:
+            is_quiet = control.quiet_axes(found, attempt.threshold, plan.degree)
+            tree = self._merged(fit.operator.system.mesh, is_quiet)
+        length = control.next_length(
+            attempt.length,
+            growth,
+            fit.factorisations,
+            newton_failed=attempt.newton_failed,
+            is_young=is_young,
+        )
+        return plan._replace(tree=tree, length=length)
 
     def system(
         self,
@@ -175,20 +193,20 @@ class Stepper:
             context.laws, mesh, sizes, parameters, 1.0, span, previous, context.memory
         )
 
-    def _closer(
-        self, field: LocalField, tree: Tree, start: float, length: float, threshold: float
-    ) -> tuple[Tree, float] | None:
-        """A tree and a length that stop before, or see, what a slab has stepped over."""
-        axis, closer, shorter = self.line.axis, tree, length
-        aim = min(threshold, self.context.rule.aim)
-        for spots in self.context.missed(field, aim, with_data=False):
+    def _closer(self, attempt: _Attempt, start: float) -> _Attempt | None:
+        """With a tree and a length that stop before, or see, what the slab has stepped over."""
+        assert attempt.guess is not None
+        axis, tree, length = self.line.axis, attempt.tree, attempt.length
+        aim = min(attempt.threshold, self.context.rule.aim)
+        for spots in self.context.missed(attempt.guess, aim, with_data=False):
             gaps = (self._direction * (spots.boxes[..., axis] - start)).min(1)
-            shorter = min(shorter, np.maximum(gaps, spots.limits[:, axis]).min())
-            near = spots.some(gaps < (1 - 1e-6) * shorter)
-            closer = self.context.splitter.around(closer, near.boxes, near.limits)
-        if _SHORTEST * abs(start) < shorter < length:
-            return closer, min(shorter, _SHORTER * length)
-        return None if closer is tree else (closer, length)
+            length = min(length, np.maximum(gaps, spots.limits[:, axis]).min())
+            near = spots.some(gaps < (1 - 1e-6) * length)
+            tree = self.context.splitter.around(tree, near.boxes, near.limits)
+        if _SHORTEST * abs(start) < length < attempt.length:
+            length = min(length, _SHORTER * attempt.length)
+            return attempt._replace(tree=tree, length=length, sizes=None)
+        return None if tree is attempt.tree else attempt._replace(tree=tree, sizes=None)
 
     def _is_young(self, time: float) -> bool:
         """Whether a phase has only just come into being."""
@@ -213,8 +231,7 @@ class Stepper:
         stop = min(ahead, key=lambda switch: abs(switch - start))
         gaps = sign * (marks.spots[..., axis] - start)
         longest = np.maximum(gaps.min(1), marks.limits[:, axis])[gaps.max(1) > 0]
-        length, left = min(length, longest.min(initial=np.inf)), abs(stop - start)
-        return stop if left < 1.1 * length else start + sign * min(length, left / 2)
+        return control.slab_end(start, min(length, longest.min(initial=np.inf)), stop)
 
     def _spots(self, start: float, end: float) -> np.ndarray:
         first, last = self.context.splitter.marks.spots[..., self.line.axis].T
@@ -239,10 +256,6 @@ class Stepper:
         held = dataclasses.replace(previous, tree=tree, leaves=leaves, weights=weights)
         return carried_over(system, held)
 
-    def _growth(self, in_time: np.ndarray, threshold: float, degree: int) -> float:
-        wanted = (_AIM * threshold / max(in_time.max(), 1e-300)) ** (_BOLD / degree)
-        return float(min(wanted, _LONGEST_GROWTH))
-
     def _merged(self, mesh: Mesh, is_quiet: np.ndarray) -> Tree:
         """Two cells become one where both have digits to spare along the axis between them."""
         tree = mesh.tree
@@ -255,7 +268,7 @@ class Stepper:
         return tree.merged(parents) if len(parents) else tree
 
     def _finished(self, fit: Fitted, found: Failures, last: Slab | None, aim: float) -> Slab:
-        system = fit.linearised.system
+        system = fit.operator.system
         field = system.field(fit.weights)
         if last is None or last.better is not None:
             assert system.span is not None
@@ -269,7 +282,7 @@ class Stepper:
                 sums = totals(other, weights, (field, weights))
                 return Slab(field, other.field(weights), sums, found.total)
             better = fitted(other, weights, min(1e-3 * aim, 1e-6), _FACTORISATIONS)
-            if better is not None and not better.linearised.solver.has_given_up:
+            if better is not None and not better.operator.has_given_up:
                 sums = totals(other, better.weights, (field, weights))
                 return Slab(field, other.field(better.weights), sums, found.total)
         sums = totals(system, fit.weights)

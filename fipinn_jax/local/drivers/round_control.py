@@ -1,0 +1,80 @@
+"""From a round's estimate to the next round's aims, on one tree. All of it is pure."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fipinn_jax.local.settings import FINER
+
+FIRST_THRESHOLD = 100
+"""Times the tolerance. The first estimate then says how misfit and error are related."""
+ROUND_FALL = 1e3
+"""A round ends early once its misfit has fallen by this factor, in case the error has by more."""
+RESOLVED = 3e-2
+"""The misfit below which a solution has its shape."""
+NOISY = 1e-9
+"""A misfit that rounding may cause."""
+_AIM = 0.4
+"""The share of the tolerance that the next round is planned for."""
+_LEAST_FALL, _BLIND_FALL = 0.5, 0.03
+"""Factors on the misfit: the mildest, and the one without an estimate."""
+_PATIENCE, _GAIN = 3, 0.8
+"""A run has stalled after this many rounds with an error above that share of its best."""
+_NO_GAIN = 0.8
+"""A finer solution that keeps this share of a misfit measures nothing."""
+
+
+class Rung(NamedTuple):
+    """How much finer the solution is that measures the error."""
+
+    degrees: int
+    splits: str
+    """Which of the rough leaves that fail: "all", "worst" or "none"."""
+    margin: float
+    """The factor on what it finds. At a corner, the last rung has shown a quarter of the error."""
+
+
+RUNGS = Rung(FINER, "all", 1), Rung(1, "all", 1.5), Rung(1, "worst", 3), Rung(1, "none", 4)
+"""The first that fits in memory is taken."""
+
+
+class Gains(NamedTuple):
+    best: float | None = None
+    """The least estimate so far."""
+    idle_rounds: int = 0
+
+    def after(self, error: float) -> "Gains":
+        """`error` is infinite for a round without an estimate."""
+        is_idle = self.best is not None and not error < _GAIN * self.best
+        best = min(error, self.best or np.inf)
+        return Gains(best if best < np.inf else None, self.idle_rounds + 1 if is_idle else 0)
+
+    @property
+    def has_stalled(self) -> bool:
+        return self.idle_rounds >= _PATIENCE
+
+
+def next_threshold(misfit: float, error: float, tolerance: float) -> float:
+    """The misfit at which the error should meet the tolerance, if the two fall together."""
+    if error == np.inf:
+        return _BLIND_FALL * misfit
+    return float(np.clip(_AIM * tolerance / error, 1 / ROUND_FALL, _LEAST_FALL)) * misfit
+
+
+def saturation(kept: float) -> float:
+    """The error over the distance to a finer solution, which has `kept` a share of the misfit."""
+    return 1 / (1 - min(kept, _NO_GAIN) ** 2)
+
+
+def is_unexplained(misfit: float, kept: float, tolerance: float) -> bool:
+    """Whether a finer solution has kept too much misfit. Of a large one it must remove more."""
+    most = _NO_GAIN if misfit < RESOLVED / 3 else _NO_GAIN**3
+    return kept > most and kept * misfit > max(0.1 * tolerance, NOISY)
+
+
+def is_unbalanced(
+    coarse: np.ndarray, fine: np.ndarray, scales: np.ndarray, tolerance: float
+) -> bool:
+    """Whether two solutions lack the same even source. Small leaves would hide it as leaks."""
+    matters = np.abs(fine) > max(0.01 * tolerance, NOISY) * scales
+    return bool((matters & (np.abs(fine - coarse) < 0.01 * np.abs(fine))).any())
