@@ -49,7 +49,9 @@ def test_problem_files_in_the_reference(text, tmp_path):
     if solution.parameters:
         assert solution.parameters["rate"] == pytest.approx(0.7, rel=0.02)
     else:
-        assert solution.result["relative_l2_error"] < 3e-3
+        is_local = solution.result["network"] == "local"
+        assert solution.result["relative_l2_error"] < (1e-6 if is_local else 3e-3)
+        assert solution.status == "converged" or not is_local
 
 
 def test_the_python_problem_in_the_reference(monkeypatch):

@@ -56,23 +56,31 @@ def evaluated(
 
 
 @np.errstate(all="ignore")
-def numbers(problem: Statement, answer: Answer, fit: Fit, *, is_sure: bool) -> dict[str, Output]:
+def numbers(
+    problem: Statement, answer: Answer, fit: Fit, margin: float, *, is_sure: bool
+) -> dict[str, Output]:
     """Each output that is one number, and the eigenvalue, with its estimated error.
 
     None has one unless the field `is_sure` of a digit. Then `note` may say why one has none.
+    The `margin` is the factor on changes from the field to the better one.
     """
     varying, singular = varying_outputs(problem), Singular(problem)
     wanted = {name: f for name, f in problem.outputs.items() if name not in varying}
     wanted |= {symbol.name: symbol for symbol in problem.symbols.parameters if problem.mode}
     better = answer.better if is_sure else None
     return {
-        name: _number(problem, Answer(answer.field, better), fit, singular, expression)
+        name: _number(problem, Answer(answer.field, better), fit, margin, singular, expression)
         for name, expression in wanted.items()
     }
 
 
 def _number(
-    problem: Statement, answer: Answer, fit: Fit, singular: Singular, expression: sp.Expr
+    problem: Statement,
+    answer: Answer,
+    fit: Fit,
+    margin: float,
+    singular: Singular,
+    expression: sp.Expr,
 ) -> Output:
     """The better field is integrated by a finer rule, so the error holds the quadrature's too."""
     point, (field, better) = problem.domain.center[None], answer
@@ -93,7 +101,7 @@ def _number(
         return found | {"note": "it grows the closer one looks, so it may have no bound"}
     formula = problem.formula("outputs", plain, FINENESS)
     (beyond,) = left_out(problem.domain, formula, field, point.T, 0 * point.T)
-    error = change + beyond + _ROUNDING * abs(value)
+    error = margin * change + beyond + _ROUNDING * abs(value)
     if problem.is_observed and better is not None:
         values = np.array(
             [evaluated(problem, varied, expression, point)[0] for varied in fit.varied]

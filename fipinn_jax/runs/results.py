@@ -50,7 +50,7 @@ _DETAILS = (
     *("estimated_l2_error", "estimated_l2_errors", "errors_over_spread", "no_estimate"),
     *("largest_error", "relative_residual", "standard_errors", "undetermined", "tied"),
     *("reached", "windows", "is_partial", "holds_until", "blows_up"),
-    *("leaves", "pinned", "memory_limit", "term_weights", "is_rough_estimate"),
+    *("leaves", "pinned", "memory_limit", "term_weights", "estimate_margin"),
 )
 _DOUBTS = {
     "far": "the network is still too far from a solution",
@@ -152,6 +152,7 @@ def _estimate(setup: Setup, field: Field, error: Error) -> Record:
         found = None if error.fit.noise else problem.reference.difference(*both)
         if found is not None and np.isfinite(found).all():
             relative = dict(zip(problem.unknowns, found, strict=True))
+        relative = {name: error.margin * size for name, size in relative.items()}
         place = describe_point(setup.problem, np.array(error.worst_point))
         largest = {"unknown": error.worst_unknown, "point": error.worst_point, "place": place}
     return {
@@ -159,7 +160,7 @@ def _estimate(setup: Setup, field: Field, error: Error) -> Record:
         "estimated_l2_errors": relative or None,
         "errors_over_spread": error.over_spread or None,
         "no_estimate": error.reason and {"code": error.reason, "reason": _DOUBTS[error.reason]},
-        "is_rough_estimate": error.is_rough and error.reason is None,
+        "estimate_margin": error.margin,
         "largest_error": largest,
         "relative_residual": error.level,
         "error_estimates": error.could_hide,

@@ -199,7 +199,8 @@ class Run:
             result |= results.shock(setup.problem, shock, result)
             answer = answer if result["errors_over_spread"] else Answer(answer.field)
         is_sure = max((result["errors_over_spread"] or {}).values(), default=1) <= ONE_DIGIT
-        numbers = outputs.numbers(setup.problem, answer, last.error.fit, is_sure=is_sure)
+        margin = result["estimate_margin"] or 1.0
+        numbers = outputs.numbers(setup.problem, answer, last.error.fit, margin, is_sure=is_sure)
         result["outputs"] = files.strict(numbers)
         if last.status == "diverged":
             result["divergence"] = results.divergence(setup, last, finder.points(last.state))

@@ -131,8 +131,8 @@ def _error_lines(result: Result) -> Iterator[str]:
     if not (errors := result.get("errors_over_spread")):
         return
     worst, largest = max(errors.values()), result["largest_error"]
-    if result.get("is_rough_estimate"):
-        yield "Memory was short for the finer solution, so the estimate is rough, and has a margin."
+    if (margin := result.get("estimate_margin") or 1) > 1:
+        yield f"Memory was short, so the estimate is rough. It has a margin of {margin:.2g} times."
     if not result["bounded"]:
         yield f"The estimate speaks for {result['region']}, out to three deviations."
     noisy = result["observations"] and result["estimated_l2_error"] > 3 * worst

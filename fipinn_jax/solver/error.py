@@ -64,8 +64,8 @@ class Error(NamedTuple):
     fit: Fit = Fit()
     unseen: Float[np.ndarray, " unknowns"] | float = 0.0
     """The RMS error that is likely to be left in `better` too, in the unknowns' units."""
-    is_rough: bool = False
-    """Whether memory left room only for a `better` field that is little better."""
+    margin: float = 1.0
+    """The factor on distances to `better`, if memory allowed only one that is little better."""
 
     @property
     def worst(self) -> float:

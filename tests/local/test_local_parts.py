@@ -114,6 +114,18 @@ def test_the_sparse_solve_is_the_dense_least_squares_solution(size, wide, by_qr,
     np.testing.assert_allclose(solver.solve(residuals).ravel(), expected, atol=1e-8)
 
 
+def test_qr_keeps_the_digits_that_the_normal_equations_would_lose():
+    """A chain whose level only one very weak row fixes."""
+    pairs = np.column_stack([np.arange(9), np.arange(1, 10)])
+    chain = BlockRows(pairs, np.tile([[[1.0]], [[-1.0]]], (9, 1, 1, 1)))
+    solver = LeastSquares(
+        [chain, BlockRows(np.zeros((1, 1), int), np.full((1, 1, 1, 1), 1e-8))], 10
+    )
+    found = solver.solve([np.ones((9, 1)), np.full((1, 1), -3e-8)])
+    assert not solver.is_squared
+    np.testing.assert_allclose(found.ravel(), 3 + np.arange(10), rtol=1e-5)
+
+
 def test_a_level_that_no_row_fixes_is_a_free_direction():
     pairs = np.column_stack([np.arange(9), np.arange(1, 10)])
     chain = BlockRows(pairs, np.tile([[[1.0]], [[-1.0]]], (9, 1, 1, 1)))

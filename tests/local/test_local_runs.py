@@ -14,6 +14,7 @@ import fipinn_jax as fp
 from fipinn_jax.cli.check import main as check
 from fipinn_jax.local.drivers import march, slab
 from fipinn_jax.runs import folder as files
+from fipinn_jax.solver.inspector import Inspector
 
 POINTS = np.array([[0.1, 0.2], [0.8, 0.25], [2.0, 1.0]])
 
@@ -81,12 +82,17 @@ def test_a_finished_run_goes_on_to_a_tighter_tolerance(tmp_path):
     assert fine.result["relative_l2_error"] < 1e-7 < rough.result["relative_l2_error"]
 
 
-def test_the_papers_sampler_and_stop_rule_compose():
+def test_the_papers_sampler_gives_the_probability_that_its_rule_stops_on(monkeypatch):
+    offers, sample = [], Inspector.sample
+    monkeypatch.setattr(Inspector, "sample", lambda *a: offers.append(sample(*a)) or offers[-1])
     result = fp.solve(
         "poisson_peak", network="local", sampler="sais", stop="paper", epsilon_r=0.1
     ).result
-    first, last = (result["rounds"][i]["sampler_probability"] for i in (0, -1))
-    assert result["status"] == "converged" and last < result["epsilon_p"] and last <= first
+    found = [record["failure_probability"] for record in result["rounds"]]
+    assert found == [float(offer.probability) for offer in offers]
+    assert result["status"] == "converged" and found[-1] < result["epsilon_p"] <= min(
+        found[:-1], default=1
+    )
 
 
 def test_a_file_asks_for_local_networks_and_the_command_line_overrides_it(tmp_path):

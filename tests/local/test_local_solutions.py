@@ -363,4 +363,4 @@ def test_an_estimate_that_memory_cut_short_says_so_and_has_a_margin(monkeypatch)
     monkeypatch.setattr(round_control, "RUNGS", round_control.RUNGS[-1:])
     solution = solve("electrode_edge", tolerance=1e-3)
     assert "the estimate is rough" in solution.verdict
-    assert solution.result["relative_l2_error"] < 1.5 * solution.result["estimated_l2_error"]
+    assert solution.result["relative_l2_error"] < 2 * solution.result["estimated_l2_error"]

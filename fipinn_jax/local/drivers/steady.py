@@ -331,8 +331,9 @@ class Steady:
         has_layers = context.problem.wiring.treatment.density != 1
         both = better.system, better.field.weights, (last.field, carried)
         found = [totals(*both, in_layers=in_layers) for in_layers in {False, has_layers}]
-        error = context.error(found, better.field, level, rung.margin * control.saturation(kept))
-        return error._replace(is_rough=rung.margin > 1)
+        factor = rung.margin * control.saturation(kept)
+        error = context.error(found, better.field, level, factor)
+        return error._replace(margin=factor) if rung.margin > 1 else error
 
     def _finer(
         self, last: SolvedPass, raised: np.ndarray, clock: Clock
