@@ -15,7 +15,7 @@ from fipinn_jax.problem.terms.formulas import Formula
 from fipinn_jax.problem.where import read_where
 from fipinn_jax.runs.integrals import first_boxes, in_pieces
 
-_DRAWS, _STEPS = 8192, 90
+_DRAWS, _GRID, _STEPS = 8192, 2**15, 90
 _MOST_STARTS, _FEWEST_STARTS, _STEPS_PER_CUT = 128, 6, 3
 """Every few steps, the starts that cannot beat the best any more are dropped."""
 _TIE = 1e-13
@@ -63,6 +63,8 @@ def _searched(
     order = np.argsort(-found)
     best = np.union1d(order[np.unique(parts[order], axis=0, return_index=True)[1]], order[:6])
     starts = [(draws[best], found[best], np.tile(_FIRST_STEP * (upper - lower), (len(best), 1)))]
+    if len(lower) <= 3:
+        starts.append(_peaks_of_a_grid(heights, lower, upper))
     if len(boxes) and all(place.outline is None for place in where.places):
         starts.append(_best_in(boxes, heights, (lower, upper), rng))
     chart, found, steps = map(np.concatenate, zip(*starts, strict=True))
@@ -85,6 +87,22 @@ def _searched(
     found = heights(chart)
     value = found.max() if found.max() > -np.inf else np.nan
     return float(value), where.locate(chart).points[found.argmax()]
+
+
+def _peaks_of_a_grid(
+    heights: Callable[[np.ndarray], np.ndarray], lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each point that is above its neighbours, its height, and a first step."""
+    count = round(_GRID ** (1 / len(lower)))
+    ticks = np.linspace(lower, upper, count).T
+    chart = np.stack(np.meshgrid(*ticks, indexing="ij"), -1)
+    pieces = np.array_split(chart.reshape(-1, len(lower)), _GRID // _DRAWS)
+    found = np.concatenate([heights(piece) for piece in pieces]).reshape(chart.shape[:-1])
+    is_peak = found > -np.inf
+    for axis in range(len(lower)):
+        is_peak &= np.diff(found, axis=axis, prepend=-np.inf) > 0
+        is_peak &= np.diff(found, axis=axis, append=-np.inf) <= 0
+    return chart[is_peak], found[is_peak], np.tile((upper - lower) / count, (is_peak.sum(), 1))
 
 
 def _best_in(

@@ -1,6 +1,6 @@
 """What the user is after besides the unknowns, and whether measured curves were left."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from fipinn_jax.runs.checkpoint import Answer
 from fipinn_jax.runs.extremes import extreme
 from fipinn_jax.runs.integrals import with_narrow_integrals
 from fipinn_jax.runs.unbounded import Singular
+from fipinn_jax.runs.verdict import ONE_DIGIT
 from fipinn_jax.solver.error import Fit
 
 Output = dict[str, Any]
@@ -57,21 +58,23 @@ def evaluated(
 
 @np.errstate(all="ignore")
 def numbers(
-    problem: Statement, answer: Answer, fit: Fit, margin: float, *, is_sure: bool
+    problem: Statement, answer: Answer, fit: Fit, result: Mapping[str, Any]
 ) -> dict[str, Output]:
     """Each output that is one number, and the eigenvalue, with its estimated error.
 
-    None has one unless the field `is_sure` of a digit. Then `note` may say why one has none.
-    The `margin` is the factor on changes from the field to the better one.
+    None has one unless the `result` is sure of a digit. Then `note` may say why one has none.
     """
     varying, singular = varying_outputs(problem), Singular(problem)
     wanted = {name: f for name, f in problem.outputs.items() if name not in varying}
     wanted |= {symbol.name: symbol for symbol in problem.symbols.parameters if problem.mode}
-    better = answer.better if is_sure else None
-    return {
-        name: _number(problem, Answer(answer.field, better), fit, margin, singular, expression)
-        for name, expression in wanted.items()
-    }
+    if max((result["errors_over_spread"] or {}).values(), default=1) > ONE_DIGIT:
+        answer = Answer(answer.field)
+    found, margin = {}, result["estimate_margin"] or 1.0
+    for name, expression in wanted.items():
+        found[name] = _number(problem, answer, fit, margin, singular, expression)
+        if result["is_partial"] and expression.has(Extreme):
+            found[name] |= {"error": None, "note": "it is that of the time that was reached"}
+    return found
 
 
 def _number(

@@ -30,7 +30,6 @@ from fipinn_jax.runs.reference import with_reference
 from fipinn_jax.runs.sections import write_round, write_sections
 from fipinn_jax.runs.setup import Setup
 from fipinn_jax.runs.timing import Timing, timed
-from fipinn_jax.runs.verdict import ONE_DIGIT
 from fipinn_jax.solver.loop import rounds
 from fipinn_jax.solver.seam import HOLDS_THE_WHOLE, Clock, Finder, Progress, Round, Status
 from fipinn_jax.solver.stop import stop_rule
@@ -198,9 +197,7 @@ class Run:
             shock = self._shock or self._characteristics.foreseen
             result |= results.shock(setup.problem, shock, result)
             answer = answer if result["errors_over_spread"] else Answer(answer.field)
-        is_sure = max((result["errors_over_spread"] or {}).values(), default=1) <= ONE_DIGIT
-        margin = result["estimate_margin"] or 1.0
-        numbers = outputs.numbers(setup.problem, answer, last.error.fit, margin, is_sure=is_sure)
+        numbers = outputs.numbers(setup.problem, answer, last.error.fit, result)
         result["outputs"] = files.strict(numbers)
         if last.status == "diverged":
             result["divergence"] = results.divergence(setup, last, finder.points(last.state))

@@ -92,13 +92,17 @@ def test_a_needle_of_an_obstacle_lifts_the_string(needle):
     assert solution.outputs["left"] == pytest.approx(0.25, rel=1e-2)
 
 
-def test_a_deep_network_that_misses_a_needle_says_where():
+@pytest.mark.parametrize(
+    "equation",
+    ["-u_xx = 1 + 1e8*exp(-((x - 0.613)/1e-8)^2)", "min(-u_xx, u - 0.5 + 5e6*(x - 0.6135)^2) = 0"],
+)
+def test_a_deep_network_that_misses_a_needle_says_where(equation):
     solution = solve_text(
-        """
-        coordinates: {x: [0, 1]}
+        f"""
+        coordinates: {{x: [0, 1]}}
         unknowns: [u]
-        equations: {heat: -u_xx = 1 + 1e8*exp(-((x - 0.613)/1e-8)^2)}
-        conditions: {ends: {where: boundary, equation: u = 0}}
+        equations: ['{equation}']
+        conditions: [u(0) = 0, u(1) = 0.1]
         """,
         max_rounds=1,
     )

@@ -50,6 +50,31 @@ def test_the_highest_of_peaks_that_nearly_tie_in_a_plane():
     assert solution.outputs == pytest.approx({"peak": 1, "spot": 0.31, "part": 0.375}, rel=1e-6)
 
 
+def test_the_first_of_a_thousand_peaks_on_a_single_leaf():
+    solution = solve_local("""
+        coordinates: {t: [0, 1]}
+        unknowns: [u]
+        equations: [u_t = 1]
+        conditions: [u(0) = 0]
+        outputs: {peak: maximum(sin(2000*pi*u) * (1 - 0.5*u))}
+    """)
+    assert solution.outputs["peak"] == pytest.approx(1 - 0.5 / 4000, rel=1e-7)
+
+
+def test_a_run_that_ends_early_has_no_error_for_its_extremes():
+    solution = solve_local(
+        """
+        coordinates: {t: [0, 2]}
+        unknowns: [u]
+        equations: [u_t = u^2]
+        conditions: [u(0) = 1]
+        outputs: {least: minimum(u)}
+    """,
+        max_rounds=1,
+    )
+    assert solution.result["is_partial"] and "time that was reached" in solution.verdict
+
+
 def test_integrals_of_narrow_things():
     solution = solve_local("""
         coordinates: {x: [0, 1]}

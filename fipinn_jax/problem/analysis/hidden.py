@@ -163,12 +163,14 @@ class _Watch:
             if not len(boxes):
                 continue
             keep = functools.partial(self._may_meet, place)
-            is_close = cells is not None and self._is_capacity(feature)
+            is_close = self._is_obstacle if cells is None else self._is_capacity(feature)
             seen, undecided = search(
                 plain, boxes, reader, self._window, keep, always_halves=is_close
             )
             is_narrow = np.diff(seen, axis=1)[:, 0] > 0
-            if cells is None:  # where samples are scattered, the edge of a wide thing shows
+            if (
+                cells is None and not self._is_obstacle
+            ):  # where samples are scattered, the edge of a wide thing shows
                 is_narrow = narrow_axes(plain, seen, reader, self._window)
             yield from self._spots(
                 feature, seen, is_narrow, undecided[: 0 if _is_edge(feature) else None]
