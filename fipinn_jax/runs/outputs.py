@@ -1,7 +1,7 @@
 """What the user is after besides the unknowns, and whether measured curves were left."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -32,6 +32,11 @@ _NEARING = 1e-6, 1e-8, 1e-10
 """Of the domain. At these distances a pole rises by steps that do not shrink."""
 _SLACK = 1e-4
 _PROBES = 4096
+
+
+class Peak(NamedTuple):
+    value: float
+    point: np.ndarray
 
 
 def varying_outputs(problem: Statement) -> dict[str, sp.Expr]:
@@ -91,16 +96,19 @@ def _number(
     (value,) = evaluated(problem, field, plain, point)
     found: Output = {"value": value, "error": None}
     if len(peaks) == 1:
-        found |= {"point": peaks[0], "place": describe_point(problem, peaks[0])}
-    change = np.nan
+        (peak,) = peaks.values()
+        found |= {"point": peak.point, "place": describe_point(problem, peak.point)}
+    change, finer_peaks = np.nan, dict[Extreme, Peak]()
     if better is not None:
-        change = abs(value - evaluated(problem, better, expression, point, FINENESS + 1)[0])
+        finer, _, finer_peaks = resolved(problem, better, expression, FINENESS + 1)
+        change = abs(value - evaluated(problem, better, finer, point, FINENESS + 1)[0])
     is_settled = change < _SETTLED * abs(value)
     if note := singular.unbounded(field, expression, is_settled=is_settled):
         return found | note
     if not is_followed:
         return found | {"note": "its integrand has no bound, or is too narrow to integrate"}
-    if any(_keeps_growing(problem, answer, peak) for peak in expression.atoms(Extreme)):
+    nodes = peaks.keys() & finer_peaks.keys()
+    if any(_keeps_growing(problem, field, node, peaks[node], finer_peaks[node]) for node in nodes):
         return found | {"note": "it grows the closer one looks, so it may have no bound"}
     formula = problem.formula("outputs", plain, FINENESS)
     (beyond,) = left_out(problem.domain, formula, field, point.T, 0 * point.T)
@@ -118,24 +126,20 @@ def _number(
     return found | {"error": error if np.isfinite(error) else None}
 
 
-def _keeps_growing(problem: Statement, answer: Answer, node: Extreme) -> bool:
+def _keeps_growing(
+    problem: Statement, field: Field, node: Extreme, peak: Peak, finer: Peak
+) -> bool:
     """Whether an extreme is a pole of its formula, or a slope that every finer solution raises."""
-    if node.inner.has(Extreme) or answer.better is None:
-        return False
-    inner, sign, _ = node.args
-    is_slope = inner.has(sp.Derivative)
-    if not is_slope and not inner.has(sp.log, sp.tan) and not _has_quotient(inner):
-        return False
-    value, point = extreme(problem, answer.field, node)
-    if is_slope and float(sign) * (extreme(problem, answer.better, node)[0] - value) > _GROWN * abs(
-        value
-    ):
+    (inner, sign, _), (value, point) = node.args, peak
+    if inner.has(sp.Derivative) and float(sign) * (finer.value - value) > _GROWN * abs(value):
         return True
+    if not inner.has(sp.log, sp.tan) and not _has_quotient(inner):
+        return False
     ways = np.vstack([np.eye(len(point)), -np.eye(len(point))]) * problem.domain.half_width
     formula, tops = problem.formula("outputs", sign * inner, FINENESS), []
     for distance in _NEARING:
         points = (point + distance * ways)[problem.domain.holds(point + distance * ways)].T
-        tops.append(np.nanmin(formula.values(answer.field, points, 0 * points), initial=np.inf))
+        tops.append(np.nanmin(formula.values(field, points, 0 * points), initial=np.inf))
     first, second = np.diff(tops)
     return bool(second > 0.9 * first > _SETTLED * abs(tops[0]))
 
@@ -146,14 +150,13 @@ def _has_quotient(formula: sp.Expr) -> bool:
 
 def resolved(
     problem: Statement, field: Field, expression: sp.Expr, fineness: int
-) -> tuple[sp.Expr, bool, list[np.ndarray]]:
+) -> tuple[sp.Expr, bool, dict[Extreme, Peak]]:
     """With numbers for extremes and narrow integrals; whether all were found; where those peak."""
-    peaks: list[np.ndarray] = []
+    peaks: dict[Extreme, Peak] = {}
 
     def searched(node: Extreme) -> sp.Expr:
-        value, point = extreme(problem, field, node)
-        peaks.append(point)
-        return sp.Float(value)
+        peaks[node] = Peak(*extreme(problem, field, node))
+        return sp.Float(peaks[node].value)
 
     expression = expression.replace(lambda node: isinstance(node, Extreme), searched)
     return *with_narrow_integrals(problem, field, expression, fineness), peaks
