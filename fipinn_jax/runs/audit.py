@@ -46,7 +46,8 @@ def audited(setup: Setup, warnings: list[str], event: Progress | Round) -> Progr
 
 def _doubted(last: Round, reason: Doubt) -> Round:
     status = "stalled" if last.status == "converged" else last.status
-    return dataclasses.replace(last, status=status, error=Error(reason, level=last.error.level))
+    error = Error(reason, level=last.error.level, could_hide=last.error.could_hide)
+    return dataclasses.replace(last, status=status, error=error)
 
 
 def front_warnings(problem: Statement, field: Field) -> Iterator[str]:

@@ -9,7 +9,7 @@ from conftest import written
 
 from fipinn_jax import config
 from fipinn_jax.local.assembly.linear import LinearProblem, Operator, Residuals
-from fipinn_jax.local.assembly.system import Given, LeafSystem
+from fipinn_jax.local.assembly.system import GivenData, LeafSystem
 from fipinn_jax.local.drivers.context import LocalContext
 from fipinn_jax.local.drivers.indicators import chosen, failures
 from fipinn_jax.local.drivers.newton import fitted, for_other_data, imbalances
@@ -120,7 +120,7 @@ def test_residuals_that_are_not_finite_give_no_step(operator):
 def test_kept_factors_give_the_slopes_by_parameters():
     system, zero = first_system(FIT, degree=12)
     weights, change = fitted(system, zero, 1e-12).weights, 1e-6
-    others = [Given(system.parameters + change * way, None) for way in np.eye(3, 2, -1)]
+    others = [GivenData(system.parameters + change * way, None) for way in np.eye(3, 2, -1)]
     plain, *varied = (
         values_at(system.field(found), np.ones((1, 1)))[0, 0]
         for found in for_other_data(system, weights, others)

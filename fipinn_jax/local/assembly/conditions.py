@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from fipinn_jax.language.symbolic.regions import at_points
 from fipinn_jax.local.algebra.factors import BlockRows
 from fipinn_jax.local.assembly.places import sites
-from fipinn_jax.local.assembly.system import Given, LeafSystem, RowBlock, Units, row_factors
+from fipinn_jax.local.assembly.system import GivenData, LeafSystem, RowBlock, Units, row_factors
 from fipinn_jax.local.mesh.field import LeafWeights, LocalField, gain, spelled, summands
 from fipinn_jax.local.mesh.mesh import Patches
 from fipinn_jax.problem.terms.field import Columns, Derivatives, DerivativeValues, Partial
@@ -114,7 +114,7 @@ def _block(
     worth = worth * system.balanced(moments)
     matrix *= worth[:, None]
 
-    def residuals(weights: LeafWeights, given: Given) -> np.ndarray:
+    def residuals(weights: LeafWeights, given: GivenData) -> np.ndarray:
         field.weights, field.parameters = weights, given.parameters
         values = formula.values(field, field.points, field.normals).reshape(count, 1, size)
         return worth * patches.tested(np.where(mask[:, None], values * factors[:, None], 0))[:, 0]

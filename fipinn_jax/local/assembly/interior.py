@@ -13,7 +13,7 @@ from fipinn_jax import linalg
 from fipinn_jax.deadline import check_deadline
 from fipinn_jax.language.symbolic.regions import at_points
 from fipinn_jax.local.algebra.factors import BlockRows
-from fipinn_jax.local.assembly.system import Given, LeafSystem, Units, row_factors
+from fipinn_jax.local.assembly.system import GivenData, LeafSystem, Units, row_factors
 from fipinn_jax.local.mesh.field import LeafWeights, gain
 from fipinn_jax.local.mesh.mesh import Patches
 from fipinn_jax.problem.terms.field import Partial
@@ -65,7 +65,7 @@ class StaticCondensation:
         )
 
 
-class Group(NamedTuple):
+class CondensedGroup(NamedTuple):
     """Leaves of one batch that have the same rows."""
 
     members: list[int]
@@ -167,18 +167,20 @@ class Interior:
         is_low = features.degrees <= features.degree - laws.equation_orders[:, None]
         self.soft = np.flatnonzero(~is_low | (is_exact != holds).any(0)[:, None])
         self.rows = BlockRows(patches.leaves, matrix[:, None, self.soft])
-        self.groups: list[Group] = []
+        self.groups: list[CondensedGroup] = []
         for members in self._alike(slopes, is_exact):
             check_deadline()
             exact = np.flatnonzero(is_low & is_exact[members[0], :, None])
-            self.groups.append(Group(members, exact, StaticCondensation(matrix[members[0], exact])))
+            self.groups.append(
+                CondensedGroup(members, exact, StaticCondensation(matrix[members[0], exact]))
+            )
 
     def largest_factor(self, equation: int) -> float:
         """Of those that turn its residual into rows."""
         return float(self._factors[:, equation].max())
 
     def moments(
-        self, weights: LeafWeights, given: Given, sources: np.ndarray | float = 0.0
+        self, weights: LeafWeights, given: GivenData, sources: np.ndarray | float = 0.0
     ) -> Float[np.ndarray, "leaves moments"]:
         """Of the residuals, equation by equation."""
         reading = read(

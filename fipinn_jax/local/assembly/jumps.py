@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from fipinn_jax.arrays import numbered
 from fipinn_jax.local.algebra.factors import BlockRows
-from fipinn_jax.local.assembly.system import Given, LeafSystem, RowBlock, Units
+from fipinn_jax.local.assembly.system import GivenData, LeafSystem, RowBlock, Units
 from fipinn_jax.local.mesh.features import features_of
 from fipinn_jax.local.mesh.field import LeafWeights, LocalField, gain
 from fipinn_jax.local.mesh.mesh import Mesh, Patches, face_rule
@@ -160,7 +160,7 @@ def _block(
 
     usual = handed_over(system.previous)
 
-    def residuals(weights: LeafWeights, given: Given) -> np.ndarray:
+    def residuals(weights: LeafWeights, given: GivenData) -> np.ndarray:
         start = usual if given.previous is system.previous else handed_over(given.previous)
         scaled = (weights / units[..., None]).reshape(len(weights), -1)
         return rows.times(scaled[:, system.columns]) - start

@@ -16,7 +16,7 @@ from fipinn_jax.local.algebra.least_squares import LeastSquares, TooLarge
 from fipinn_jax.local.assembly.conditions import conditions
 from fipinn_jax.local.assembly.interior import Interior
 from fipinn_jax.local.assembly.jumps import jump_terms
-from fipinn_jax.local.assembly.system import AnyRows, Given, LeafSystem
+from fipinn_jax.local.assembly.system import AnyRows, GivenData, LeafSystem
 from fipinn_jax.local.mesh.field import LeafWeights
 from fipinn_jax.threads import parallel_map
 
@@ -66,7 +66,10 @@ class LinearProblem:
         return sum(part.nbytes for part in parts)
 
     def residuals(
-        self, weights: LeafWeights, given: Given | None = None, sources: np.ndarray | float = 0.0
+        self,
+        weights: LeafWeights,
+        given: GivenData | None = None,
+        sources: np.ndarray | float = 0.0,
     ) -> Residuals:
         """At any weights, and for other `given` data. `sources` are added to the equations."""
         given = given or self.system.given
@@ -127,7 +130,7 @@ class Operator:
         """Whether the rows leave some change of the solution open."""
         return self._solver.free_direction() is not None
 
-    def step(self, weights: LeafWeights, given: Given | None = None) -> LeafWeights:
+    def step(self, weights: LeafWeights, given: GivenData | None = None) -> LeafWeights:
         """That of Gauss and Newton, with the slopes of where the rows were made."""
         return self.solve(self.problem.residuals(weights, given))
 

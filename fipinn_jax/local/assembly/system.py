@@ -43,7 +43,7 @@ class AnyRows(Protocol):
     def after(self, change: np.ndarray) -> BlockRows: ...
 
 
-class Given(NamedTuple):
+class GivenData(NamedTuple):
     """What residuals depend on, besides the weights."""
 
     parameters: np.ndarray
@@ -55,7 +55,7 @@ class RowBlock(NamedTuple):
     """Rows for a change of the weights, each over its unit, and what gives their residuals."""
 
     rows: AnyRows
-    residuals: Callable[[LeafWeights, Given], Float[np.ndarray, "groups rows"]]
+    residuals: Callable[[LeafWeights, GivenData], Float[np.ndarray, "groups rows"]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,8 +89,8 @@ class LeafSystem:
         return 8.0 * (tables + len(self.mesh) * columns * min(is_high.sum(), columns))
 
     @property
-    def given(self) -> Given:
-        return Given(self.parameters, self.previous)
+    def given(self) -> GivenData:
+        return GivenData(self.parameters, self.previous)
 
     def placed(self, points: np.ndarray) -> np.ndarray:
         """From the mesh's time to the slab's."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from fipinn_jax.deadline import Overdue, abandoned_when
 from fipinn_jax.local.algebra.least_squares import TooLarge
-from fipinn_jax.local.assembly.system import Given, LeafSystem
+from fipinn_jax.local.assembly.system import GivenData, LeafSystem
 from fipinn_jax.local.drivers.context import LocalContext
 from fipinn_jax.local.drivers.newton import for_other_data, level_weights
 from fipinn_jax.local.drivers.slab import Plan, Slab, Stepper
@@ -165,7 +165,7 @@ class SlabMarch:
             system = self._stepper.system(tree, field.degree, times, previous, state.parameters)
             sizes = np.maximum(sums.rms, 1e-6 * state.likely_sizes)[None]
             others = [
-                Given(parameters, chain[-1] if chain else None)
+                GivenData(parameters, chain[-1] if chain else None)
                 for parameters, chain in zip(parameter_sets, chains, strict=True)
             ]
             found = for_other_data(dataclasses.replace(system, sizes=sizes), field.weights, others)

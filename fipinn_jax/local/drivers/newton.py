@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fipinn_jax.local.assembly.linear import LinearProblem, Operator
-from fipinn_jax.local.assembly.system import Given, LeafSystem
+from fipinn_jax.local.assembly.system import GivenData, LeafSystem
 from fipinn_jax.local.mesh.field import LeafWeights, LocalField
 from fipinn_jax.problem.terms.field import values_at
 
@@ -126,7 +126,7 @@ def _damped(
 
 
 def for_other_data(
-    system: LeafSystem, weights: LeafWeights, others: Sequence[Given]
+    system: LeafSystem, weights: LeafWeights, others: Sequence[GivenData]
 ) -> list[LeafWeights] | None:
     """The solutions for data that differ slightly from the system's, by one factorisation."""
     try:

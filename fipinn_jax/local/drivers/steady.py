@@ -12,7 +12,7 @@ import numpy as np
 from fipinn_jax.deadline import Overdue, abandoned_when, check_deadline
 from fipinn_jax.local.algebra.least_squares import TooLarge
 from fipinn_jax.local.assembly.contrast import evenness
-from fipinn_jax.local.assembly.system import Given, LeafSystem
+from fipinn_jax.local.assembly.system import GivenData, LeafSystem
 from fipinn_jax.local.drivers import round_control as control
 from fipinn_jax.local.drivers.budget import Budget, Cost
 from fipinn_jax.local.drivers.context import LocalContext
@@ -129,7 +129,7 @@ class Steady:
         """The solutions for parameters that differ slightly, on the same tree; or none."""
         assert state.last is not None
         system, field = state.last.system, state.last.field
-        found = for_other_data(system, field.weights, [Given(p, None) for p in parameter_sets])
+        found = for_other_data(system, field.weights, [GivenData(p, None) for p in parameter_sets])
         return [
             dataclasses.replace(field, weights=weights, parameters=parameters)
             for weights, parameters in zip(found or (), parameter_sets, strict=False)
