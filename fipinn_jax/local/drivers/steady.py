@@ -12,6 +12,7 @@ import numpy as np
 from fipinn_jax.deadline import Overdue, abandoned_when, check_deadline
 from fipinn_jax.local.algebra.least_squares import TooLarge
 from fipinn_jax.local.assembly.contrast import evenness
+from fipinn_jax.local.assembly.linear import LinearProblem, Operator
 from fipinn_jax.local.assembly.system import GivenData, LeafSystem
 from fipinn_jax.local.drivers import round_control as control
 from fipinn_jax.local.drivers.budget import Budget, Cost
@@ -59,7 +60,7 @@ class SolvedPass(NamedTuple):
     has_given_up: bool
     """Whether conjugate gradients did."""
     imbalances: np.ndarray
-    """By equation, on a line or if a level is free: the even source that the rows ask for."""
+    """By equation: the even source that the rows ask for. Empty unless it was looked for."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -352,7 +353,7 @@ class Steady:
                     degree = context.degree + rung.degrees
                     finer = self._system(tree, degree, system.sizes.max(0), last.field, True)
                     carried = carried_over(finer, last.field)
-                    return rung, carried, solved(finer, carried, goal, clock)
+                    return rung, carried, solved(finer, carried, goal, clock, measures=True)
         raise TooLarge
 
     def _doubt(self, last: SolvedPass, better: SolvedPass, kept: float) -> Doubt | None:
@@ -363,8 +364,14 @@ class Steady:
         scales = context.guess.terms[[names.index(term.name) for term in equations]]
         if better.system.mesh.lost > _MOST_LOST:
             return "unresolved"
-        if control.is_unbalanced(last.imbalances, better.imbalances, scales, aim):
-            return "unbalanced"
+        if control.is_unbalanced(better.imbalances, better.imbalances, scales, aim):
+            # It is large enough to matter, so see whether the first solution has it too.
+            weights, coarse = last.field.weights, better.imbalances
+            with contextlib.suppress(TooLarge, FloatingPointError, np.linalg.LinAlgError):
+                coarse = imbalances(Operator(LinearProblem(last.system, weights)), weights)
+            last.system.mesh.forget()
+            if control.is_unbalanced(coarse, better.imbalances, scales, aim):
+                return "unbalanced"
         if better.has_given_up:
             return "unsettled"
         if better.is_singular:
@@ -404,11 +411,14 @@ class Steady:
         )
 
 
-def solved(system: LeafSystem, weights: np.ndarray, goal: float, clock: Clock) -> SolvedPass | None:
+def solved(
+    system: LeafSystem, weights: np.ndarray, goal: float, clock: Clock, *, measures: bool = False
+) -> SolvedPass | None:
+    """Only a pass that `measures` looks for imbalances, which takes several solves."""
     if (fit := fitted(system, weights, goal, is_overdue=clock.is_overdue)) is None:
         return None
     operator, mesh = fit.operator, system.mesh
-    may_clash = system.laws.supplied or mesh.features.dimension == 1
+    may_clash = measures and (system.laws.supplied or mesh.features.dimension == 1)
     found = SolvedPass(
         system=system,
         field=system.field(fit.weights),
