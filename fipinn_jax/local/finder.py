@@ -1,6 +1,5 @@
 """Local networks behind the seam: on one tree or in slabs, and with fitting around either."""
 
-import dataclasses
 import functools
 from collections.abc import Generator, Mapping
 from contextlib import AbstractContextManager
@@ -18,8 +17,16 @@ from fipinn_jax.local.drivers.stored import restored, stored
 from fipinn_jax.local.mesh.field import LocalField
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.problem.terms.field import Field
-from fipinn_jax.solver.error import Error
-from fipinn_jax.solver.seam import Clock, Collocation, Progress, Refined, Round, Saved, State
+from fipinn_jax.solver.seam import (
+    Clock,
+    Collocation,
+    Progress,
+    Refined,
+    Round,
+    Saved,
+    State,
+    doubted,
+)
 from fipinn_jax.solver.settings import Settings
 
 _SHORTEST_SLIT = 1e-3
@@ -66,9 +73,7 @@ class LocalFinder:
         is_unsolved = checked.error.reason in ("overdue", "too_large")
         if is_unsolved or not self._bridges_a_slit(checked.field):
             return checked
-        error = Error("slit", level=checked.error.level)
-        status = "stalled" if checked.status == "converged" else checked.status
-        return dataclasses.replace(checked, error=error, status=status)
+        return doubted(checked, "slit")
 
     def _bridges_a_slit(self, field: LocalField) -> bool:
         """Both solutions would then let the same flux through it."""

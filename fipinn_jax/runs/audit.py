@@ -1,6 +1,5 @@
 """The last look at an answer: for what a small error estimate does not rule out."""
 
-import dataclasses
 from collections.abc import Iterator
 
 from fipinn_jax.language.units import spoken
@@ -10,9 +9,8 @@ from fipinn_jax.problem.analysis.posedness import Missing
 from fipinn_jax.problem.statement import Statement
 from fipinn_jax.problem.terms.field import Field
 from fipinn_jax.runs.setup import Setup
-from fipinn_jax.solver.error import Doubt, Error
 from fipinn_jax.solver.moving import Moved
-from fipinn_jax.solver.seam import Progress, Round
+from fipinn_jax.solver.seam import Progress, Round, doubted
 from fipinn_jax.solver.stop import stop_rule
 
 
@@ -28,7 +26,7 @@ def audited(setup: Setup, warnings: list[str], event: Progress | Round) -> Progr
     if rule.trusts_sampler or is_unsolved:
         return event
     if rule.goes_by_error and any(isinstance(warning, Missing) for warning in warnings):
-        return _doubted(event, "not_unique")
+        return doubted(event, "not_unique")
     still: Round = event.work if problem.moving else event
     allowed = {
         term.name: rule.aim * term.scale if rule.goes_by_error else term.epsilon_r
@@ -41,13 +39,7 @@ def audited(setup: Setup, warnings: list[str], event: Progress | Round) -> Progr
         what = "is missed by the solution" if spots.is_decided else "cannot be ruled out"
         way = "Widen it" if still.boxes is not None else "Use network=local, or widen it"
         warnings.append(f"{key}: a narrow feature{place} {what}. {way}.")
-    return _doubted(event, "unseen") if missed else event
-
-
-def _doubted(last: Round, reason: Doubt) -> Round:
-    status = "stalled" if last.status == "converged" else last.status
-    error = Error(reason, level=last.error.level, could_hide=last.error.could_hide)
-    return dataclasses.replace(last, status=status, error=error)
+    return doubted(event, "unseen") if missed else event
 
 
 def front_warnings(problem: Statement, field: Field) -> Iterator[str]:

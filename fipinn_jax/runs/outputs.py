@@ -53,9 +53,15 @@ def evaluated(
     points: np.ndarray,
     fineness: int = FINENESS,
 ) -> np.ndarray:
-    formula = problem.formula(
-        "formula", resolved(problem, field, expression, fineness)[0], fineness
-    )
+    plain = resolved(problem, field, expression, fineness)[0]
+    return _values(problem, field, plain, points, fineness)
+
+
+def _values(
+    problem: Statement, field: Field, plain: sp.Expr, points: np.ndarray, fineness: int
+) -> np.ndarray:
+    """Of an expression that is `resolved` already."""
+    formula = problem.formula("formula", plain, fineness)
     # In pieces, so that memory does not grow with the number of points.
     pieces = np.array_split(points, len(points) // (2**13 if formula.is_local else 2**8) + 1)
     return np.concatenate([formula.values(field, part.T, 0 * part.T) for part in pieces])
@@ -93,7 +99,7 @@ def _number(
     """The better field is integrated by a finer rule, so the error holds the quadrature's too."""
     point, (field, better) = problem.domain.center[None], answer
     plain, is_followed, peaks = resolved(problem, field, expression, FINENESS)
-    (value,) = evaluated(problem, field, plain, point)
+    (value,) = _values(problem, field, plain, point, FINENESS)
     found: Output = {"value": value, "error": None}
     if len(peaks) == 1:
         (peak,) = peaks.values()
@@ -101,7 +107,7 @@ def _number(
     change, finer_peaks = np.nan, dict[Extreme, Peak]()
     if better is not None:
         finer, _, finer_peaks = resolved(problem, better, expression, FINENESS + 1)
-        change = abs(value - evaluated(problem, better, finer, point, FINENESS + 1)[0])
+        change = abs(value - _values(problem, better, finer, point, FINENESS + 1)[0])
     is_settled = change < _SETTLED * abs(value)
     if note := singular.unbounded(field, expression, is_settled=is_settled):
         return found | note

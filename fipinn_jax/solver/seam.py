@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fipinn_jax.problem.terms.field import Field
-from fipinn_jax.solver.error import Error
+from fipinn_jax.solver.error import Doubt, Error
 from fipinn_jax.solver.settings import Settings
 
 Status = Literal["converged", "max_rounds", "time_limit", "stalled", "diverged", "interrupted"]
@@ -129,6 +129,13 @@ class Round:
     @property
     def mean_residual(self) -> float:
         return math.hypot(*(term.residual_mean / term.scale for term in self.terms))
+
+
+def doubted(checked: Round, reason: Doubt) -> Round:
+    """The same round without its estimate, and so not converged."""
+    status = "stalled" if checked.status == "converged" else checked.status
+    error = Error(reason, level=checked.error.level, could_hide=checked.error.could_hide)
+    return dataclasses.replace(checked, status=status, error=error)
 
 
 class Refined(NamedTuple):

@@ -72,9 +72,14 @@ def is_unexplained(misfit: float, kept: float, tolerance: float) -> bool:
     return kept > most and kept * misfit > max(0.1 * tolerance, NOISY)
 
 
+def matters(sources: np.ndarray, scales: np.ndarray, tolerance: float) -> np.ndarray:
+    """By equation: whether an even source is large enough to count."""
+    return np.asarray(np.abs(sources) > max(0.01 * tolerance, NOISY) * scales)
+
+
 def is_unbalanced(
     coarse: np.ndarray, fine: np.ndarray, scales: np.ndarray, tolerance: float
 ) -> bool:
     """Whether two solutions lack the same even source. Small leaves would hide it as leaks."""
-    matters = np.abs(fine) > max(0.01 * tolerance, NOISY) * scales
-    return bool((matters & (np.abs(fine - coarse) < 0.01 * np.abs(fine))).any())
+    stays = np.abs(fine - coarse) < 0.01 * np.abs(fine)
+    return bool((matters(fine, scales, tolerance) & stays).any())

@@ -364,8 +364,8 @@ class Steady:
         scales = context.guess.terms[[names.index(term.name) for term in equations]]
         if better.system.mesh.lost > _MOST_LOST:
             return "unresolved"
-        if control.is_unbalanced(better.imbalances, better.imbalances, scales, aim):
-            # It is large enough to matter, so see whether the first solution has it too.
+        if control.matters(better.imbalances, scales, aim).any():
+            # Only then is it worth a factorisation to see whether the first solution has it too.
             weights, coarse = last.field.weights, better.imbalances
             with contextlib.suppress(TooLarge, FloatingPointError, np.linalg.LinAlgError):
                 coarse = imbalances(Operator(LinearProblem(last.system, weights)), weights)
